@@ -1,0 +1,1 @@
+"""The taichi-svo command and the ooc_svo_builder drop-ins."""

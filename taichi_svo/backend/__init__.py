@@ -1,0 +1,1 @@
+"""Starting, checking and talking to a Taichi back end."""

@@ -1,0 +1,1 @@
+"""Builds on a Dask cluster. Only this package imports Dask."""

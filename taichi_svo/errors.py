@@ -1,0 +1,57 @@
+"""The exception family, and the one warning category."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class SvoError(Exception):
+    """Base of every error that taichi-svo raises on purpose."""
+
+
+class InputError(SvoError):
+    """An input is missing, unreadable, malformed or empty."""
+
+
+class OptionError(SvoError, ValueError):
+    """An argument is out of range or contradicts another."""
+
+
+class OutputError(SvoError):
+    """An output cannot be written: no room, no permission, or too large for its format."""
+
+
+class BackendError(SvoError):
+    """A back end or cluster is missing, unreachable or computes wrongly."""
+
+
+class SvoWarning(UserWarning):
+    """The work goes on, but the result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SvoWarning, stacklevel=2)
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Report an operating-system failure as bad input."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{error.filename or name}: cannot be read ({error.strerror or error}). "
+            "Check the path and its permissions."
+        ) from error
+
+
+@contextmanager
+def writing(name: object) -> Iterator[None]:
+    """Report an operating-system failure as a failed output."""
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(
+            f"{name}: cannot be written ({error.strerror or error}). "
+            "Check the folder's permissions and free space, or choose another."
+        ) from error

@@ -1,0 +1,97 @@
+"""Text as people save it: any byte-order mark, UTF-16, legacy code pages, any line ending."""
+
+import codecs
+from pathlib import Path
+
+from taichi_svo.errors import InputError, reading
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MAX_HEADER_BYTES = 1 << 20
+
+
+def wide_encoding(start: bytes) -> str | None:
+    """The UTF-16 or UTF-32 codec that a file's first bytes call for, if any."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    zeros = [byte == 0 for byte in start[:4]]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    if zeros == [True, False, True, False]:
+        return "utf-16-be"
+    return None
+
+
+def decode(data: bytes) -> str:
+    """Text with ``\\n`` line ends. Bytes that are not UTF-8 survive as surrogate escapes."""
+    if encoding := wide_encoding(data):
+        text = data.decode(encoding, "replace")
+    else:
+        text = data.decode("utf-8", "surrogateescape")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path) -> str:
+    with reading(path):
+        return decode(path.read_bytes())
+
+
+def read_header(path: Path, magic: str, arity: dict[str, int]) -> dict[str, list[str]]:
+    """The words after each keyword of ``arity``, from a version 1 header such as ``#tri 1``."""
+    with reading(path), path.open("rb") as file:
+        lines = decode(file.read(_MAX_HEADER_BYTES)).lower().split("\n")
+    # Any other line that starts with # is a comment, whose words must not pass for keywords.
+    split = [line.split() for line in lines]
+    words = [w for line in split if line and (line[0] == magic or line[0][0] != "#") for w in line]
+    if words[:1] != [magic]:
+        cause = f"does not start with '{magic}'" if words else "is empty"
+        raise InputError(f"{path}: the header {cause}. Check that this is the right file.")
+    if words[1:2] != ["1"]:
+        raise InputError(f"{path}: only '{magic} 1' is supported. Try a newer taichi-svo.")
+    if "end" in words:
+        words = words[: words.index("end")]
+    fields = {}
+    for keyword, count in arity.items():
+        found = [words[i + 1 : i + 1 + count] for i, word in enumerate(words) if word == keyword]
+        if not found or len(found[0]) < count or any(other != found[0] for other in found):
+            raise InputError(
+                f"{path}: the header needs '{keyword}' once, with {count} value(s). "
+                "Correct it, or write the file again."
+            )
+        fields[keyword] = found[0]
+    return fields
+
+
+def header_count(path: Path, fields: dict[str, list[str]], keyword: str) -> int:
+    word = fields[keyword][0].removeprefix("+")
+    if not (word.isascii() and word.isdigit() and len(word) < 30):
+        raise InputError(f"{path}: '{keyword}' must be a whole number, not {word[:30]!r}.")
+    return int(word)
+
+
+def companion(path: Path, suffix: str) -> Path:
+    """The file beside ``path`` with this suffix, in whichever letter case exists."""
+    for spelling in (suffix, suffix.upper(), path.suffix + suffix[len(path.suffix) :]):
+        if path.with_suffix(spelling).exists():
+            return path.with_suffix(spelling)
+    return path.with_suffix(suffix)
+
+
+def require_size(path: Path, size: int, header: Path) -> None:
+    """Check that a companion file is there and as long as its header says."""
+    if not path.exists():
+        raise InputError(f"{path}: missing. It must lie beside {header.name}.")
+    with reading(path):
+        actual = path.stat().st_size
+    if actual != size:
+        cause = "truncated" if actual < size else "too long"
+        raise InputError(
+            f"{path}: {cause}: {actual:,} bytes where the counts in {header.name} call for "
+            f"{size:,}. Copy or write the files again."
+        )

@@ -1,0 +1,1 @@
+"""The .octree and .svdag formats."""

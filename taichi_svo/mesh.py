@@ -1,0 +1,61 @@
+"""What the pipeline needs from a triangle mesh, whatever its format or size."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from taichi_svo.arrays import Array
+
+NO_TEXTURE = -1
+
+
+@dataclass
+class Triangles:
+    """A batch of n triangles. An attribute is None when absent or not asked for."""
+
+    corners: Array  # (n, 3, 3) float32 or float64: triangle, corner, axis
+    normals: Array | None = None  # (n, 3) float32, unit length or zero
+    colors: Array | None = None  # (n, 3, 3) float32 RGB for each corner, in [0, 1]
+    uvs: Array | None = None  # (n, 3, 2) float32; v = 0 is the bottom row; images repeat
+    texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
+
+
+class Mesh(Protocol):
+    """A validated mesh with at least one triangle, which can be streamed any number of times."""
+
+    name: str  # for messages
+    files: Sequence[Path]  # every file read, so that no output overwrites one
+    triangle_count: int
+    has_colors: bool  # from vertices, faces, materials or textures
+    textures: Sequence[Array]  # (height, width, 3) uint8, top row first; multiplied by colors
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Lowest and highest float64 corner of the vertices that triangles use."""
+        ...
+
+    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        """The triangles in order, at most ``size`` at a time."""
+        ...
+
+
+def unit_vectors(vectors: Array) -> Array:
+    """``(n, 3)`` vectors scaled to length 1, as float32. Those without a length become zero."""
+    with np.errstate(all="ignore"):
+        units = vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
+    units[~np.isfinite(units)] = 0
+    result: Array = units.astype(np.float32, copy=False)
+    return result
+
+
+def area_vectors(corners: Array) -> Array:
+    """Each triangle's float64 normal, as long as twice its area."""
+    first = np.subtract(corners[:, 1], corners[:, 0], dtype=np.float64)
+    second = np.subtract(corners[:, 2], corners[:, 0], dtype=np.float64)
+    return np.cross(first, second)
+
+
+def face_normals(corners: Array) -> Array:
+    return unit_vectors(area_vectors(corners))

@@ -1,0 +1,1 @@
+"""Bounded-memory scratch space and all-or-nothing output files."""

@@ -1,0 +1,86 @@
+"""Rows sorted into numbered bins, out of core, in one spool.
+
+Each batch is stored sorted by bin, with a link for each bin that it touches:
+(byte offset of the rows, row count, byte offset of that bin's previous link). Memory therefore
+holds one link a bin, however many rows there are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from taichi_svo.arrays import Array, run_starts, spans
+from taichi_svo.storage.spool import Spool
+
+_NO_LINK = -1
+_LINK_BYTES = 24
+
+
+@dataclass(frozen=True)
+class Bin:
+    """The rows of one bin, in the order in which they were added."""
+
+    spool: Spool
+    width: int
+    dtype: DTypeLike
+    count: int
+    last_link: int
+
+    def batches(self, size: int) -> Iterator[Array]:
+        """Arrays of 1 to ``size`` rows."""
+        row_bytes = self.width * np.dtype(self.dtype).itemsize
+        pending: list[Array] = []
+        held = 0
+        for offset, count in self._segments():
+            for span in spans(count, size):
+                length = span.stop - span.start
+                if held + length > size:
+                    yield _joined(pending)
+                    pending, held = [], 0
+                start = offset + span.start * row_bytes
+                pending.append(self.spool.read(start, (length, self.width), self.dtype))
+                held += length
+        if pending:
+            yield _joined(pending)
+
+    def _segments(self) -> list[tuple[int, int]]:
+        segments = []
+        link = self.last_link
+        while link != _NO_LINK:
+            offset, count, link = self.spool.read(link, (3,), np.int64).tolist()
+            segments.append((offset, count))
+        return segments[::-1]
+
+
+class Bins:
+    """``count`` bins of rows that have ``width`` columns."""
+
+    def __init__(self, spool: Spool, count: int, width: int, dtype: DTypeLike) -> None:
+        self._spool, self._width, self._dtype = spool, width, dtype
+        self._last_links = np.full(count, _NO_LINK, np.int64)
+        self.counts = np.zeros(count, np.int64)
+
+    def add(self, numbers: Array, rows: Array, picks: Array | None = None) -> None:
+        """Put ``rows[picks[i]]``, or without picks ``rows[i]``, into bin ``numbers[i]``."""
+        if not len(numbers):
+            return
+        numbers = numbers.astype(np.min_scalar_type(len(self.counts) - 1))  # radix-sortable
+        order = np.argsort(numbers, kind="stable")
+        numbers = numbers[order]
+        rows = rows.take(order if picks is None else picks[order], axis=0)
+        starts = run_starts(numbers)
+        touched, counts = numbers[starts], np.diff(starts, append=len(numbers))
+        offsets = self._spool.append(rows) + starts * rows[0].nbytes
+        links = np.stack([offsets, counts, self._last_links[touched]], axis=1, dtype=np.int64)
+        self._last_links[touched] = self._spool.append(links) + np.arange(len(links)) * _LINK_BYTES
+        self.counts[touched] += counts
+
+    def __getitem__(self, number: int) -> Bin:
+        count, link = int(self.counts[number]), int(self._last_links[number])
+        return Bin(self._spool, self._width, self._dtype, count, link)
+
+
+def _joined(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

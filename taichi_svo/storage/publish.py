@@ -1,0 +1,149 @@
+"""Outputs that appear together or not at all.
+
+Each output is a main file, which readers open first, and its companions. They are written in a
+hidden folder beside their destination. Publishing takes the old main file away first and puts the
+new one in place last, so that no moment shows a main file with another build's companions.
+"""
+
+import os
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from taichi_svo.errors import OutputError, writing
+from taichi_svo.storage.lock import FileLock
+
+
+class Output:
+    """One main file and its companions, while they are being written."""
+
+    def __init__(self, path: Path, inputs: list[Path], cleanup: ExitStack) -> None:
+        self.path = path
+        self._inputs, self._cleanup = inputs, cleanup
+        self._staged: dict[Path, Path | None] = {}
+        self._files: list[BinaryIO] = []
+        self._check_destination(path)
+        if not path.parent.is_dir():
+            raise OutputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+        # Lower-cased, because x.OCTREE and x.octree have the same companions.
+        hidden = f".{path.stem}{path.suffix.lower()}"
+        with writing(path), _signals_deferred():
+            try:
+                cleanup.callback(FileLock(path.with_name(f"{hidden}.lock")).release)
+            except BlockingIOError:
+                raise OutputError(
+                    f"{path}: another run is writing it. Wait for that, or choose another name."
+                ) from None
+            workspace = path.absolute().with_name(f"{hidden}.partial")
+            shutil.rmtree(workspace, ignore_errors=True)  # left by a killed run
+            cleanup.callback(shutil.rmtree, workspace, ignore_errors=True)
+            workspace.mkdir()
+            # A name of its own, so that stray workers of a killed run cannot write into ours.
+            self.folder = Path(tempfile.mkdtemp(dir=workspace))
+            shutil.copymode(workspace, self.folder)
+
+    def create(self, suffix: str | None = None) -> BinaryIO:
+        """Open the main file, or the companion with this suffix, for writing."""
+        destination = self._destination(suffix)
+        staged = self._staged[destination] = self.folder / destination.name
+        with writing(destination):
+            file = staged.open("w+b")
+        self._files.append(file)
+        self._cleanup.callback(_abandon, file)
+        return file
+
+    def remove(self, suffix: str) -> None:
+        """Have publishing delete an earlier companion that the new output lacks."""
+        self._staged[self._destination(suffix)] = None
+
+    def close_files(self) -> None:
+        with writing(self.path):
+            for file in self._files:
+                file.close()
+
+    def moves(self) -> list[tuple[Path, Path]]:
+        """The renames that publish this output."""
+        names = sorted(self._staged, key=lambda name: name != self.path)
+        retire = [(n, self.folder / f"old{i}") for i, n in enumerate(names) if os.path.lexists(n)]
+        install = [(staged, name) for name in names[::-1] if (staged := self._staged[name])]
+        return install if names == [self.path] else retire + install
+
+    def _destination(self, suffix: str | None) -> Path:
+        destination = self.path if suffix is None else self.path.with_suffix(suffix)
+        self._check_destination(destination)
+        return destination
+
+    def _check_destination(self, destination: Path) -> None:
+        with writing(destination):
+            if not destination.exists():
+                return
+            if not destination.is_file():
+                raise OutputError(f"{destination}: is not a regular file. Choose another name.")
+            if any(source.exists() and destination.samefile(source) for source in self._inputs):
+                raise OutputError(f"{destination}: is also an input. Choose another output name.")
+
+
+@contextmanager
+def publishing(paths: Iterable[Path], inputs: Iterable[Path] = ()) -> Iterator[list[Output]]:
+    """Claim these outputs, and publish them if the block ends without an exception."""
+    cleanup = ExitStack()
+    try:
+        sources = list(inputs)
+        outputs = [Output(path, sources, cleanup) for path in paths]
+        names = ", ".join(str(output.path) for output in outputs)
+        with writing(names or "A scratch file"):
+            yield outputs
+            for output in outputs:
+                output.close_files()
+            with _signals_deferred():
+                _rename_all([move for output in outputs for move in output.moves()])
+    finally:
+        with _signals_deferred():
+            cleanup.close()
+
+
+def _rename_all(moves: list[tuple[Path, Path]]) -> None:
+    with ExitStack() as undo:
+        for source, destination in moves:
+            if destination.exists():  # a lone file, replaced in one step: keep a way back
+                backup = source.with_name("replaced")
+                with suppress(OSError):
+                    os.link(destination, backup)
+                os.replace(source, destination)
+                if backup.exists():
+                    undo.callback(os.replace, backup, destination)
+            else:
+                os.replace(source, destination)
+                undo.callback(os.replace, destination, source)
+        undo.pop_all()
+
+
+def _abandon(file: BinaryIO) -> None:
+    with suppress(OSError):  # flushing to a full disk fails again
+        file.close()
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Hold back Ctrl-C and SIGTERM until the block is over."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    previous = {
+        number: signal.signal(number, lambda caught, _: received.append(caught))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if signal.getsignal(number) is not None
+    }
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+        for caught in received:
+            signal.raise_signal(caught)

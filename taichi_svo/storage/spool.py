@@ -1,0 +1,129 @@
+"""Append-only scratch storage that moves from memory to a file when it grows."""
+
+import bisect
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from taichi_svo.arrays import Array, spans
+from taichi_svo.budget import Budget
+from taichi_svo.errors import writing
+
+
+class Spool:
+    """Arrays stored end to end. Its file has no name, so even a killed process leaves none."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._starts: list[int] = []
+        self._pieces: list[Array] = []
+        self._file: BinaryIO | None = None
+        self.size = 0
+
+    def append(self, array: Array) -> int:
+        """Store an array, which must not change afterwards, and return its byte offset."""
+        offset = self.size
+        self._starts.append(offset)
+        self._pieces.append(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+        self.size += array.nbytes
+        if self._file is not None or self.size > self._budget.spool:
+            self._spill()
+        return offset
+
+    def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """All or part of one appended array. Do not write to the result."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if self._file is None:
+            piece = bisect.bisect_right(self._starts, offset) - 1
+            start = offset - self._starts[piece]
+            data = self._pieces[piece][start : start + size]
+        else:
+            data = np.empty(size, np.uint8)
+            self._read_into(offset, data)
+        return data.view(dtype).reshape(shape)
+
+    def close(self) -> None:
+        self._pieces.clear()
+        if self._file is not None:
+            self._file.close()
+
+    def __del__(self) -> None:
+        self.close()
+
+    def _open(self) -> BinaryIO:
+        return tempfile.TemporaryFile(dir=self._budget.temp_dir, buffering=0)
+
+    def _read_into(self, offset: int, data: Array) -> None:
+        assert self._file is not None
+        self._file.seek(offset)
+        if self._file.readinto(data.data) != len(data):  # type: ignore[attr-defined]
+            raise OSError("a scratch file ends early")
+
+    def _spill(self) -> None:
+        with writing(f"Scratch file in {self._budget.temp_dir or tempfile.gettempdir()}"):
+            self._file = self._file or self._open()
+            self._file.seek(self._starts[0])
+            for piece in self._pieces:
+                write_all(self._file, piece)
+        self._starts.clear()
+        self._pieces.clear()
+
+
+class SharedSpool(Spool):
+    """A spool in a named file. A pickled copy reads that file from another process."""
+
+    def __init__(self, path: Path, create: bool = True) -> None:
+        super().__init__(Budget(0, path.parent))
+        self._path = path
+        if create:
+            with writing(path):
+                self._file = path.open("w+b", buffering=0)
+
+    def __reduce__(self) -> tuple[type["SharedSpool"], tuple[Path, bool]]:
+        return SharedSpool, (self._path, False)
+
+    def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        if self._file is not None:
+            return super().read(offset, shape, dtype)
+        # Reopened each time: a large cluster has more of these than a process may keep open.
+        return np.fromfile(self._path, dtype, math.prod(shape), offset=offset).reshape(shape)
+
+
+@dataclass
+class Stored:
+    """The place of one array in a spool."""
+
+    spool: Spool
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[np.generic]
+
+    @classmethod
+    def put(cls, spool: Spool, array: Array) -> "Stored":
+        return cls(spool, spool.append(array), array.shape, array.dtype)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def load(self) -> Array:
+        return self.spool.read(self.offset, self.shape, self.dtype)
+
+    def batches(self, size: int) -> Iterator[Array]:
+        row = self.shape[1:]
+        row_bytes = math.prod(row) * self.dtype.itemsize
+        for span in spans(len(self), size):
+            start = self.offset + span.start * row_bytes
+            yield self.spool.read(start, (span.stop - span.start, *row), self.dtype)
+
+
+def write_all(file: BinaryIO, data: Array | bytes) -> None:
+    """Write to an unbuffered file, which may take less than it is given."""
+    rest = memoryview(data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8).data)
+    while rest:
+        rest = rest[file.write(rest) :]

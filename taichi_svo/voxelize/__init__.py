@@ -1,0 +1,1 @@
+"""From triangles to chunks: place, partition, rasterize, fill, shade."""
