@@ -37,9 +37,14 @@ class Budget:
         return self.total // 16
 
     @property
-    def tables(self) -> int:
-        """Bytes for a sink's working set, such as the DAG's hash tables."""
-        return self.total * 3 // 8
+    def table_bytes(self) -> int:
+        """Bytes of DAG hash tables that trigger a spill. Growing takes 2.5 times as much."""
+        return min(self.total // 6, 1 << 30)
+
+    @property
+    def batch_nodes(self) -> int:
+        """DAG nodes handled at once."""
+        return min(1 << 18, max(1, self.total // 4096))
 
     @property
     def batch_triangles(self) -> int:

@@ -18,6 +18,7 @@ from taichi_svo.grid import Cube
 
 BRICK_HEIGHT = 2
 BRICK_BITS = 3 * BRICK_HEIGHT
+_SHORT_CELL = 9
 FULL_BRICK = np.uint64(2**64 - 1)
 
 
@@ -37,6 +38,15 @@ class Layout:
     @property
     def voxel_size(self) -> float:
         return self.cube.side / self.grid_size
+
+    def to_world(self, points: Array) -> Array:
+        """Points measured in voxels from the cube's corner, in world coordinates."""
+        world: Array = points * self.voxel_size + self.cube.origin
+        return world
+
+    def to_grid(self, points: Array) -> Array:
+        grid: Array = (points - np.array(self.cube.origin)) / self.voxel_size
+        return grid
 
 
 @dataclass(frozen=True)
@@ -84,9 +94,7 @@ class Chunk:
 
     def voxel_keys(self) -> Array:
         """(voxels,) ascending int64 Morton keys."""
-        bits = np.flatnonzero(np.unpackbits(self.masks.view(np.uint8), bitorder="little"))
-        keys: Array = self.keys[bits >> BRICK_BITS] << BRICK_BITS | bits & 63
-        return keys
+        return unpack_bricks(self.keys, self.masks)
 
     def coords(self) -> Array:
         """(voxels, 3) int32 grid coordinates in Morton order."""
@@ -102,6 +110,16 @@ class VoxelSource(Protocol):
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         """Disjoint chunks in Morton order, none with more than ``max_voxels`` (64 or more)."""
         ...
+
+
+class TreeSource(VoxelSource, Protocol):
+    """A source that knows its size."""
+
+    @property
+    def voxel_count(self) -> int: ...
+
+    @property
+    def node_count(self) -> int: ...
 
 
 class Sink:
@@ -128,6 +146,23 @@ def pack_bricks(voxel_keys: Array) -> tuple[Array, Array]:
     return voxel_keys[starts] >> BRICK_BITS, np.bitwise_or.reduceat(bits, starts)
 
 
+def unpack_bricks(keys: Array, masks: Array) -> Array:
+    """The inverse of `pack_bricks`."""
+    bits = np.flatnonzero(np.unpackbits(masks.view(np.uint8), bitorder="little").view(bool))
+    voxel_keys: Array = keys[bits >> BRICK_BITS] << BRICK_BITS | bits & 63
+    return voxel_keys
+
+
+def split_by_child(cell: Cell, keys: Array, height: int) -> Iterator[tuple[Cell, slice]]:
+    """The occupied children of a cell, with their share of ascending keys of cells this high."""
+    children = cell.children()
+    corners = [child.first_key >> 3 * height for child in children]
+    edges = [*np.searchsorted(keys, corners).tolist(), len(keys)]
+    for child, start, stop in zip(children, edges, edges[1:], strict=False):
+        if stop > start:
+            yield child, slice(start, stop)
+
+
 def cut_into_chunks(
     cell: Cell, keys: Array, masks: Array, max_voxels: int, payload: Array | None = None
 ) -> Iterator[Chunk]:
@@ -137,12 +172,11 @@ def cut_into_chunks(
 
     def cut(part: Cell, start: int, stop: int) -> Iterator[Chunk]:
         first, last = int(before[start]), int(before[stop])
-        if last - first > max_voxels and part.height > BRICK_HEIGHT:
-            children = part.children()
-            corners = [child.first_key >> BRICK_BITS for child in children]
-            edges = [*np.searchsorted(keys, corners).tolist(), stop]
-            for child, low, high in zip(children, edges, edges[1:], strict=False):
-                yield from cut(child, low, high)
+        # Scattered bricks in a tall cell each bring a chain of ancestors, which costs as much.
+        weight = last - first + (stop - start - 1) * max(0, part.height - _SHORT_CELL)
+        if weight > max_voxels and part.height > BRICK_HEIGHT:
+            for child, span in split_by_child(part, keys[start:stop], BRICK_HEIGHT):
+                yield from cut(child, start + span.start, start + span.stop)
         elif last > first:
             data = None if payload is None else payload[first:last]
             yield Chunk(part, keys[start:stop], masks[start:stop], last - first, data)

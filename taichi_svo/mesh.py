@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from taichi_svo.arrays import Array
+from taichi_svo.budget import Budget
 
 NO_TEXTURE = -1
 
@@ -19,7 +20,7 @@ class Triangles:
     corners: Array  # (n, 3, 3) float32 or float64: triangle, corner, axis
     normals: Array | None = None  # (n, 3) float32, unit length or zero
     colors: Array | None = None  # (n, 3, 3) float32 RGB for each corner, in [0, 1]
-    uvs: Array | None = None  # (n, 3, 2) float32; v = 0 is the bottom row; images repeat
+    uvs: Array | None = None  # (n, 3, 2), NaN where absent; v = 0 is the bottom row; images repeat
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
 
 
@@ -30,10 +31,15 @@ class Mesh(Protocol):
     files: Sequence[Path]  # every file read, so that no output overwrites one
     triangle_count: int
     has_colors: bool  # from vertices, faces, materials or textures
+    has_uvs: bool
     textures: Sequence[Array]  # (height, width, 3) uint8, top row first; multiplied by colors
 
     def bounds(self) -> tuple[Array, Array]:
         """Lowest and highest float64 corner of the vertices that triangles use."""
+        ...
+
+    def smooth_normals(self, budget: Budget) -> None:
+        """If the mesh stores no normals, have `batches` derive them from shared vertices."""
         ...
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:

@@ -1,8 +1,10 @@
 """Fixed-size records in a file, read without keeping more than a window of it resident."""
 
 import math
+import weakref
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,6 +21,7 @@ class RecordFile:
     dtype: DTypeLike
     count: int
     offset: int = 0
+    unnamed: BinaryIO | None = None  # a scratch file to map instead of the path
 
     def read(self, start: int, stop: int) -> Array:
         dtype = np.dtype(self.dtype)
@@ -40,11 +43,23 @@ class RandomAccess:
         self._window_count = math.ceil(records.count / self._window_size)
         self._mapped: tuple[int, Array] | None = None
 
+    @classmethod
+    def of_scratch(
+        cls, file: BinaryIO, dtype: DTypeLike, count: int, window_bytes: int
+    ) -> "RandomAccess":
+        """Takes over an open temporary file, and closes it when dropped."""
+        access = cls(RecordFile(Path("scratch file"), dtype, count, 0, file), window_bytes)
+        weakref.finalize(access, file.close)
+        return access
+
     def take(self, indices: Array) -> Array:
         """The records at ``indices``, a 1-D array that the caller has checked for range."""
         if self._window_count == 1:
             return self._window(0).take(indices, axis=0)
-        windows, within = np.divmod(indices, self._window_size)
+        windows = indices // self._window_size
+        within = indices - windows * self._window_size
+        if len(indices) and windows.min() == windows.max():
+            return self._window(int(windows[0])).take(within, axis=0)
         windows = windows.astype(np.min_scalar_type(self._window_count))
         order = np.argsort(windows, kind="stable")
         result = np.empty(len(indices), self._dtype)
@@ -58,7 +73,8 @@ class RandomAccess:
             start = number * self._window_size
             length = min(self._window_size, self._records.count - start)
             offset = self._records.offset + start * self._dtype.itemsize
+            file = self._records.unnamed or self._records.path
             with reading(self._records.path):
-                mapped = np.memmap(self._records.path, self._dtype, "r", offset, (length,))
+                mapped = np.memmap(file, self._dtype, "r", offset, (length,))
             self._mapped = number, np.asarray(mapped)
         return self._mapped[1]

@@ -1,0 +1,91 @@
+"""Start Taichi, or join the runtime that the host program has started."""
+
+import io
+import os
+import threading
+from contextlib import ExitStack, redirect_stdout
+from dataclasses import dataclass
+
+from taichi_svo.backend.cache import KernelCache
+from taichi_svo.backend.device import Device
+from taichi_svo.errors import BackendError
+from taichi_svo.kernels import runtime
+from taichi_svo.kernels.runtime import ti
+from taichi_svo.options import ARCHS, check_choice
+
+# Taichi is not thread-safe. Whoever launches kernels holds this.
+kernel_lock = threading.RLock()
+
+# CUDA reserves this for SNodes; the store needs one 64 MB allocator chunk and some lists.
+_SNODE_RESERVE_GB = 0.25
+_SPARSE_ARCHS = ("cpu", "cuda")
+
+
+@dataclass
+class _Session:
+    runtime: object
+    device: Device
+
+
+_session: _Session | None = None
+
+
+def start(arch: str = "auto") -> Device:
+    """The device for ``arch``. A running Taichi program is never replaced."""
+    global _session
+    check_choice("back end", arch, ("auto", *ARCHS))
+    if runtime.current_runtime() is None:
+        _initialize(_best_arch() if arch == "auto" else arch)
+    running = runtime.current_arch()
+    if arch not in ("auto", running):
+        raise BackendError(
+            f"Taichi is already running on {running}, and starting {arch} would wipe its fields. "
+            "Use arch='auto', or call ti.reset() first."
+        )
+    if running not in ARCHS:
+        raise BackendError(f"Taichi is running on {running}; use one of {', '.join(ARCHS)}.")
+    if _session is None or _session.runtime is not runtime.current_runtime():
+        sparse = running in _SPARSE_ARCHS and os.environ.get("TAICHI_SVO_STORE") != "portable"
+        _session = _Session(runtime.current_runtime(), Device(running, sparse))
+    return _session.device
+
+
+def is_available(arch: str) -> bool:
+    return bool(runtime.is_arch_supported(getattr(ti, arch)))
+
+
+def _best_arch() -> str:
+    return next(arch for arch in ("cuda", "metal", "cpu") if is_available(arch))
+
+
+def _initialize(arch: str) -> None:
+    cache = KernelCache(arch)
+    settings = {
+        "offline_cache": cache.usable,
+        "offline_cache_file_path": str(cache.folder),
+        "log_level": "error",
+        "device_memory_GB": _SNODE_RESERVE_GB,
+        # Payloads must round the same way in every kernel and on the host.
+        "fast_math": False,
+        # Hand out small blocks of a loop, not one equal share a core: triangles differ in size,
+        # and the writer thread takes time from some core.
+        "make_cpu_multithreading_loop": False,
+    }
+    with ExitStack() as stack:
+        stack.enter_context(runtime.environment("TI_SKIP_VERSION_CHECK", "ON"))
+        stack.enter_context(runtime.environment("TI_ARCH", None))
+        stack.enter_context(redirect_stdout(io.StringIO()))
+        # Taichi's own environment variables win, as its users expect.
+        settings = {k: v for k, v in settings.items() if not os.environ.get(f"TI_{k.upper()}")}
+        try:
+            ti.init(arch=getattr(ti, arch), enable_fallback=False, **settings)
+        except RuntimeError as error:
+            ti.reset()
+            raise BackendError(
+                f"The {arch} back end is not available: Taichi finds no usable device or driver "
+                f"({str(error).splitlines()[0]}). Run 'taichi-svo doctor', or use --arch cpu."
+            ) from error
+    started = runtime.current_runtime()
+    runtime.translation_listeners[:] = [
+        lambda name: cache.note(name) if runtime.current_runtime() is started else None
+    ]

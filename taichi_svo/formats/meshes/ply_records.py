@@ -1,0 +1,146 @@
+"""Read the records of a PLY element in blocks, whatever lists they hold."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from taichi_svo.arrays import Array, ranks_in_runs, spans
+from taichi_svo.errors import InputError
+from taichi_svo.formats.meshes.checks import truncated
+from taichi_svo.formats.meshes.ply_header import Body, Element
+from taichi_svo.formats.numbers import whole_numbers
+
+_STRIP_END = -1
+
+
+@dataclass
+class Block:
+    """Consecutive records. A list property has its items joined, and their ``sizes``."""
+
+    count: int
+    stop: int  # byte offset in the body
+    values: dict[str, Array] = field(default_factory=dict)
+    sizes: dict[str, Array] = field(default_factory=dict)
+
+
+def blocks(body: Body, element: Element, start: int, block_bytes: int) -> Iterator[Block]:
+    remaining, size = element.count if element.properties else 0, block_bytes
+    while remaining:
+        data = body.read(start, min(body.size, start + size))
+        block = _uniform_block(data, element, remaining) or _mixed_block(data, element, remaining)
+        if block is None and start + size >= body.size:
+            raise truncated(body.path, f"it ends within its {element.name} list")
+        size = block_bytes if block else 2 * size
+        if block:
+            block.stop = start = start + block.stop
+            remaining -= block.count
+            yield block
+
+
+def _at(data: Array, dtype: np.dtype[np.generic], positions: Array) -> Array:
+    """The values that start at these bytes, aligned or not."""
+    shape = (max(0, len(data) - dtype.itemsize + 1),)
+    values: Array = np.ndarray(shape, dtype, data.data, strides=(1,))[positions]
+    return values
+
+
+def _walk(data: Array, element: Element, starts: Array) -> tuple[Array, list[tuple[Array, Array]]]:
+    """The end of each record (past the data if invalid), and each property's (start, size)."""
+    position, places = starts.astype(np.int64), []
+    beyond = len(data) + 1
+    for prop in element.properties:
+        sizes = np.ones(len(starts), np.int64)
+        if prop.count_type is not None:
+            sizes *= beyond
+            inside = np.flatnonzero(position + prop.count_type.itemsize < beyond)
+            counts = _at(data, prop.count_type, position[inside])
+            with np.errstate(invalid="ignore"):
+                valid = (counts >= 0) & (counts.astype(float) < beyond) & (counts == counts // 1)
+            sizes[inside[valid]] = counts[valid]
+            position = position + prop.count_type.itemsize
+        places.append((position, sizes))
+        position = np.minimum(position + sizes * prop.stored.itemsize, beyond)
+    return position, places
+
+
+def _uniform_block(data: Array, element: Element, limit: int) -> Block | None:
+    """The usual case: every record is laid out like the first."""
+    ends, places = _walk(data, element, np.zeros(1, np.int64))
+    stride = int(ends[0])
+    count = min(limit, len(data) // stride)
+    if not count:
+        return None
+    block = Block(count, count * stride)
+    records = data[: block.stop].reshape(count, stride)
+    for prop, ((start,), (size,)) in zip(element.properties, places, strict=True):
+        if prop.count_type is not None:
+            counts = records[:, start - prop.count_type.itemsize : start].view(prop.count_type)
+            if (counts != size).any():
+                return None
+            block.sizes[prop.name] = np.full(count, size)
+        values = records[:, start : start + size * prop.stored.itemsize].view(prop.stored)
+        block.values[prop.name] = values.reshape(-1)
+    return block
+
+
+def _mixed_block(data: Array, element: Element, limit: int) -> Block | None:
+    """Find where a record would end if it began at any byte, and follow that chain by doubling."""
+    sizes = [t.itemsize for p in element.properties for t in (p.stored, p.count_type or p.stored)]
+    unit = int(np.gcd.reduce(sizes))
+    beyond = len(data) // unit + 1
+    ends, _ = _walk(data, element, np.arange(beyond + 1) * unit)
+    jumps = np.where(ends > len(data), beyond, ends // unit)
+    starts = np.zeros(1, np.int64)
+    while starts[-1] != beyond and len(starts) <= limit:
+        starts = np.concatenate([starts, jumps[starts]])
+        jumps = jumps[jumps]
+    starts = starts[starts != beyond][: limit + 1] * unit
+    if len(starts) < 2:
+        return None
+    block = Block(len(starts) - 1, int(starts[-1]))
+    _, places = _walk(data, element, starts[:-1])
+    for prop, (positions, counts) in zip(element.properties, places, strict=True):
+        items = np.repeat(positions, counts) + ranks_in_runs(counts) * prop.stored.itemsize
+        block.values[prop.name] = _at(data, prop.stored, items)
+        if prop.count_type is not None:
+            block.sizes[prop.name] = counts
+    return block
+
+
+def strip_blocks(body: Body, element: Element, start: int, block_bytes: int) -> Iterator[Block]:
+    """Triangle strips as blocks of triangles. One list may be the whole mesh, so it is streamed."""
+    prop = element.properties[0] if len(element.properties) == 1 else None
+    if prop is None or prop.count_type is None:
+        raise InputError(f"{body.path}: tristrips must hold one list and nothing else.")
+    item = prop.stored.itemsize
+    for _ in range(element.count):
+        first = start + prop.count_type.itemsize
+        count = -1
+        if first <= body.size:
+            stated = body.read(start, first).view(prop.count_type)
+            count = int(whole_numbers(body.path, stated, "a strip's length")[0])
+        start = first + count * item
+        if count < 0 or start > body.size:
+            raise truncated(body.path, "it ends within its triangle strips")
+        carried, length = np.full(2, _STRIP_END), 0
+        for span in spans(count, max(1, block_bytes // (3 * item))):
+            stored = body.read(first + span.start * item, first + span.stop * item)
+            indices = whole_numbers(body.path, stored.view(prop.stored), "a vertex index")
+            faces, length = _strip_faces(np.concatenate([carried, indices]), length)
+            carried = np.concatenate([carried, indices[-2:]])[-2:]
+            sizes = {prop.name: np.full(len(faces), 3)}
+            yield Block(len(faces), start, {prop.name: faces.reshape(-1)}, sizes)
+    yield Block(0, start, {prop.name: np.empty(0, np.int64)}, {prop.name: np.empty(0, np.int64)})
+
+
+def _strip_faces(indices: Array, length: int) -> tuple[Array, int]:
+    """The triangles ending at ``indices[2:]``, and how long the open strip is afterwards."""
+    places = np.arange(len(indices) - 2)
+    last_end = np.maximum.accumulate(np.where(indices[2:] == _STRIP_END, places, -1 - length))
+    lengths = places - last_end
+    a, b, c = indices[:-2], indices[1:-1], indices[2:]
+    odd = lengths % 2 == 1
+    faces = np.stack([np.where(odd, a, b), np.where(odd, b, a), c], axis=1)
+    # Repeated indices only stitch strips together.
+    return faces[(lengths >= 3) & (a != b) & (b != c) & (a != c)], int(lengths[-1])

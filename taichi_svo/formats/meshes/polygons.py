@@ -1,0 +1,59 @@
+"""Cut polygons into triangles, concave ones included."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from taichi_svo.arrays import Array, ranks_in_runs
+
+
+def triangulate(sizes: Array, points_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """((m, 3) corners, (m,) polygon) of the triangles, in the polygons' order.
+
+    Corners are numbered through all polygons, and ``points_at`` gives their positions. A polygon
+    of n corners yields n - 2 triangles or, if some are redundant, fewer.
+    """
+    if (sizes == 3).all():
+        return np.arange(3 * len(sizes)).reshape(-1, 3), np.arange(len(sizes))
+    starts = np.cumsum(sizes) - sizes
+    counts = np.maximum(sizes - 2, 0)
+    polygons = np.repeat(np.arange(len(sizes)), counts)
+    second = starts[polygons] + 1 + ranks_in_runs(counts)
+    corners = np.stack([starts[polygons], second, second + 1], axis=1)
+    if not len(corners):
+        return corners, polygons
+
+    # A fan is right exactly if none of its triangles faces against the polygon.
+    with np.errstate(all="ignore"):
+        points = points_at(np.arange(sizes.sum())).astype(np.float64)
+        a, b, c = points[corners.T]
+        areas = np.cross(b - a, c - a)
+        normals = np.stack([np.bincount(polygons, area, len(sizes)) for area in areas.T], axis=1)
+        against = np.einsum("ij,ij->i", areas, normals[polygons]) < 0
+    concave = np.unique(polygons[against & np.isfinite(normals[polygons]).all(axis=1)])
+    firsts = np.cumsum(counts) - counts
+    quads = concave[sizes[concave] == 4]
+    corners[firsts[quads]] = starts[quads, None] + [1, 2, 3]
+    corners[firsts[quads] + 1] = starts[quads, None] + [1, 3, 0]
+    keep = np.ones(len(corners), bool)
+    for polygon in concave[sizes[concave] > 4]:
+        start, first = starts[polygon], firsts[polygon]
+        ears = _clip_ears(points[start : start + sizes[polygon]], normals[polygon])
+        if 0 < len(ears) <= counts[polygon]:
+            corners[first : first + len(ears)] = start + ears
+            keep[first + len(ears) : first + counts[polygon]] = False
+    return corners[keep], polygons[keep]
+
+
+def _clip_ears(points: Array, normal: Array) -> Array:
+    import mapbox_earcut
+
+    facing = int(np.abs(normal).argmax())
+    flat = (points - points[0])[:, [(facing + 1) % 3, (facing + 2) % 3]]
+    rings = np.array([len(flat)], np.uint32)
+    ears = mapbox_earcut.triangulate_float64(np.ascontiguousarray(flat), rings)
+    ears = ears.reshape(-1, 3).astype(np.int64)
+    a, b, c = points[ears.T]
+    flipped = np.cross(b - a, c - a) @ normal < 0
+    ears[flipped] = ears[flipped, ::-1]
+    return ears

@@ -1,0 +1,27 @@
+"""The .ray scene format, of which only vertices, triangles and polygons are read."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from taichi_svo.budget import Budget
+from taichi_svo.formats.meshes.loaded import LoadedMesh, triangulate_indexed
+from taichi_svo.formats.numbers import NumberLines
+from taichi_svo.formats.text import read_text
+
+# A directive's numbers may run over several lines. Whatever else follows them is a remark.
+_NUMBERS = r"((?:\s+(?:[-+.\d][^\s#]*|nan|inf))*)"
+_VERTEX = re.compile(r"#vertex(?!\S)" + _NUMBERS, re.IGNORECASE)
+_SHAPE = re.compile(r"#shape_(triangle|polygon)\s+\S+" + _NUMBERS, re.IGNORECASE)
+
+
+def read(path: Path, budget: Budget) -> LoadedMesh:
+    text = read_text(path)
+    vertices = NumberLines(path, _VERTEX.findall(text), "vertex").columns(0, 3)
+    shapes = np.array(_SHAPE.findall(text), object).reshape(-1, 2)
+    is_triangle = np.strings.lower(shapes[:, 0].astype(str)) == "triangle"
+    lines = np.where(is_triangle, "3" + shapes[:, 1], shapes[:, 1])
+    sizes, indices = NumberLines(path, lines.tolist(), "shape").counted_lists(0)
+    corners, _ = triangulate_indexed(path, vertices, sizes, indices)
+    return LoadedMesh(str(path), vertices, indices[corners], [path])

@@ -1,0 +1,35 @@
+"""A mesh with a texture of the user's choice."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from taichi_svo.arrays import Array
+from taichi_svo.errors import InputError
+from taichi_svo.formats.meshes.materials import read_image
+from taichi_svo.mesh import NO_TEXTURE, Mesh, Triangles
+
+
+class Retextured:
+    """Every triangle that has UVs takes its colour from the image alone."""
+
+    has_colors = has_uvs = True
+
+    def __init__(self, mesh: Mesh, image: Path) -> None:
+        if not mesh.has_uvs:
+            raise InputError(f"{mesh.name}: has no UVs to place {image} by. Export it with UVs.")
+        self._mesh = mesh
+        self.name, self.triangle_count = mesh.name, mesh.triangle_count
+        self.files: Sequence[Path] = [*mesh.files, image]
+        self.textures: Sequence[Array] = [read_image(image)]
+        self.bounds, self.smooth_normals = mesh.bounds, mesh.smooth_normals
+
+    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        for batch in self._mesh.batches(size, attributes):
+            if batch.uvs is not None:
+                mapped = np.isfinite(batch.uvs).all(axis=(1, 2))
+                batch.texture_ids = np.where(mapped, 0, NO_TEXTURE).astype(np.int32)
+                if batch.colors is not None:
+                    batch.colors = np.where(mapped[:, None, None], np.float32(1), batch.colors)
+            yield batch

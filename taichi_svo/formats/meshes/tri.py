@@ -1,0 +1,158 @@
+"""ooc_svo_builder's .tri and .tridata: a text header and float32 triangles.
+
+The vertices are stored minus the low corner of the header's box.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+import numpy as np
+
+from taichi_svo.arrays import Array, spans
+from taichi_svo.budget import Budget
+from taichi_svo.formats.meshes.checks import Bounds
+from taichi_svo.storage.publish import Output
+from taichi_svo.errors import InputError, warn
+from taichi_svo.formats.text import companion, header_count, read_header, require_size
+from taichi_svo.grid import Cube
+from taichi_svo.mesh import Triangles, unit_vectors
+from taichi_svo.storage.records import RecordFile
+
+DATA_SUFFIX = ".tridata"
+GEOMETRY_FLOATS = 9
+PAYLOAD_FLOATS = 21  # the corners, one normal, and a colour for each corner
+_PRINTED_DIGITS = 6  # what tri_convert keeps of the box
+_FLOAT32_ROUNDING = 2.0**-23
+_FAR_OFF = 1e-4  # a share of the side
+
+
+@dataclass(frozen=True)
+class Header:
+    triangles: int
+    geometry_only: bool
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    rounding: float = 0.0  # how far the box's sides may be off, as printed
+
+    def encode(self) -> bytes:
+        # Always 17 digits, which tells readers that the box was not rounded.
+        box = " ".join(f"{value:#.17g}" for value in (*self.low, *self.high))
+        return (
+            f"#tri 1\nntriangles {self.triangles}\ngeo_only {int(self.geometry_only)}\n"
+            f"bbox  {box}\nEND\n"
+        ).encode()
+
+    @classmethod
+    def read(cls, path: Path) -> "Header":
+        fields = read_header(path, "#tri", {"ntriangles": 1, "geo_only": 1, "bbox": 6})
+        triangles, flag = (header_count(path, fields, key) for key in ("ntriangles", "geo_only"))
+        if flag > 1:
+            raise InputError(f"{path}: geo_only must be 0 or 1, not {flag}.")
+        try:
+            printed = [Decimal(word) for word in fields["bbox"]]
+            box = [float(number) for number in printed]
+        except (InvalidOperation, ValueError):
+            box = [math.nan]
+        if not all(abs(value) < 1e38 for value in box) or np.less(box[3:], box[:3]).any():
+            raise InputError(f"{path}: bbox must be six finite numbers, the low corner first.")
+        largest = max(map(abs, box))
+        rounding = 0.0
+        if largest and all(len(number.as_tuple().digits) <= _PRINTED_DIGITS for number in printed):
+            last_digit = 10.0 ** (math.floor(math.log10(largest)) + 1 - _PRINTED_DIGITS)
+            rounding = last_digit + 2 * _FLOAT32_ROUNDING * largest
+        return cls(triangles, bool(flag), tuple(box[:3]), tuple(box[3:]), rounding)
+
+    def records(self, path: Path) -> RecordFile:
+        """The .tridata of the header at ``path``, checked for its size."""
+        floats = GEOMETRY_FLOATS if self.geometry_only else PAYLOAD_FLOATS
+        data = companion(path, DATA_SUFFIX)
+        require_size(data, 4 * floats * self.triangles, path)
+        return RecordFile(data, np.dtype(("<f4", floats)), self.triangles)
+
+
+class TriMesh:
+    """A streamed .tri. Unlike other meshes it brings its cube, and a coordinate offset."""
+
+    has_uvs = False
+    textures: Sequence[Array] = ()
+
+    def __init__(self, path: Path, budget: Budget) -> None:
+        header = Header.read(path)
+        self._records = header.records(path)
+        self.name = str(path)
+        self.files: Sequence[Path] = [path, self._records.path]
+        self.triangle_count = header.triangles
+        self.has_colors = not header.geometry_only
+        if not header.triangles:
+            raise InputError(f"{path}: has no triangles. Convert a mesh that has faces.")
+        self._bounds = Bounds(self._records.path)
+        for batch in self.batches(budget.batch_triangles, attributes=False):
+            self._bounds.add(batch.corners)
+        self.cube, self.offset = _locate(path, header, *self.bounds())
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self._bounds.low, self._bounds.high
+
+    def smooth_normals(self, budget: Budget) -> None:
+        """No vertex is shared, so the faces' normals are already that."""
+
+    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        for span in spans(self.triangle_count, size):
+            vectors = self._records.read(span.start, span.stop).reshape(span.stop - span.start, -1, 3)
+            batch = Triangles(vectors[:, :3])
+            if attributes and self.has_colors:
+                batch.normals = unit_vectors(vectors[:, 3])
+                batch.colors = np.clip(np.nan_to_num(vectors[:, 4:]), 0, 1)
+            yield batch
+
+
+def read(path: Path, budget: Budget) -> TriMesh:
+    return TriMesh(path, budget)
+
+
+def write(output: Output, cube: Cube, batches: Iterable[Triangles], geometry_only: bool) -> None:
+    """Write triangles whose corners are relative to the cube. A payload needs their normals."""
+    file, count = output.create(DATA_SUFFIX), 0
+    for batch in batches:
+        floats = GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS
+        rows = np.empty((len(batch.corners), floats), "<f4")
+        rows[:, :9] = batch.corners.reshape(-1, 9)
+        if not geometry_only:
+            rows[:, 9:12] = batch.normals
+            rows[:, 12:] = 1 if batch.colors is None else batch.colors.reshape(-1, 9)
+        file.write(rows.data)
+        count += len(rows)
+    high = tuple(corner + cube.side for corner in cube.origin)
+    output.create().write(Header(count, geometry_only, cube.origin, high).encode())
+
+
+def _locate(path: Path, header: Header, low: Array, high: Array) -> tuple[Cube, Array]:
+    """The cube, and what to add to the stored vertices to get world coordinates."""
+    corner = np.array(header.low)
+    sides = np.subtract(header.high, header.low)
+    # Programs that work in float32 are off by its rounding at the box's position.
+    noise = 2 * _FLOAT32_ROUNDING * max(np.abs([header.low, header.high]).max(), high.max())
+    slack = max(header.rounding, noise)
+    side = float(sides[0])
+    if np.ptp(sides) > 2 * slack:
+        side = float(sides.max())
+        warn(f"{path}: bbox is not a cube, so its longest side is used.")
+
+    if low.min() >= -noise and high.max() <= side + slack:
+        reach = float(high.max())
+        too_short = reach > side * (1 + _FLOAT32_ROUNDING)
+        far_too_long = _FAR_OFF * side < side - reach <= header.rounding
+        if too_short or (far_too_long and (high - low).max() >= max(reach - noise, reach / 2) > 0):
+            side = reach  # the vertices know the side better than the rounded box does
+        return Cube.at(corner, side or 1.0), corner
+    if (low >= corner - slack).all() and (high <= corner + side + slack).all():
+        warn(f"{path}: the vertices do not fit [0, side] but fit bbox; read as world coordinates.")
+        corner = np.minimum(corner, low)
+        return Cube.at(corner, max(side, (high - corner).max()) or 1.0), np.zeros(3)
+    raise InputError(
+        f"{path}: the vertices, from {low.tolist()} to {high.tolist()}, fit neither "
+        f"[0, {side:g}] nor bbox. Correct bbox, or convert the mesh again."
+    )

@@ -1,0 +1,141 @@
+"""The exposed faces of the voxels as a mesh: .glb, .obj, or a trimesh object."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from taichi_svo import morton
+from taichi_svo.arrays import Array
+from taichi_svo.budget import MEGABYTE, Budget
+from taichi_svo.chunks import Chunk, Layout, Sink, unpack_bricks
+from taichi_svo.errors import OutputError
+from taichi_svo.formats.voxels.palette import color_bytes
+from taichi_svo.storage.publish import Output
+
+if TYPE_CHECKING:
+    import trimesh
+
+_BYTES_PER_FACE = {".glb": 600, ".obj": 1500}  # peak, with trimesh's exporters
+_BYTES_PER_BRICK = 200
+_BRICK_COORDS = morton.decode(np.arange(64))
+_BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
+
+
+def _plane(axis: int, position: int) -> np.uint64:
+    return np.uint64(_BITS[_BRICK_COORDS[:, axis] == position].sum())
+
+
+def _moved(masks: Array, axis: int, source: int, target: int) -> Array:
+    """One plane of each brick, moved to another position along an axis."""
+    down, up = (np.uint64((p & 1 | (p & 2) << 2) << axis) for p in (source, target))
+    moved: Array = (masks & _plane(axis, source)) >> down << up
+    return moved
+
+
+def _exposed(keys: Array, masks: Array, axis: int, step: int, bricks_across: int) -> Array:
+    """Masks of the voxels that have no neighbour one step along an axis."""
+    beside = morton.decode(keys)
+    beside[:, axis] += step
+    wanted = morton.encode(np.maximum(beside, 0))
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    found = (keys[places] == wanted) & (beside[:, axis] >= 0) & (beside[:, axis] < bricks_across)
+    neighbours = np.where(found, masks[places], np.uint64(0))
+    covered = np.zeros_like(masks)
+    for position in range(4):
+        source = masks if 0 <= position + step < 4 else neighbours
+        covered |= _moved(source, axis, (position + step) % 4, position)
+    exposed: Array = masks & ~covered
+    return exposed
+
+
+class Surface:
+    """Gathers chunks, and makes the mesh if that takes no more than the budget."""
+
+    def __init__(self, name: object, layout: Layout, budget: Budget, bytes_per_face: int) -> None:
+        self._name, self._layout, self._budget = name, layout, budget
+        self._bytes_per_face, self._bytes = bytes_per_face, 0
+        self._keys, self._masks = [np.empty(0, np.int64)], [np.empty(0, np.uint64)]
+        self._colors = [np.empty((0, 3), np.uint8)]
+
+    def add(self, chunks: Iterable[Chunk]) -> "Surface":
+        for chunk in chunks:
+            self._keys.append(chunk.keys)
+            self._masks.append(chunk.masks)
+            self._reserve(_BYTES_PER_BRICK * len(chunk.keys), "at least ")
+            if chunk.payload is not None:
+                self._colors.append(color_bytes(chunk.payload))
+                self._reserve(16 * chunk.voxel_count, "at least ")
+        return self
+
+    def mesh(self) -> "trimesh.Trimesh":
+        """In grid coordinates. Without colours, faces share their vertices."""
+        import trimesh
+
+        keys, masks = np.concatenate(self._keys), np.concatenate(self._masks)
+        sides = [(axis, step) for axis in range(3) for step in (-1, 1)]
+        exposed = [_exposed(keys, masks, *side, -(-self._layout.grid_size // 4)) for side in sides]
+        self._reserve(self._bytes_per_face * int(np.bitwise_count(exposed).sum(dtype=np.int64)))
+        owners = [unpack_bricks(keys, side) for side in exposed]
+        quads = [morton.decode(k)[:, None] + _quad(*s) for k, s in zip(owners, sides, strict=True)]
+        vertices = np.concatenate(quads).reshape(-1, 3)
+        faces = np.arange(len(vertices)).reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+        if self._layout.payload:
+            ranks = np.searchsorted(unpack_bricks(keys, masks), np.concatenate(owners))
+            colors = np.concatenate(self._colors)[ranks].repeat(4, axis=0)
+            return trimesh.Trimesh(vertices, faces, vertex_colors=colors, process=False)
+        first, inverse = trimesh.grouping.unique_rows(vertices)
+        return trimesh.Trimesh(vertices[first], inverse[faces], process=False)
+
+    def _reserve(self, size: int, bound: str = "") -> None:
+        self._bytes += size
+        if self._bytes > self._budget.total:
+            raise OutputError(
+                f"{self._name}: the mesh of voxel faces needs {bound}{self._bytes // MEGABYTE + 1:,}"
+                " MB of memory. Raise the memory limit, or use a smaller grid."
+            )
+
+
+def _quad(axis: int, step: int) -> Array:
+    """The corners of one side of the unit cube, counter-clockwise from outside."""
+    corners = np.array([(0, 0, 0), (0, 1, 0), (0, 1, 1), (0, 0, 1)], np.int32)
+    corners[:, 0] = step > 0
+    return np.roll(corners, axis, axis=1)[::step]
+
+
+def world_mesh(layout: Layout, budget: Budget, chunks: Iterable[Chunk]) -> "trimesh.Trimesh":
+    mesh = Surface("to_trimesh", layout, budget, _BYTES_PER_FACE[".glb"]).add(chunks).mesh()
+    mesh.vertices = layout.to_world(mesh.vertices)
+    return mesh
+
+
+class Writer(Sink):
+    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
+        self._output, self._layout, self._suffix = output, layout, output.path.suffix.lower()
+        self._surface = Surface(output.path, layout, budget, _BYTES_PER_FACE[self._suffix])
+
+    def add(self, chunk: Chunk) -> None:
+        self._surface.add([chunk])
+
+    def finish(self) -> None:
+        import trimesh
+
+        mesh, layout = self._surface.mesh(), self._layout
+        if not len(mesh.faces):
+            raise OutputError(f"{self._output.path}: there are no voxels to make a mesh of.")
+        if self._suffix == ".obj":
+            mesh.vertices = layout.to_world(mesh.vertices)
+            digits = max(6, 5 - int(np.log10(layout.voxel_size)))
+            data = trimesh.exchange.obj.export_obj(mesh, digits=digits, header=None).encode()
+        else:
+            # glTF vertices are float32, so the node carries the position, in full precision.
+            placement = np.diag([*[layout.voxel_size] * 3, 1.0])
+            placement[:3, 3] = layout.cube.origin
+            scene = trimesh.Scene()
+            scene.add_geometry(mesh, "voxels", "voxels", transform=placement)
+            data = trimesh.exchange.gltf.export_glb(scene)
+        self._output.create().write(data)
+
+
+def least_size(layout: Layout, voxels: int) -> int:
+    return 0  # a solid's inside takes no room

@@ -1,0 +1,108 @@
+"""Our sparse .npz of voxel coordinates. An archive of one dense array is read too."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from taichi_svo.arrays import Array
+from taichi_svo.budget import Budget
+from taichi_svo.chunks import Chunk, Layout, Sink, VoxelSource
+from taichi_svo.errors import InputError, OptionError, reading
+from taichi_svo.formats.voxels import npy
+from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of, triples
+from taichi_svo.grid import Cube, depth_of
+from taichi_svo.storage.publish import Output
+from taichi_svo.storage.spool import Spool, Stored
+
+FORMAT = "taichi-svo voxels"
+VERSION = 1
+
+
+def load_arrays(path: Path) -> dict[str, Array]:
+    """Every array of an archive. Memory follows the bytes really there, not what is announced."""
+    arrays = {}
+    try:
+        with reading(path), zipfile.ZipFile(path) as archive:
+            for name in archive.namelist():
+                with archive.open(name) as file:
+                    shape, fortran, dtype = npy.read_header(path, file)
+                    values = np.frombuffer(bytearray(file.read()), dtype)
+                arrays[name.removesuffix(".npy")] = values.reshape(shape, order="CF"[fortran])
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path}: truncated or not an .npz of numbers ({error}).") from error
+    return arrays
+
+
+def read_cube(path: Path, arrays: dict[str, Array], kind: str, version: int) -> Cube:
+    """Check the tag of one of our archives, and return its cube."""
+    if (str(arrays.get("format")), str(arrays.get("version"))) != (kind, str(version)):
+        raise InputError(f"{path}: is not a version {version} '{kind}' archive.")
+    try:
+        cube = Cube.at(arrays["origin"], float(arrays["side"]))
+    except (KeyError, ValueError, TypeError):
+        cube = Cube(side=0)
+    if not (cube.side > 0 and math.isfinite(cube.side + sum(cube.origin))):
+        raise InputError(f"{path}: needs a finite 'origin' and a positive 'side'.")
+    return cube
+
+
+def tag_arrays(kind: str, version: int, cube: Cube) -> dict[str, Array]:
+    fields = {"format": kind, "version": version, "origin": cube.origin, "side": cube.side}
+    return {name: np.array(value) for name, value in fields.items()}
+
+
+def Reader(path: Path, budget: Budget) -> VoxelSource:
+    arrays = load_arrays(path)
+    if "format" not in arrays:
+        grids = [array for array in arrays.values() if array.ndim == 3]
+        if len(grids) != 1:
+            raise InputError(f"{path}: must hold exactly one 3-D array, not {len(grids)}.")
+        return DenseVoxels(path, grids[0], budget, [path])
+    cube = read_cube(path, arrays, FORMAT, VERSION)
+    try:
+        depth = depth_of(arrays["grid_size"][()])
+    except (KeyError, OptionError):
+        raise InputError(f"{path}: needs a 'grid_size' that is a power of two.") from None
+    coords = triples(path, "coords", arrays.get("coords"))
+    payload = payload_of(path, len(coords), arrays.get("colors"), arrays.get("normals"))
+    return ListedVoxels(path, coords, payload, depth, cube, [path])
+
+
+class Writer(Sink):
+    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
+        self._file, self._layout, self._spool = output.create(), layout, Spool(budget)
+        self._columns: dict[str, list[Stored]] = {"coords": []}
+        if layout.payload:
+            self._columns |= {"colors": [], "normals": []}
+
+    def add(self, chunk: Chunk) -> None:
+        arrays = [chunk.coords(), *([] if chunk.payload is None else np.hsplit(chunk.payload, 2))]
+        for column, array in zip(self._columns.values(), arrays, strict=True):
+            column.append(Stored.put(self._spool, array))
+
+    def finish(self) -> None:
+        small = tag_arrays(FORMAT, VERSION, self._layout.cube)
+        small["grid_size"] = np.array(self._layout.grid_size)
+        with zipfile.ZipFile(self._file, "w") as archive:
+            for name, array in small.items():
+                _write_member(archive, name, array.dtype.str, array.shape, [array])
+            for name, pieces in self._columns.items():
+                dtype, shape = "<i4" if name == "coords" else "<f4", (sum(map(len, pieces)), 3)
+                _write_member(archive, name, dtype, shape, (piece.load() for piece in pieces))
+
+
+def _write_member(
+    archive: zipfile.ZipFile, name: str, dtype: str, shape: tuple[int, ...], pieces: Iterable[Array]
+) -> None:
+    with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+        npy.write_header(member, dtype, shape)
+        for piece in pieces:
+            member.write(piece.tobytes())
+
+
+def least_size(layout: Layout, voxels: int) -> int:
+    return voxels * (36 if layout.payload else 12)

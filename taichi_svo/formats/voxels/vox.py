@@ -1,0 +1,95 @@
+"""MagicaVoxel's .vox: models of at most 256**3 voxels, placed by a scene graph, and a palette.
+
+The axes are written as they are; MagicaVoxel shows z as up.
+"""
+
+import struct
+
+import numpy as np
+
+from taichi_svo.arrays import run_starts
+from taichi_svo.budget import Budget
+from taichi_svo.chunks import Cell, Chunk, Layout, Sink
+from taichi_svo.errors import OutputError
+from taichi_svo.formats.voxels.palette import Palette, color_bytes
+from taichi_svo.morton import decode
+from taichi_svo.storage.publish import Output
+from taichi_svo.storage.spool import Spool, Stored
+
+_MODEL_HEIGHT = 8
+_VERSION = 150
+_MAX_VOXELS = 2**29 - 2**22  # chunk lengths are signed 32-bit, at four bytes a voxel
+
+
+def _ints(*values: int) -> bytes:
+    return struct.pack(f"<{len(values)}i", *values)
+
+
+def _chunk(tag: bytes, content: bytes) -> bytes:
+    return tag + _ints(len(content), 0) + content
+
+
+def _transform(node: int, child: int, layer: int, translation: bytes | None = None) -> bytes:
+    frame = _ints(0)
+    if translation is not None:
+        frame = _ints(1, 2) + b"_t" + _ints(len(translation)) + translation
+    return _chunk(b"nTRN", _ints(node, 0, child, -1, layer, 1) + frame)
+
+
+class Writer(Sink):
+    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
+        self._output, self._layout, self._spool = output, layout, Spool(budget)
+        self._height = min(layout.depth, _MODEL_HEIGHT)
+        self._models: dict[int, list[Stored]] = {}  # rows of x, y, z, red, green, blue
+        self._palette, self._count = Palette(), 0
+
+    def add(self, chunk: Chunk) -> None:
+        self._count += chunk.voxel_count
+        if self._count > _MAX_VOXELS:
+            raise OutputError(f"{self._output.path}: .vox holds 2 GB at most. Use a smaller grid.")
+        keys = chunk.voxel_keys()
+        rows = np.full((len(keys), 6), 255, np.uint8)
+        rows[:, :3] = decode(keys) & 255
+        if chunk.payload is not None:
+            rows[:, 3:] = color_bytes(chunk.payload)
+        self._palette.observe(rows[:, 3:])
+        models = keys >> 3 * self._height
+        starts = run_starts(models)
+        for model, piece in zip(models[starts].tolist(), np.split(rows, starts[1:]), strict=True):
+            self._models.setdefault(model, []).append(Stored.put(self._spool, piece))
+
+    def finish(self) -> None:
+        file, size, entries = self._output.create(), 1 << self._height, self._palette.choose()
+        models = self._models or {0: []}
+        start = file.seek(20)
+        for pieces in models.values():
+            count = sum(map(len, pieces))
+            file.write(_chunk(b"SIZE", _ints(size, size, size)))
+            file.write(b"XYZI" + _ints(4 + 4 * count, 0, count))
+            for rows in (piece.load() for piece in pieces):
+                voxels = rows[:, :4].copy()
+                voxels[:, 3] = 1 + self._palette.indices(rows[:, 3:])
+                file.write(voxels.tobytes())
+        file.write(self._scene(list(models)))
+        colors = np.full((256, 4), 255, np.uint8)
+        colors[: len(entries), :3] = entries
+        file.write(_chunk(b"RGBA", colors.tobytes()))
+        length = file.tell() - start
+        file.seek(0)
+        file.write(b"VOX " + _ints(_VERSION) + b"MAIN" + _ints(0, length))
+
+    def _scene(self, models: list[int]) -> bytes:
+        """The grid stands centred on the floor. A model is placed by its centre."""
+        half_model, half_grid = 1 << self._height - 1, self._layout.grid_size // 2
+        nodes = range(2, 2 + 2 * len(models), 2)
+        chunks = [_transform(0, 1, -1), _chunk(b"nGRP", _ints(1, 0, len(models), *nodes))]
+        for number, (node, key) in enumerate(zip(nodes, models, strict=True)):
+            x, y, z = (corner + half_model for corner in Cell(self._height, key).corner)
+            place = f"{x - half_grid} {y - half_grid} {z}".encode()
+            chunks.append(_transform(node, node + 1, 0, place))
+            chunks.append(_chunk(b"nSHP", _ints(node + 1, 0, 1, number, 0)))
+        return b"".join(chunks)
+
+
+def least_size(layout: Layout, voxels: int) -> int:
+    return 4 * voxels

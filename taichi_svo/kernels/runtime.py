@@ -1,0 +1,102 @@
+"""Taichi itself, imported quietly, and the decorator for this package's kernels.
+
+This is the only module that reaches into Taichi's internals.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+
+@contextmanager
+def environment(name: str, value: str | None) -> Iterator[None]:
+    """Set or unset an environment variable for the length of a block."""
+    previous = os.environ.pop(name, None)
+    if value is not None:
+        os.environ[name] = value
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        if previous is not None:
+            os.environ[name] = previous
+
+
+with environment("ENABLE_TAICHI_HEADER_PRINT", "0"):
+    import taichi as ti
+    from taichi.lang import impl
+    from taichi.lang.ast.ast_transformer_utils import ASTTransformerContext
+    from taichi.lang.misc import is_arch_supported
+
+__all__ = ["F32s", "I32s", "I64s", "U64s", "Value", "is_arch_supported", "kernel", "ti"]
+
+# A value inside a ti.func. Taichi casts an argument to its annotation, so an argument that may be
+# a scalar of any width, a vector, an array or a field is passed by reference instead.
+Value = ti.template()
+I32s = ti.types.ndarray(ti.i32, ndim=1)
+I64s = ti.types.ndarray(ti.i64, ndim=1)
+U64s = ti.types.ndarray(ti.u64, ndim=1)
+F32s = ti.types.ndarray(ti.f32, ndim=1)
+ivec3 = ti.types.vector(3, ti.i32)
+lvec3 = ti.types.vector(3, ti.i64)
+vec3 = ti.types.vector(3, ti.f32)
+
+# Called with a kernel's name just before Taichi translates it.
+translation_listeners: list[Callable[[str], None]] = []
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """``ti.kernel``, translated faster and regardless of a host program's default types."""
+    wrapped = ti.kernel(function)
+    primal = wrapped._primal
+    materialize = primal.materialize
+
+    def translate(key: Any = None, args: Any = None, arg_features: Any = None) -> None:
+        with ExitStack() as stack:
+            if key not in primal.compiled_kernels:
+                for listener in translation_listeners:
+                    listener(function.__name__)
+                stack.enter_context(_replaced(primal.runtime, "default_ip", ti.i32))
+                stack.enter_context(_replaced(primal.runtime, "default_fp", ti.f32))
+                # Taichi trips over the annotation `-> None`.
+                stack.enter_context(_replaced(primal, "return_type", primal.return_type or ()))
+                # Taichi word-wraps a source excerpt for every syntax node in case of an error,
+                # even when its cache hits. That is half of a small build's start-up.
+                stack.enter_context(_replaced(ASTTransformerContext, "get_pos_info", _position))
+            materialize(key, args, arg_features)
+
+    primal.materialize = translate
+    return wrapped
+
+
+def tuple_func(function: Callable[..., Any]) -> Any:
+    """``ti.func`` for a function annotated as returning a tuple, which Taichi cannot cast."""
+    wrapped = ti.func(function)
+    wrapped.func.return_type = None
+    return wrapped
+
+
+def _position(context: Any, node: Any) -> str:
+    return f"{context.func.func.__name__}, line {node.lineno + context.lineno_offset}: "
+
+
+@contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    previous = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, previous)
+
+
+def current_runtime() -> object | None:
+    """An object that identifies the running Taichi program, or None before ``ti.init``."""
+    runtime: Any = impl.get_runtime()
+    return None if runtime.prog is None else runtime  # type: ignore[no-any-return]
+
+
+def current_arch() -> str:
+    name = str(impl.current_cfg().arch.name)
+    return "cpu" if name in ("x64", "arm64") else name

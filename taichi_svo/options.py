@@ -1,0 +1,34 @@
+"""Checks for the arguments that several public functions share."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from taichi_svo.errors import OptionError
+
+ARCHS = ("cpu", "cuda", "vulkan", "metal")
+COLOR_MODES = ("model", "linear", "normal", "fixed")
+DEFAULT_GRID_SIZE = 1024
+WHITE = (1.0, 1.0, 1.0)
+
+# Called with the name of a stage and how much of it is done, from 0 to 1.
+Progress: TypeAlias = Callable[[str, float], None]
+
+
+def ignore_progress(stage: str, fraction: float) -> None:
+    """The default `Progress`."""
+
+
+def check_choice(what: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise OptionError(f"Unknown {what} {value!r}. Choose from {', '.join(choices)}.")
+
+
+def finite_numbers(what: str, values: Sequence[float], count: int) -> tuple[float, ...]:
+    try:
+        numbers = tuple(float(value) for value in values)
+    except (TypeError, ValueError):
+        numbers = ()
+    if len(numbers) != count or not all(map(math.isfinite, numbers)):
+        raise OptionError(f"{what} needs {count} finite number(s), not {values!r}.")
+    return numbers

@@ -1,0 +1,155 @@
+"""Sort triangles into the partitions that they really touch, out of core.
+
+One pass cuts a cell into at most 16**3 bins. Bins above the partition size are cut again when
+their turn comes, so the cost follows the occupied cells and never the whole grid.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from taichi_svo import morton
+from taichi_svo.arrays import Array, ranks_in_runs
+from taichi_svo.budget import Budget
+from taichi_svo.chunks import Cell
+from taichi_svo.grid import LATTICE_BITS, LATTICE_STEPS
+from taichi_svo.storage.bins import Bin, Bins
+from taichi_svo.storage.spool import Spool
+
+_MAX_LEVELS = 4
+_SPREAD = morton.encode(np.arange(1 << _MAX_LEVELS)[:, None] * [1, 0, 0]).astype(np.uint16)
+_MAX_PAIRS = 1 << 14  # candidate (triangle, bin) pairs tested at once
+
+
+@dataclass(frozen=True)
+class Part:
+    """A cell and the triangles that touch it."""
+
+    cell: Cell
+    triangles: Bin
+
+
+@dataclass(frozen=True)
+class Partitioner:
+    depth: int
+    partition_height: int
+    budget: Budget
+    # Ignore z, which gives the columns that stand on the partitions of the bottom layer.
+    columns: bool = False
+    # Also list the empty cells between the occupied ones, which may lie inside a solid.
+    gaps: bool = False
+
+    def splitter(self, cell: Cell, width: int, spool: Spool) -> "Splitter":
+        remaining = cell.height - self.partition_height
+        levels = remaining and (remaining - 1) % _MAX_LEVELS + 1
+        return Splitter(self, cell, levels, Bins(spool, 8**levels, width, np.int32))
+
+    def is_final(self, part: Part) -> bool:
+        return part.cell.height == self.partition_height or not part.triangles.count
+
+    def split(self, part: Part, spool: Spool) -> list[Part]:
+        splitter = self.splitter(part.cell, part.triangles.width, spool)
+        for rows in part.triangles.batches(self.budget.batch_triangles):
+            splitter.add(rows)
+        return splitter.parts()
+
+    def partitions(self, part: Part) -> Iterator[tuple[Part, float]]:
+        """The partitions of a part in Morton order, each with its share of the part."""
+        if self.is_final(part):
+            yield part, 1.0
+            return
+        # Up to three such spools are open at once, nested.
+        spool = Spool(Budget(self.budget.total // 4, self.budget.temp_dir))
+        children = self.split(part, spool)
+        for child in children:
+            for partition, share in self.partitions(child):
+                yield partition, share / len(children)
+
+
+class Splitter:
+    """One pass over the triangles of a cell."""
+
+    def __init__(self, partitioner: Partitioner, cell: Cell, levels: int, bins: Bins) -> None:
+        self._cell, self._levels, self._bins = cell, levels, bins
+        self._columns, self._gaps = partitioner.columns, partitioner.gaps
+        self._shift = LATTICE_BITS - partitioner.depth + cell.height - levels
+        self._first = np.array(cell.corner, np.int32) >> cell.height - levels
+
+    def add(self, rows: Array) -> None:
+        if not self._levels:
+            self._bins.add(np.zeros(len(rows), np.uint8), rows)
+            return
+        points = np.ascontiguousarray(rows[:, :9].T).reshape(3, 3, -1)  # corner, axis, triangle
+        if self._columns:
+            points = points * np.array([1, 1, 0], np.int32)[:, None]
+        low, high = self._bin_of(points.min(axis=0)), self._bin_of(points.max(axis=0))
+        numbers = _bin_number(low)
+        straddlers = np.flatnonzero(numbers != _bin_number(high))
+        if not len(straddlers):
+            self._bins.add(numbers, rows)
+            return
+        sizes = (high[:, straddlers] - low[:, straddlers]).astype(np.int64) + 1
+        candidates = np.ones(len(rows), np.int64)
+        candidates[straddlers] = sizes.prod(axis=0)
+        # Large triangles make many pairs, so take the batch in pieces.
+        pieces = np.cumsum(candidates[straddlers]) // _MAX_PAIRS
+        cuts = np.flatnonzero(np.diff(pieces)) + 1
+        edges = [0, *straddlers[cuts].tolist(), len(rows)]
+        for number, group in enumerate(np.split(np.arange(len(straddlers)), cuts)):
+            start, stop = edges[number], edges[number + 1]
+            picks = np.repeat(np.arange(start, stop), candidates[start:stop])
+            pairs = np.flatnonzero(candidates[picks] > 1)
+            counts = candidates[straddlers[group]]
+            bins = low[:, picks[pairs]] + _box_offsets(sizes[:, group], counts)
+            pair_numbers, keep = numbers[picks], np.ones(len(picks), bool)
+            pair_numbers[pairs] = _bin_number(bins)
+            centres = (bins + self._first[:, None] + 0.5) * (1 << self._shift)
+            keep[pairs] = _touches(points[:, :, picks[pairs]] - centres, 0.5 * (1 << self._shift))
+            self._bins.add(pair_numbers[keep], rows, picks[keep])
+
+    def parts(self) -> list[Part]:
+        return list(self._parts(self._cell, 0, len(self._bins.counts)))
+
+    def _parts(self, cell: Cell, first: int, count: int) -> Iterator[Part]:
+        occupied = self._bins.counts[first : first + count].any()
+        if occupied and count > 1:
+            for octant, child in enumerate(cell.children()):
+                yield from self._parts(child, first + octant * count // 8, count // 8)
+        elif occupied or self._gaps:
+            yield Part(cell, self._bins[first])
+
+    def _bin_of(self, points: Array) -> Array:
+        bins = (np.minimum(points, LATTICE_STEPS - 1) >> self._shift) - self._first[:, None]
+        result: Array = np.clip(bins, 0, (1 << self._levels) - 1).astype(np.uint8)
+        return result
+
+
+def _bin_number(bins: Array) -> Array:
+    x, y, z = _SPREAD.take(bins)
+    numbers: Array = x | y << 1 | z << 2
+    return numbers
+
+
+def _box_offsets(sizes: Array, counts: Array) -> Array:
+    """(3, pairs): every offset in each of the boxes of (3, n) ``sizes``."""
+    rest, x = np.divmod(ranks_in_runs(counts), np.repeat(sizes[0], counts))
+    z, y = np.divmod(rest, np.repeat(sizes[1], counts))
+    return np.stack([x, y, z])
+
+
+def _touches(points: Array, half: float) -> Array:
+    """Whether (corner, axis, n) triangles may meet a box around the origin.
+
+    The separating-axis test in float64. The box is grown by more than any rounding error, so no
+    overlap is lost; the kernels decide exactly.
+    """
+    half += 0.25
+    edges = np.roll(points, -1, axis=0) - points
+    normal = np.cross(edges[0], edges[1], axis=0)
+    touching: Array = np.abs((normal * points[0]).sum(axis=0)) <= half * np.abs(normal).sum(axis=0)
+    for u, v, w in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+        sign = np.where(normal[w] < 0, -1.0, 1.0)
+        inward = sign * (edges[:, v] * points[:, u] - edges[:, u] * points[:, v])
+        touching &= (inward >= -half * (np.abs(edges[:, u]) + np.abs(edges[:, v]))).all(axis=0)
+    return touching
