@@ -1,1 +1,1 @@
-"""The taichi-svo command and the ooc_svo_builder drop-ins."""
+"""The commands. They use the public API of taichi_svo and nothing else of it."""

@@ -1,3 +1,91 @@
-"""Sparse voxel octrees and DAGs from triangle meshes."""
+"""Exact, out-of-core sparse voxel octrees and DAGs from triangle meshes.
+
+The names in ``__all__`` and in ``taichi_svo.kernels.__all__`` are public; all others may change.
+They are imported on first use, and none of them calls ``ti.init`` on import.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from taichi_svo.api.build import build, load
+    from taichi_svo.api.construct import from_coords, from_dense, from_points
+    from taichi_svo.api.convert import convert
+    from taichi_svo.api.distance import DistanceField, distance_field, load_distance_field
+    from taichi_svo.api.doctor import doctor
+    from taichi_svo.api.field_voxelizer import FieldVoxelizer
+    from taichi_svo.api.info import info
+    from taichi_svo.api.render import Picture, render, view
+    from taichi_svo.api.tree import Tree
+    from taichi_svo.errors import (
+        BackendError,
+        InputError,
+        OptionError,
+        OutputError,
+        SvoError,
+        SvoWarning,
+    )
+    from taichi_svo.kernels.embedded import DeviceDistanceField, DeviceTree
+    from taichi_svo.query.hits import Hits
+    from taichi_svo.rendering.camera import Camera
+
+__all__ = [
+    "BackendError",
+    "Camera",
+    "DeviceDistanceField",
+    "DeviceTree",
+    "DistanceField",
+    "FieldVoxelizer",
+    "Hits",
+    "InputError",
+    "OptionError",
+    "OutputError",
+    "Picture",
+    "SvoError",
+    "SvoWarning",
+    "Tree",
+    "build",
+    "convert",
+    "distance_field",
+    "doctor",
+    "from_coords",
+    "from_dense",
+    "from_points",
+    "info",
+    "load",
+    "load_distance_field",
+    "render",
+    "view",
+]
+
+_MODULES = {
+    "api.build": "build load",
+    "api.construct": "from_coords from_dense from_points",
+    "api.convert": "convert",
+    "api.distance": "DistanceField distance_field load_distance_field",
+    "api.doctor": "doctor",
+    "api.field_voxelizer": "FieldVoxelizer",
+    "api.info": "info",
+    "api.render": "Picture render view",
+    "api.tree": "Tree",
+    "errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",
+    "kernels.embedded": "DeviceDistanceField DeviceTree",
+    "query.hits": "Hits",
+    "rendering.camera": "Camera",
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _MODULES.items():
+        if name in names.split():
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    if name == "kernels":
+        return import_module(f"{__name__}.kernels")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__", "kernels"]

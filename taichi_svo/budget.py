@@ -1,13 +1,14 @@
 """How the memory limit is shared among the stages, which all run at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
-from taichi_svo.errors import OptionError
+from taichi_svo.errors import OptionError, OutputError
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike
 
 MEGABYTE = 1 << 20
-DEFAULT_MEMORY_LIMIT = 2048
 MIN_MEMORY_LIMIT = 16
 
 
@@ -19,12 +20,28 @@ class Budget:
     temp_dir: Path | None = None
 
     @classmethod
-    def from_megabytes(cls, limit: float, temp_dir: Path | None = None) -> "Budget":
+    def from_megabytes(cls, limit: float, temp_dir: PathLike | None = None) -> "Budget":
         if not isinstance(limit, Real) or not MIN_MEMORY_LIMIT <= limit < float("inf"):
             raise OptionError(
                 f"The memory limit must be at least {MIN_MEMORY_LIMIT} MB, not {limit!r}."
             )
-        return cls(int(limit * MEGABYTE), temp_dir)
+        if temp_dir is not None and not Path(temp_dir).is_dir():
+            raise OutputError(f"{temp_dir}: the scratch folder does not exist. Create it first.")
+        return cls(int(limit * MEGABYTE), None if temp_dir is None else Path(temp_dir).absolute())
+
+    def beside(self, outputs: Sequence[Path]) -> "Budget":
+        """Scratch files default to the output's folder, since the system's may be in memory."""
+        if self.temp_dir is None and outputs:
+            return Budget(self.total, outputs[0].absolute().parent)
+        return self
+
+    def require(self, what: str, size: int) -> None:
+        """Refuse something that has to be in memory whole, and does not fit."""
+        if size > self.total:
+            raise OutputError(
+                f"{what} needs {format_size(size)}, more than the memory limit of "
+                f"{format_size(self.total)}. Raise the limit, or use a smaller grid."
+            )
 
     @property
     def file_window(self) -> int:
@@ -55,3 +72,9 @@ class Budget:
         """Voxels in one chunk, with its records both in the making and being written."""
         bytes_per_voxel = 512 if payload else 160
         return max(64, min(1 << 21, self.total // bytes_per_voxel))
+
+
+def format_size(size: int) -> str:
+    """Bytes for a message, in units of 1024."""
+    power = min(max(size.bit_length() - 1, 0) // 10, 6)
+    return f"{size / 1024**power:,.1f} {'KMGTPE'[power - 1]}B" if power else f"{size} bytes"

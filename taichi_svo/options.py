@@ -1,6 +1,7 @@
 """Checks for the arguments that several public functions share."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -9,8 +10,10 @@ from taichi_svo.errors import OptionError
 ARCHS = ("cpu", "cuda", "vulkan", "metal")
 COLOR_MODES = ("model", "linear", "normal", "fixed")
 DEFAULT_GRID_SIZE = 1024
+DEFAULT_MEMORY_LIMIT = 2048
 WHITE = (1.0, 1.0, 1.0)
 
+PathLike: TypeAlias = str | os.PathLike[str]
 # Called with the name of a stage and how much of it is done, from 0 to 1.
 Progress: TypeAlias = Callable[[str, float], None]
 
@@ -32,3 +35,10 @@ def finite_numbers(what: str, values: Sequence[float], count: int) -> tuple[floa
     if len(numbers) != count or not all(map(math.isfinite, numbers)):
         raise OptionError(f"{what} needs {count} finite number(s), not {values!r}.")
     return numbers
+
+
+def positive_number(what: str, value: float) -> float:
+    (number,) = finite_numbers(what, [value], 1)
+    if number <= 0:
+        raise OptionError(f"{what} must be positive, not {value}.")
+    return number

@@ -15,14 +15,13 @@ from taichi_svo.arrays import Array
 from taichi_svo.chunks import Chunk
 from taichi_svo.errors import BackendError
 from taichi_svo.kernels import scan
-from taichi_svo.kernels.runtime import ti
+from taichi_svo.kernels.runtime import taichi_type, ti
 
 DeviceArray: TypeAlias = Any
 T = TypeVar("T")
 
 _MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers
 _MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte offsets in them
-_TYPES = {"int32": ti.i32, "uint32": ti.u32, "int64": ti.i64, "uint64": ti.u64, "float32": ti.f32}
 
 
 class Device:
@@ -34,6 +33,7 @@ class Device:
         self.is_cpu = arch == "cpu"
         # A large triangle is cut into tiles of this height, one for each thread.
         self.tile_height = 7 if self.is_cpu else 4
+        self.checked = False  # against a reference computed on the host
         self._kept: dict[object, Any] = {}
 
     def kept(self, make: Callable[[], T]) -> T:
@@ -49,10 +49,10 @@ class Device:
         return _MAX_SHADER_BYTES // np.dtype(dtype).itemsize
 
     def empty(self, count: int, dtype: DTypeLike) -> DeviceArray:
-        self._check_length(count, dtype)
+        self.check_length(count, dtype)
         if self.is_cpu:
             return np.empty(max(count, 1), dtype)
-        return ti.ndarray(_TYPES[np.dtype(dtype).name], max(count, 1))
+        return ti.ndarray(taichi_type(np.dtype(dtype)), max(count, 1))
 
     def filled(self, count: int, value: int) -> DeviceArray:
         array = self.empty(count, np.int32)
@@ -76,7 +76,7 @@ class Device:
 
     def upload(self, array: Array, scratch: "Scratch | None" = None, name: str = "") -> DeviceArray:
         """A host array for kernels to read, flattened. A GPU reuses the named scratch array."""
-        self._check_length(array.size, array.dtype)
+        self.check_length(array.size, array.dtype)
         if self.is_cpu and array.size:
             return np.ascontiguousarray(array).reshape(-1)
         # CUDA copies every host array back after a launch, so it has to be writable.
@@ -91,7 +91,11 @@ class Device:
         self.copy(array, result, count)
         return result
 
-    def _check_length(self, count: int, dtype: DTypeLike) -> None:
+    def wait(self) -> None:
+        """Return when the kernels launched so far have run."""
+        ti.sync()
+
+    def check_length(self, count: int, dtype: DTypeLike) -> None:
         if count > self.max_length(dtype):
             raise BackendError(
                 f"An array of {count:,} elements is more than {self.arch} can index. "

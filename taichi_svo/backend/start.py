@@ -2,7 +2,6 @@
 
 import io
 import os
-import threading
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass
 
@@ -11,10 +10,7 @@ from taichi_svo.backend.device import Device
 from taichi_svo.errors import BackendError
 from taichi_svo.kernels import runtime
 from taichi_svo.kernels.runtime import ti
-from taichi_svo.options import ARCHS, check_choice
-
-# Taichi is not thread-safe. Whoever launches kernels holds this.
-kernel_lock = threading.RLock()
+from taichi_svo.options import ARCHS
 
 # CUDA reserves this for SNodes; the store needs one 64 MB allocator chunk and some lists.
 _SNODE_RESERVE_GB = 0.25
@@ -33,7 +29,6 @@ _session: _Session | None = None
 def start(arch: str = "auto") -> Device:
     """The device for ``arch``. A running Taichi program is never replaced."""
     global _session
-    check_choice("back end", arch, ("auto", *ARCHS))
     if runtime.current_runtime() is None:
         _initialize(_best_arch() if arch == "auto" else arch)
     running = runtime.current_arch()
@@ -51,6 +46,7 @@ def start(arch: str = "auto") -> Device:
 
 
 def is_available(arch: str) -> bool:
+    ti.set_logging_level(os.environ.get("TI_LOG_LEVEL") or "error")  # a missing driver is no news
     return bool(runtime.is_arch_supported(getattr(ti, arch)))
 
 

@@ -1,5 +1,7 @@
 """Reduce a stream of entries through one tier, spilling the tables whenever they are full."""
 
+import itertools
+
 import numpy as np
 
 from taichi_svo.arrays import run_starts
@@ -53,7 +55,7 @@ class Reducer:
         stop = len(entries.keys) if final else int(starts[-1])
         starts = starts[starts < stop]
         edges = [*starts[run_starts(starts // (2 * self._budget.batch_nodes))].tolist(), stop]
-        for start, end in zip(edges, edges[1:], strict=False):
+        for start, end in itertools.pairwise(edges):
             self._reduce(Entries(*(column[start:end] for column in entries)))
         self._waiting = [] if final else [Entries(*(column[stop:] for column in entries))]
         self._waiting_count = len(entries.keys) - stop

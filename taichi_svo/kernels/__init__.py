@@ -1,1 +1,6 @@
-"""Taichi code."""
+"""Taichi code. The ``ti.func``s listed here are public; importing them does not start Taichi."""
+
+from taichi_svo.kernels.morton import morton_decode, morton_encode
+from taichi_svo.kernels.overlap import triangle_overlaps_voxel
+
+__all__ = ["morton_decode", "morton_encode", "triangle_overlaps_voxel"]

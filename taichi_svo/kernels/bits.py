@@ -1,6 +1,6 @@
-"""Counting in bit masks."""
+"""Small helpers for bit masks and flat arrays."""
 
-from taichi_svo.kernels.runtime import ti
+from taichi_svo.kernels.runtime import Value, ivec3, ti, untyped_func
 
 
 @ti.func
@@ -26,3 +26,15 @@ def lowest_bit(word: ti.u32) -> ti.i32:
 def octant_mask(brick: ti.u64, octant: ti.i32) -> ti.i32:
     """The 2 x 2 x 2 voxels of one octant of a brick."""
     return ti.i32(brick >> ti.u64(8 * octant)) & 255
+
+
+@ti.func
+def in_brick(bit: ti.i32) -> ivec3:
+    """The coordinates within its brick of a mask's bit."""
+    bits = ti.Vector([bit, bit >> 1, bit >> 2])
+    return (bits & 1) + (bits >> 2 & 2)
+
+
+@untyped_func
+def three_at(values: Value, start: ti.i32) -> Value:
+    return ti.Vector([values[start], values[start + 1], values[start + 2]])

@@ -7,7 +7,7 @@ steps wide. Every term is divided by that width, with rounding that keeps each c
 """
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.runtime import Value, ivec3, lvec3, ti, tuple_func
+from taichi_svo.kernels.runtime import Value, ivec3, lvec3, ti, untyped_func
 
 # Across 512 voxels, the plane term of a triangle up to 2**25 steps wide changes by less than this.
 FAR = 3e18
@@ -30,7 +30,7 @@ def area_normal(dx: Value, dy: Value, dz: Value) -> lvec3:
     )
 
 
-@tuple_func
+@untyped_func
 def edge_terms(
     u: Value, v: Value, du: Value, dv: Value, facing: Value, shift: Value
 ) -> tuple[lvec3, lvec3, lvec3]:
@@ -41,7 +41,7 @@ def edge_terms(
     return a, b, ti.max(a, 0) + ti.max(b, 0) + (-a * u - b * v >> shift)
 
 
-@tuple_func
+@untyped_func
 def plane_offset(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.i64]:
     """floor(normal . point / 2**shift), and 1 if that left a remainder.
 
@@ -61,7 +61,7 @@ def plane_offset(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.
     return offset, ti.min(remainder & fraction, 1)
 
 
-@tuple_func
+@untyped_func
 def plane_terms(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.i64]:
     """(top, span): voxel k meets the plane if 0 <= top - normal . k <= span."""
     offset, inexact = plane_offset(normal, point, shift)
@@ -70,7 +70,7 @@ def plane_terms(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.i
     return offset - below[0] - below[1] - below[2], size[0] + size[1] + size[2] - inexact
 
 
-@tuple_func
+@untyped_func
 def voxel_range(a: Value, b: Value, c: Value, shift: Value, last: Value) -> tuple[ivec3, ivec3]:
     """floor(min) and floor(max) of three corners; the cube's far side counts as the last layer."""
     lowest = ti.min(a, b, c)

@@ -6,7 +6,7 @@ A record is eight 32-bit words: the Morton key in two, the colour, the normal.
 from taichi_svo.kernels.bits import lowest_bit, octant_mask
 from taichi_svo.kernels.octree import FIRST_CHILD, LINK_WIDTH, NEXT_SIBLING, NO_NODE, lane_start
 from taichi_svo.kernels.runtime import F32s, I32s, I64s, U64s, Value, kernel, ti
-from taichi_svo.octree.means import CANCELLED
+from taichi_svo.payloads import CANCELLED
 
 vec6 = ti.types.vector(6, ti.f32)
 
@@ -21,7 +21,7 @@ def _put_record(records: Value, slot: ti.i32, key: ti.i64, values: Value) -> Non
 
 @ti.func
 def _mean(total: Value, count: ti.i32) -> vec6:
-    """The same operations, in the same order, as `octree.means.mean_payload`."""
+    """The same operations, in the same order, as `payloads.mean_payload`."""
     mean = total / ti.f32(count)
     length = ti.sqrt(mean[3] * mean[3] + mean[4] * mean[4] + mean[5] * mean[5])
     scale = ti.select(length > CANCELLED, 1 / length, 0.0)

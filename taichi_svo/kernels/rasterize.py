@@ -6,7 +6,7 @@ one to three voxels of its plane, and the topmost moves by at most one from colu
 
 from taichi_svo.kernels.morton import LOCAL_AXIS_BITS, spread
 from taichi_svo.kernels.overlap import area_normal, edge_terms, edges_of, plane_terms
-from taichi_svo.kernels.runtime import Value, lvec3, ti, tuple_func
+from taichi_svo.kernels.runtime import Value, lvec3, ti, untyped_func
 
 REGION_HEIGHT = 9
 _NARROW = 8  # rows up to this long are cheaper to test whole than to trim
@@ -24,7 +24,7 @@ def walking_normal(normal: Value, dx: Value, dy: Value, dz: Value) -> lvec3:
     return result
 
 
-@tuple_func
+@untyped_func
 def row_span(slopes: Value, terms: Value, first: ti.i32, last: ti.i32) -> tuple[ti.i32, ti.i32]:
     """Trim a row to about where no ``slopes * u + terms`` is negative; never too much."""
     crossing = ti.cast(-terms, ti.f32) / ti.cast(slopes + (slopes == 0), ti.f32)
@@ -134,7 +134,7 @@ def work_count(large: Value, count: Value, tile_height: Value) -> ti.i32:
     return count + (large[0] << 2 * (REGION_HEIGHT - tile_height))
 
 
-@tuple_func
+@untyped_func
 def work_item(
     item: Value, large: Value, count: Value, tile_height: Value
 ) -> tuple[ti.i32, ti.types.vector(3, ti.i32)]:

@@ -28,8 +28,19 @@ with environment("ENABLE_TAICHI_HEADER_PRINT", "0"):
     from taichi.lang import impl
     from taichi.lang.ast.ast_transformer_utils import ASTTransformerContext
     from taichi.lang.misc import is_arch_supported
+    from taichi.lang.util import to_taichi_type as taichi_type
 
-__all__ = ["F32s", "I32s", "I64s", "U64s", "Value", "is_arch_supported", "kernel", "ti"]
+__all__ = [
+    "F32s",
+    "I32s",
+    "I64s",
+    "U64s",
+    "Value",
+    "is_arch_supported",
+    "kernel",
+    "taichi_type",
+    "ti",
+]
 
 # A value inside a ti.func. Taichi casts an argument to its annotation, so an argument that may be
 # a scalar of any width, a vector, an array or a field is passed by reference instead.
@@ -70,8 +81,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     return wrapped
 
 
-def tuple_func(function: Callable[..., Any]) -> Any:
-    """``ti.func`` for a function annotated as returning a tuple, which Taichi cannot cast."""
+def untyped_func(function: Callable[..., Any]) -> Any:
+    """``ti.func`` whose result is not cast: Taichi cannot do that for a tuple or a `Value`."""
     wrapped = ti.func(function)
     wrapped.func.return_type = None
     return wrapped

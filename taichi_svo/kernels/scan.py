@@ -12,9 +12,9 @@ def scan_scratch_size(count: int) -> int:
 
 
 @kernel
-def exclusive_scan(
-    values: I32s, count: ti.i32, sums: I32s, probe: ti.i32
-) -> ti.types.vector(2, ti.i32):
+def exclusive_scan(values: I32s, count: ti.i32, sums: I32s, probe: ti.i32) -> ti.types.vector(
+    2, ti.i32
+):
     """Replace ``values[:count + 1]`` by the sums before each; return those at probe and count."""
     groups = (count >> GROUP_BITS) + 1
     ti.loop_config(block_dim=128)
@@ -43,9 +43,7 @@ def exclusive_scan(
 
 
 @kernel
-def copy(
-    source: ti.types.ndarray(ndim=1), target: ti.types.ndarray(ndim=1), count: ti.i32
-) -> None:
+def copy(source: ti.types.ndarray(ndim=1), target: ti.types.ndarray(ndim=1), count: ti.i32) -> None:
     for i in range(count):
         target[i] = source[i]
 

@@ -2,16 +2,21 @@
 
 from taichi_svo import rows as column
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.bits import lowest_bit
+from taichi_svo.kernels.bits import in_brick, lowest_bit, three_at
 from taichi_svo.kernels.morton import morton_decode
-from taichi_svo.kernels.runtime import F32s, I32s, I64s, U64s, Value, ivec3, kernel, ti, vec3, tuple_func
+from taichi_svo.kernels.runtime import (
+    F32s,
+    I32s,
+    I64s,
+    U64s,
+    Value,
+    kernel,
+    ti,
+    untyped_func,
+    vec3,
+)
 
 MODEL, LINEAR, NORMAL, FIXED = range(4)
-
-
-@ti.func
-def _point(rows: Value, start: ti.i32) -> ivec3:
-    return ti.Vector([rows[start], rows[start + 1], rows[start + 2]])
 
 
 @ti.func
@@ -24,7 +29,7 @@ def _dot(a: vec3, b: vec3) -> ti.f32:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@tuple_func
+@untyped_func
 def _nearest_on_edge(point: vec3, edge: vec3) -> tuple[ti.f32, ti.f32]:
     """(share of the way along, squared distance), for an edge that starts at the origin."""
     along = ti.min(ti.max(_dot(point, edge) / ti.max(_dot(edge, edge), 1.0), 0.0), 1.0)
@@ -32,7 +37,7 @@ def _nearest_on_edge(point: vec3, edge: vec3) -> tuple[ti.f32, ti.f32]:
     return along, _dot(gap, gap)
 
 
-@tuple_func
+@untyped_func
 def nearest_weights(point: vec3, ab: vec3, ac: vec3) -> tuple[ti.f32, ti.f32]:
     """Weights of b and c at a triangle's point nearest ``point``; a is the origin."""
     normal = ab.cross(ac)
@@ -68,12 +73,12 @@ def _model_color(rows: Value, row: ti.i32, width: Value, centre: Value, atlas: V
         texture = rows[row + column.TEXTURE]
     variation = ti.abs(toward_b) + ti.abs(toward_c)
     if (texture >= 0) | (variation[0] + variation[1] + variation[2] > 0):
-        a = _point(rows, row)
-        b, c = nearest_weights(centre - a, _point(rows, row + 3) - a, _point(rows, row + 6) - a)
+        a = three_at(rows, row)
+        b, c = nearest_weights(centre - a, three_at(rows, row + 3) - a, three_at(rows, row + 6) - a)
         color += b * toward_b + c * toward_c
         if texture >= 0:
             # The atlas starts with (offset, width, height) for each image; texels are 0xBBGGRR.
-            image = _point(atlas, 3 * texture)
+            image = three_at(atlas, 3 * texture)
             u_a, v_a, u_b = _floats(rows, row + column.UVS)
             v_b, u_c, v_c = _floats(rows, row + column.UVS + 3)
             x = _texel_index(u_a + b * (u_b - u_a) + c * (u_c - u_a), image[1])
@@ -113,9 +118,7 @@ def shade_voxels(
                 owner = owners[rank] - first
                 if (owner >= 0) & (owner < count):
                     row = owner * width
-                    bit = 32 * half + lowest_bit(rest)
-                    bits = ti.Vector([bit, bit >> 1, bit >> 2])
-                    voxel = corner + (bits & 1) + (bits >> 2 & 2)
+                    voxel = corner + in_brick(32 * half + lowest_bit(rest))
                     normal = _floats(rows, row + column.NORMAL)
                     color = fixed_color
                     if mode == MODEL:

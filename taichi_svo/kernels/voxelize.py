@@ -6,23 +6,21 @@ brick, and ``voxel_starts[brick]`` is the rank of a brick's first voxel.
 """
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.bits import bits_below, count_bits, lowest_bit
+from taichi_svo.kernels.bits import bits_below, count_bits, lowest_bit, three_at
 from taichi_svo.kernels.overlap import voxel_range
 from taichi_svo.kernels.rasterize import note_if_large, rasterize, work_count, work_item
-from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, ivec3, kernel, ti, tuple_func
+from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, ivec3, kernel, ti, untyped_func
 
 NO_OWNER = 2**31 - 1
 
 
-@tuple_func
+@untyped_func
 def triangle_in_region(
     rows: Value, start: ti.i32, corner: Value, size: Value, depth: Value
 ) -> tuple[ivec3, ivec3, ivec3, ivec3, ivec3]:
     """A row's three corners and its first and last voxel, all relative to the region."""
     shift = LATTICE_BITS - depth
-    a = ti.Vector([rows[start], rows[start + 1], rows[start + 2]])
-    b = ti.Vector([rows[start + 3], rows[start + 4], rows[start + 5]])
-    c = ti.Vector([rows[start + 6], rows[start + 7], rows[start + 8]])
+    a, b, c = three_at(rows, start), three_at(rows, start + 3), three_at(rows, start + 6)
     low, high = voxel_range(a, b, c, shift, (1 << depth) - 1)
     origin = corner << shift
     return (

@@ -8,7 +8,7 @@ import numpy as np
 from taichi_svo.arrays import Array
 from taichi_svo.chunks import Cell, Layout
 from taichi_svo.formats.trees.octree import CHILD_OFFSETS, DATA, NODE, SHARED_RECORD
-from taichi_svo.octree.means import mean_payload
+from taichi_svo.payloads import mean_payload
 
 
 @dataclass

@@ -35,12 +35,11 @@ class OctreeFiles(RecordFiles):
         self.write(0, leading)
         self.start = Position(0, len(leading))
 
-    def finish(self, tree: Subtree | None, end: Position, voxels: int) -> int:
-        """Write the root, the header and the sidecar; return the number of nodes."""
+    def finish(self, tree: Subtree | None, end: Position, voxels: int) -> None:
+        """Write the root, the header and the sidecar."""
         root = octree.EMPTY_ROOT if tree is None else tree.root
         self.write(end.nodes, np.array([root], octree.NODE))
         header = octree.Header(self._layout.depth, end.nodes + 1, end.data)
         self._output.create().write(header.encode())
         facts = sidecar.Sidecar.of(self._layout, voxels, header.nodes)
         self._output.create(".octree" + sidecar.SUFFIX).write(facts.encode())
-        return header.nodes

@@ -19,12 +19,16 @@ class SubtreeWriter(Sink):
     takes_device_chunks = True
 
     def __init__(
-        self, encoder: ChunkEncoder, cell: Cell, start: Position, files: RecordFiles | None
+        self,
+        encoder: ChunkEncoder,
+        writer: BackgroundWriter,
+        files: RecordFiles | None,
+        cell: Cell,
+        start: Position,
     ) -> None:
-        self._encoder, self._files = encoder, files
+        self._encoder, self._writer, self._files = encoder, writer, files
         self._pending: list[Write] = []
         self._assembler = Assembler(encoder.layout, cell, start, self._queue)
-        self._writer = BackgroundWriter()
         self.voxels = 0
         self.subtree: Subtree | None = None
 
@@ -62,11 +66,8 @@ class SubtreeWriter(Sink):
 
     def finish(self) -> None:
         self.subtree = self._assembler.finish()
-        self._submit(self._writer.borrow(0))
-        self._writer.finish()
-
-    def close(self) -> None:
-        self._writer.close()
+        if self._pending:
+            self._submit(self._writer.borrow(0))
 
     def _queue(self, index: int, records: Array) -> None:
         if self._files is not None:
@@ -81,8 +82,13 @@ class OctreeSink(SubtreeWriter):
     def __init__(self, output: Output, layout: Layout, device: Device) -> None:
         self._octree = OctreeFiles(output, layout)
         encoder = ChunkEncoder(device, layout)
-        super().__init__(encoder, Cell(layout.depth), self._octree.start, self._octree)
+        top = Cell(layout.depth)
+        super().__init__(encoder, BackgroundWriter(), self._octree, top, self._octree.start)
 
     def finish(self) -> None:
         super().finish()
+        self._writer.finish()
         self._octree.finish(self.subtree, self.position, self.voxels)
+
+    def close(self) -> None:
+        self._writer.close()

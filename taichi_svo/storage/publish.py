@@ -22,9 +22,9 @@ from taichi_svo.storage.lock import FileLock
 class Output:
     """One main file and its companions, while they are being written."""
 
-    def __init__(self, path: Path, inputs: list[Path], cleanup: ExitStack) -> None:
-        self.path = path
-        self._inputs, self._cleanup = inputs, cleanup
+    def __init__(self, path: Path, cleanup: ExitStack) -> None:
+        self.path, self._cleanup = path, cleanup
+        self._inputs: list[Path] = []
         self._staged: dict[Path, Path | None] = {}
         self._files: list[BinaryIO] = []
         self._check_destination(path)
@@ -46,6 +46,11 @@ class Output:
             # A name of its own, so that stray workers of a killed run cannot write into ours.
             self.folder = Path(tempfile.mkdtemp(dir=workspace))
             shutil.copymode(workspace, self.folder)
+
+    def protect(self, inputs: Iterable[Path]) -> None:
+        """Refuse to replace any of these files."""
+        self._inputs += inputs
+        self._check_destination(self.path)
 
     def create(self, suffix: str | None = None) -> BinaryIO:
         """Open the main file, or the companion with this suffix, for writing."""
@@ -89,12 +94,11 @@ class Output:
 
 
 @contextmanager
-def publishing(paths: Iterable[Path], inputs: Iterable[Path] = ()) -> Iterator[list[Output]]:
+def publishing(paths: Iterable[Path]) -> Iterator[list[Output]]:
     """Claim these outputs, and publish them if the block ends without an exception."""
     cleanup = ExitStack()
     try:
-        sources = list(inputs)
-        outputs = [Output(path, sources, cleanup) for path in paths]
+        outputs = [Output(path, cleanup) for path in paths]
         names = ", ".join(str(output.path) for output in outputs)
         with writing(names or "A scratch file"):
             yield outputs

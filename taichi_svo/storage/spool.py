@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -78,15 +79,23 @@ class Spool:
 class SharedSpool(Spool):
     """A spool in a named file. A pickled copy reads that file from another process."""
 
-    def __init__(self, path: Path, create: bool = True) -> None:
+    def __init__(self, path: Path) -> None:
         super().__init__(Budget(0, path.parent))
         self._path = path
-        if create:
-            with writing(path):
-                self._file = path.open("w+b", buffering=0)
 
-    def __reduce__(self) -> tuple[type["SharedSpool"], tuple[Path, bool]]:
-        return SharedSpool, (self._path, False)
+    @classmethod
+    def within(cls, folder: Path) -> "SharedSpool":
+        spool = cls(folder / f"spool-{os.urandom(16).hex()}")
+        spool._file = spool._path.open("x+b", buffering=0)
+        return spool
+
+    def __reduce__(self) -> tuple[type["SharedSpool"], tuple[Path]]:
+        return SharedSpool, (self._path,)
+
+    def seal(self) -> None:
+        """End the writing. A network file system shows a file to others once it is closed."""
+        self.close()
+        self._file = None
 
     def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         if self._file is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from taichi_svo.arrays import Array
 from taichi_svo.errors import OptionError
 from taichi_svo.grid import MAX_DEPTH, Cube, depth_of, depth_to_hold
-from taichi_svo.options import DEFAULT_GRID_SIZE, finite_numbers
+from taichi_svo.options import DEFAULT_GRID_SIZE, finite_numbers, positive_number
 
 
 class Placement:
@@ -23,9 +23,9 @@ class Placement:
         if grid_size is not None and voxel_size is not None:
             raise OptionError("Give either a grid size or a voxel size, not both.")
         self.depth = None if grid_size is None else depth_of(grid_size)
-        self.voxel_size = voxel_size
-        if voxel_size is not None and finite_numbers("The voxel size", [voxel_size], 1)[0] <= 0:
-            raise OptionError(f"The voxel size must be positive, not {voxel_size}.")
+        self.voxel_size = (
+            None if voxel_size is None else positive_number("The voxel size", voxel_size)
+        )
         self.box = None if bounds is None else _checked_box(bounds)
 
     def grid(self, natural: Cube) -> tuple[int, Cube]:
@@ -41,7 +41,7 @@ class Placement:
                 f"a side. Use at least {cube.side / (1 << MAX_DEPTH):.3g}."
             )
         depth = depth_to_hold(math.ceil(cells))
-        side = float(self.voxel_size) * (1 << depth)
+        side = self.voxel_size * (1 << depth)
         if self.box is not None:
             return depth, Cube.at(self.box[0], side)
         return depth, Cube.at(np.array(cube.origin) - (side - cube.side) / 2, side)

@@ -78,5 +78,6 @@ def make_plan(
     parts = splitter.parts()
     if not job.solid and not parts:
         warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
-    least = min(int(max(area, 0.0 if lattice.clips else abs(volume))), 8**depth)
+    room = sum(8**part.cell.height for part in parts)
+    least = min(int(max(area, 0.0 if lattice.clips else abs(volume))), room)
     return Plan(job, budget, spool, parts, shafts.parts(), least)

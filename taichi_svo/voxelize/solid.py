@@ -18,6 +18,7 @@ from taichi_svo.chunks import (
 )
 from taichi_svo.kernels import solid
 from taichi_svo.kernels.stores import BLOCK_HEIGHT
+from taichi_svo.payloads import recolor
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.surface import Surface, TriangleFeed
@@ -42,7 +43,9 @@ class Filler:
             return None
         keys = np.array([cell.first_key >> BRICK_BITS], np.int64)
         if cell.height < BRICK_HEIGHT:
-            return Chunk(cell, keys, np.array([255], np.uint64), 8, solid_spans=np.zeros(1, np.int32))
+            return Chunk(
+                cell, keys, np.array([255], np.uint64), 8, solid_spans=np.zeros(1, np.int32)
+            )
         spans = np.array([cell.height - BRICK_HEIGHT], np.int32)
         return Chunk(cell, keys, np.array([FULL_BRICK]), 8**cell.height, solid_spans=spans)
 
@@ -115,16 +118,15 @@ def paint(chunk: Chunk, surface: Chunk | None, job: Job) -> None:
     keys = chunk.voxel_keys()
     if job.layout.payload:
         chunk.payload = np.zeros((len(keys), 6), np.float32)
-        if job.color_mode == "linear":
-            chunk.payload[:, :3] = morton.decode(keys)[:, ::-1] / job.layout.grid_size
-        else:
-            chunk.payload[:, :3] = 0.5 if job.color_mode == "normal" else job.fixed_color
+        recolor(chunk.payload, keys, job.layout.depth, job.color_mode, job.fixed_color)
     if job.triangle_ids:
         chunk.triangles = np.full(len(keys), NO_TRIANGLE, np.int64)
     if surface is None:
         return
     start, stop = np.searchsorted(surface.keys, [chunk.keys[0], chunk.keys[-1] + 1])
-    places = np.searchsorted(keys, unpack_bricks(surface.keys[start:stop], surface.masks[start:stop]))
+    places = np.searchsorted(
+        keys, unpack_bricks(surface.keys[start:stop], surface.masks[start:stop])
+    )
     first = int(np.bitwise_count(surface.masks[:start]).sum(dtype=np.int64))
     for ours, theirs in ((chunk.payload, surface.payload), (chunk.triangles, surface.triangles)):
         if ours is not None and theirs is not None:

@@ -41,7 +41,9 @@ class Voxelizer:
             column_feed = TriangleFeed(Scratch(device), job.layout.depth, budget)
             self._filler = Filler(device, column_feed, job, columns)
 
-    def chunks(self, parts: Sequence[Part], progress: Progress = ignore_progress) -> Iterator[Chunk]:
+    def chunks(
+        self, parts: Sequence[Part], progress: Progress = ignore_progress
+    ) -> Iterator[Chunk]:
         done = 0.0
         for part in parts:
             for partition, share in self._partitioner.partitions(part):

@@ -58,9 +58,8 @@ def find_file(folder: Path, name: str) -> Path | None:
     for spelling in spellings(name.strip().strip('"').replace("\\", "/")):
         parts = [part for part in spelling.split("/") if part]
         try:
-            if spelling.startswith("/") and not spelling.startswith("//"):
-                if Path(spelling).is_file():
-                    return Path(spelling)
+            if re.match("/[^/]", spelling) and Path(spelling).is_file():
+                return Path(spelling)
             for first in range(len(parts)):
                 if (found := _descend(folder, parts[first:])).is_file():
                     return found

@@ -97,7 +97,15 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
             own = np.where(plain[..., None], own, colors)
         colors = own
     return LoadedMesh(
-        str(path), vertices, faces, textures.files, normals, colors, uvs, texture_ids, textures.images
+        str(path),
+        vertices,
+        faces,
+        textures.files,
+        normals,
+        colors,
+        uvs,
+        texture_ids,
+        textures.images,
     )
 
 

@@ -21,7 +21,11 @@ from taichi_svo.storage.records import RandomAccess, RecordFile
 
 _POSITION = [("x", "y", "z")]
 _NORMAL = [("nx", "ny", "nz")]
-_COLOR = [("red", "green", "blue"), ("diffuse_red", "diffuse_green", "diffuse_blue"), ("r", "g", "b")]
+_COLOR = [
+    ("red", "green", "blue"),
+    ("diffuse_red", "diffuse_green", "diffuse_blue"),
+    ("r", "g", "b"),
+]
 _UV = [("s", "t"), ("u", "v"), ("texture_u", "texture_v"), ("texture_s", "texture_t")]
 _BYTES_PER_FACE = 13
 
@@ -97,7 +101,9 @@ class PlyMesh:
         self.has_uvs = bool(self._uv) or any(element.find("texcoord") for element in faces)
         textures = TextureSet(path)
         names = header.texture_files if self.has_uvs else []
-        self._texture_ids = np.array([*(textures.number(path.parent, n) for n in names), NO_TEXTURE])
+        self._texture_ids = np.array(
+            [*(textures.number(path.parent, n) for n in names), NO_TEXTURE]
+        )
         self.textures: Sequence[Array] = textures.images
         self.files: Sequence[Path] = textures.files
         self.has_colors = any([self._color, self.textures, *(_group(e, _COLOR) for e in faces)])
@@ -160,12 +166,16 @@ class PlyMesh:
 
     def _index_list(self, element: Element) -> str:
         prop = element.find("vertex_indices", "vertex_index")
-        if prop is None or any(p.name == prop.name and not p.count_type for p in element.properties):
-            raise InputError(f"{self.name}: its faces have no vertex_indices list. Export it again.")
+        if prop is None or any(
+            p.name == prop.name and not p.count_type for p in element.properties
+        ):
+            raise InputError(
+                f"{self.name}: its faces have no vertex_indices list. Export it again."
+            )
         return prop.name
 
     def _measure(self) -> None:
-        """Count the triangles, and bound the vertices that they use, a window of flags at a time."""
+        """Count the triangles, and bound the vertices that they use, a window at a time."""
         self._bounds, self.triangle_count = Bounds(self.name), 0
         for window in spans(max(1, self._vertices.count), self._budget.file_window):
             used = np.zeros(window.stop - window.start + 2, bool)  # the ends catch the others
@@ -186,17 +196,19 @@ class PlyMesh:
         elif self._smooth is not None:
             batch.normals = mean_normals(self._smooth.take(faces.reshape(-1)).reshape(-1, 3, 3))
         if self._color:
-            batch.colors = _colors(self._vertices.columns(rows, self._color), self._color[0].declared)
+            batch.colors = _colors(
+                self._vertices.columns(rows, self._color), self._color[0].declared
+            )
         if self._uv:
             batch.uvs = self._vertices.columns(rows, self._uv)
 
     def _add_face_attributes(
         self, batch: Triangles, element: Element, block: Block, corners: Array, polygons: Array
     ) -> None:
-        if batch.colors is None and (group := _group(element, _COLOR)):
-            if not any(prop.name in block.sizes for prop in group):
-                values = np.stack([block.values[prop.name][polygons] for prop in group], axis=1)
-                batch.colors = flat_colors(_colors(values, group[0].declared))
+        group = _group(element, _COLOR)
+        if batch.colors is None and group and not any(p.name in block.sizes for p in group):
+            values = np.stack([block.values[prop.name][polygons] for prop in group], axis=1)
+            batch.colors = flat_colors(_colors(values, group[0].declared))
         if "texcoord" in block.sizes:
             sizes, given = block.sizes[self._index_list(element)], block.sizes["texcoord"]
             shifts = np.cumsum(given - 2 * sizes) - (given - 2 * sizes)
@@ -208,4 +220,6 @@ class PlyMesh:
             if "texnumber" in block.values and "texnumber" not in block.sizes:
                 numbers = whole_numbers(self.name, block.values["texnumber"], "texnumber")[polygons]
             mapped = np.isfinite(batch.uvs).all(axis=(1, 2)) & (numbers >= 0)
-            batch.texture_ids = np.where(mapped, self._texture_ids.take(numbers, mode="clip"), NO_TEXTURE)
+            batch.texture_ids = np.where(
+                mapped, self._texture_ids.take(numbers, mode="clip"), NO_TEXTURE
+            )

@@ -82,7 +82,9 @@ def read_header(path: Path) -> Header:
     if text_end is None:
         raise truncated(path, "'end_header' is missing")
     lines = text[: text_end.start()].split("\n")
-    form = next((w[1] for w in map(str.split, map(str.lower, lines)) if w[1:] and w[0] == "format"), "")
+    form = next(
+        (w[1] for w in map(str.split, map(str.lower, lines)) if w[1:] and w[0] == "format"), ""
+    )
     if form not in _BYTE_ORDERS or (end is None and form != "ascii"):
         raise InputError(f"{path}: the format line is missing or unknown. Export the file again.")
     elements = _elements(path, lines, _BYTE_ORDERS[form])

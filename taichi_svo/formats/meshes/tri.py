@@ -13,12 +13,12 @@ import numpy as np
 
 from taichi_svo.arrays import Array, spans
 from taichi_svo.budget import Budget
-from taichi_svo.formats.meshes.checks import Bounds
-from taichi_svo.storage.publish import Output
 from taichi_svo.errors import InputError, warn
+from taichi_svo.formats.meshes.checks import Bounds
 from taichi_svo.formats.text import companion, header_count, read_header, require_size
 from taichi_svo.grid import Cube
-from taichi_svo.mesh import Triangles, unit_vectors
+from taichi_svo.mesh import Mesh, Triangles, unit_vectors
+from taichi_svo.storage.publish import Output
 from taichi_svo.storage.records import RecordFile
 
 DATA_SUFFIX = ".tridata"
@@ -101,7 +101,9 @@ class TriMesh:
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
-            vectors = self._records.read(span.start, span.stop).reshape(span.stop - span.start, -1, 3)
+            vectors = self._records.read(span.start, span.stop).reshape(
+                span.stop - span.start, -1, 3
+            )
             batch = Triangles(vectors[:, :3])
             if attributes and self.has_colors:
                 batch.normals = unit_vectors(vectors[:, 3])
@@ -111,6 +113,13 @@ class TriMesh:
 
 def read(path: Path, budget: Budget) -> TriMesh:
     return TriMesh(path, budget)
+
+
+def cube_and_offset(mesh: Mesh) -> tuple[Cube, Array]:
+    """A mesh's own cube, and what to add to its vertices to get world coordinates."""
+    if isinstance(mesh, TriMesh):
+        return mesh.cube, mesh.offset
+    return Cube.around(*mesh.bounds()), np.zeros(3)
 
 
 def write(output: Output, cube: Cube, batches: Iterable[Triangles], geometry_only: bool) -> None:

@@ -1,1 +1,4 @@
 """The .octree and .svdag formats."""
+
+OCTREE, SVDAG = ".octree", ".svdag"
+SUFFIXES = (OCTREE, SVDAG)

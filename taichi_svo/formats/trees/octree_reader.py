@@ -71,7 +71,9 @@ class OctreeReader:
         voxels = 0
         if self.node_count > 1 or self._root["offsets"][0] != -1:
             top = Cell(self.layout.depth)
-            for cell, node, start, stop in self._runs(top, self._root, 0, self.node_count - 1, limit):
+            for cell, node, start, stop in self._runs(
+                top, self._root, 0, self.node_count - 1, limit
+            ):
                 keys, masks, data = self._expand(cell, node, start, stop)
                 voxels += len(data)
                 payload = self._payloads(data) if with_payload else None
@@ -97,7 +99,9 @@ class OctreeReader:
             child, record = cell.descendant(1, octant), children[rank : rank + 1]
             yield from self._runs(child, record, edges[rank], edges[rank + 1], limit)
 
-    def _expand(self, cell: Cell, nodes: Array, start: int, stop: int) -> tuple[Array, Array, Array]:
+    def _expand(
+        self, cell: Cell, nodes: Array, start: int, stop: int
+    ) -> tuple[Array, Array, Array]:
         """(brick keys, brick masks, data index of each voxel) under one node."""
         if cell.height <= BRICK_HEIGHT and stop - start > 8 + 64:
             raise self._damaged("it holds nodes that no pointer reaches, or n_nodes is wrong")

@@ -53,7 +53,9 @@ def read(tree: Path, nodes: int) -> Sidecar | None:
     try:
         fields = json.loads(read_text(path))
         if (fields["format"], fields["version"]) != (_FORMAT, _VERSION):
-            raise InputError(f"{path}: is not a version {_VERSION} sidecar. Try a newer taichi-svo.")
+            raise InputError(
+                f"{path}: is not a version {_VERSION} sidecar. Try a newer taichi-svo."
+            )
         cube = Cube.at(fields["origin"], fields["side"])
         counts = int(fields["voxels"]), int(fields["nodes"])
         found = Sidecar(cube, *counts, bool(fields["payload"]), bool(fields["levels"]))

@@ -77,7 +77,9 @@ class Header:
         depth, nodes, _, words = map(int, values[7:])
         side = float(box[6])
         if not (1 <= depth <= MAX_DEPTH and 1 <= nodes <= words and 0 < side < math.inf):
-            raise InputError(f"{path}: has no valid .svdag header. Check that it is the right file.")
+            raise InputError(
+                f"{path}: has no valid .svdag header. Check that it is the right file."
+            )
         if not np.isfinite(box).all():
             raise InputError(f"{path}: its bounding box is not finite. Build it again.")
         # SymVox stores the model's own box, and centres the cube on it.

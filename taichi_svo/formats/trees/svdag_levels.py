@@ -40,10 +40,6 @@ def _node_blocks(read: ReadWords, start: int, stop: int) -> Iterator[tuple[int, 
         start += int(ends[count - 1])
 
 
-def _pointers(words: Array, heads: Array) -> Array:
-    return np.delete(words, heads)
-
-
 def level_spans(read: ReadWords, word_count: int, depth: int) -> list[LevelSpan]:
     """Where each level lies, from the root down. A level ends where its first child begins."""
     if word_count == 1 and read(0, 1)[0] == 0:
@@ -71,32 +67,62 @@ def level_spans(read: ReadWords, word_count: int, depth: int) -> list[LevelSpan]
     return [*spans, LevelSpan(start, word_count, word_count - start)]
 
 
-def count_voxels(read: ReadWords, spans: list[LevelSpan], before: Array | None = None) -> int:
-    """The number of voxels. Checks that every pointer leads to a node of the next level.
+def _heads(read: ReadWords, span: LevelSpan) -> Iterator[tuple[int, Array, Array]]:
+    """`_node_blocks` for any level, including the last, whose nodes are single words."""
+    if span.nodes < span.stop - span.start:
+        yield from _node_blocks(read, span.start, span.stop)
+        return
+    for start in range(span.start, span.stop, _BLOCK_WORDS):
+        masks = read(start, min(span.stop, start + _BLOCK_WORDS))
+        if (masks >= _MASK_LIMIT).any() or (start and not masks.all()):
+            raise DamagedError("a node of the last level is not a mask")
+        yield start, masks, np.arange(len(masks))
 
-    ``before`` gets, at each pointer's index, the voxels under the siblings of lower octant.
-    """
-    masks = read(spans[-1].start, spans[-1].stop)
-    if (masks >= _MASK_LIMIT).any() or (len(spans) > 1 and not masks.all()):
-        raise DamagedError("a node of the last level is not a mask")
-    positions = np.arange(spans[-1].start, spans[-1].stop, dtype=np.uint32)
-    counts = np.bitwise_count(masks).astype(np.uint64)
-    for span in reversed(spans[:-1]):
-        new_positions = np.empty(span.nodes, np.uint32)
-        new_counts, done = np.empty(span.nodes, np.uint64), 0
-        for start, words, heads in _node_blocks(read, span.start, span.stop):
-            pointers = _pointers(words, heads)
-            children = np.minimum(np.searchsorted(positions, pointers), len(positions) - 1)
-            if (positions[children] != pointers).any():
-                raise DamagedError("a pointer is out of range, or leads to no node of the next level")
-            under = counts[children]
-            new_positions[done : done + len(heads)] = start + heads
-            new_counts[done : done + len(heads)] = np.add.reduceat(under, heads - np.arange(len(heads)))
+
+def _positions(read: ReadWords, span: LevelSpan) -> Array:
+    blocks = _heads(read, span)
+    return np.concatenate([(start + heads).astype(np.uint32) for start, _, heads in blocks])
+
+
+def _children(words: Array, heads: Array, positions: Array) -> Array:
+    """The index in the next level of the node that each pointer leads to."""
+    pointers = np.delete(words, heads)
+    children = np.minimum(np.searchsorted(positions, pointers), len(positions) - 1)
+    if (positions[children] != pointers).any():
+        raise DamagedError("a pointer is out of range, or leads to no node of the next level")
+    return children
+
+
+def count_cells(read: ReadWords, spans: list[LevelSpan]) -> list[int]:
+    """The occupied cells of each level, from the root to the voxels. Checks every pointer."""
+    cells, paths = [1], np.ones(1, np.uint64)  # how many paths lead to each node
+    for span, below in zip(spans, [*spans[1:], None], strict=True):
+        positions = _positions(read, below) if below else np.empty(0)
+        onward, done, total = np.zeros(len(positions), np.uint64), 0, 0
+        for _, words, heads in _heads(read, span):
+            sizes, arriving = np.bitwise_count(words[heads]), paths[done : done + len(heads)]
+            total += int(arriving @ sizes)
             done += len(heads)
-            if before is not None:
-                _rank_siblings(before[start : start + len(words)], words, heads, under)
-        positions, counts = new_positions, new_counts
-    return int(counts[0])
+            if below:
+                np.add.at(onward, _children(words, heads, positions), np.repeat(arriving, sizes))
+        cells.append(total)
+        paths = onward
+    return cells
+
+
+def sibling_ranks(read: ReadWords, spans: list[LevelSpan]) -> Array:
+    """At each pointer's index, the cells under the siblings of lower octant, as int64."""
+    before = np.zeros(spans[-1].stop, np.int64)
+    sizes = [np.bitwise_count(words[heads]) for _, words, heads in _heads(read, spans[-1])]
+    counts = np.concatenate(sizes).astype(np.int64)
+    for span, below in zip(spans[-2::-1], spans[:0:-1], strict=True):
+        positions, sums = _positions(read, below), []
+        for start, words, heads in _heads(read, span):
+            under = counts[_children(words, heads, positions)]
+            sums.append(np.add.reduceat(under, heads - np.arange(len(heads))))
+            _rank_siblings(before[start : start + len(words)], words, heads, under)
+        counts = np.concatenate(sums)
+    return before
 
 
 def _rank_siblings(before: Array, words: Array, heads: Array, under: Array) -> None:

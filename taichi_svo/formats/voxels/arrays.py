@@ -13,12 +13,16 @@ from taichi_svo.errors import InputError
 from taichi_svo.formats.meshes.checks import unit_colors
 from taichi_svo.formats.voxels.layers import chunks_from_layers
 from taichi_svo.grid import MAX_DEPTH, Cube, depth_to_hold
-from taichi_svo.mesh import unit_vectors
+from taichi_svo.payloads import pooled_payloads
 
 
 def dense_layout(name: object, shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> Layout:
     """A dense array is padded to a cube, and its voxels are one unit wide."""
-    if len(shape) != 3 or not 0 < min(shape) <= max(shape) <= 1 << MAX_DEPTH or dtype.kind not in "biuf":
+    if (
+        len(shape) != 3
+        or not 0 < min(shape) <= max(shape) <= 1 << MAX_DEPTH
+        or dtype.kind not in "biuf"
+    ):
         raise InputError(f"{name}: needs a 3-D array of numbers, not {dtype} of shape {shape}.")
     depth = depth_to_hold(max(shape))
     return Layout(depth, Cube(side=float(1 << depth)))
@@ -34,7 +38,9 @@ def occupied(name: object, layer: Array) -> Array:
 class DenseVoxels:
     """An array indexed [x, y, z], whose non-zero cells are set."""
 
-    def __init__(self, name: object, array: Array, budget: Budget, files: Sequence[Path] = ()) -> None:
+    def __init__(
+        self, name: object, array: Array, budget: Budget, files: Sequence[Path] = ()
+    ) -> None:
         self._name, self._array, self._budget, self.files = name, array, budget, files
         self.layout = dense_layout(name, array.shape, array.dtype)
 
@@ -95,12 +101,7 @@ class ListedVoxels:
         self._payload = None if payload is None else payload[order]
         if self._payload is not None and len(starts) < len(keys):
             sums = np.add.reduceat(self._payload, starts, dtype=np.float64)
-            self._payload = mean_payloads(sums, np.diff(starts, append=len(keys)))
+            self._payload = pooled_payloads(sums, np.diff(starts, append=len(keys)))
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         return cut_into_chunks(Cell(self.layout.depth), *self._bricks, max_voxels, self._payload)
-
-
-def mean_payloads(sums: Array, counts: Array) -> Array:
-    colors = sums[:, :3] / counts[:, None]
-    return np.hstack([colors, unit_vectors(sums[:, 3:])], dtype=np.float32)

@@ -19,7 +19,9 @@ class Reader:
         self._runs, self._budget = runs.RunFile.open(path, "#binvox"), budget
         x, y, z = self._runs.numbers("translate", 3, default="0 0 0")
         # trimesh writes a scale for each axis.
-        scales = self._runs.numbers("scale", 3 if self._runs.fields.get("scale", [])[1:] else 1, "1")
+        scales = self._runs.numbers(
+            "scale", 3 if self._runs.fields.get("scale", [])[1:] else 1, "1"
+        )
         if not 0 < min(scales) >= max(scales) * (1 - 1e-6):
             raise InputError(f"{path}: 'scale' must be positive and the same on every axis.")
         depth = depth_to_hold(self._runs.size)

@@ -7,7 +7,7 @@ import numpy as np
 
 from taichi_svo import morton
 from taichi_svo.arrays import Array
-from taichi_svo.budget import MEGABYTE, Budget
+from taichi_svo.budget import Budget, format_size
 from taichi_svo.chunks import Chunk, Layout, Sink, unpack_bricks
 from taichi_svo.errors import OutputError
 from taichi_svo.formats.voxels.palette import color_bytes
@@ -91,8 +91,8 @@ class Surface:
         self._bytes += size
         if self._bytes > self._budget.total:
             raise OutputError(
-                f"{self._name}: the mesh of voxel faces needs {bound}{self._bytes // MEGABYTE + 1:,}"
-                " MB of memory. Raise the memory limit, or use a smaller grid."
+                f"{self._name}: the mesh of voxel faces needs {bound}{format_size(self._bytes)}"
+                " of memory. Raise the memory limit, or use a smaller grid."
             )
 
 

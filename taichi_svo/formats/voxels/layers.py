@@ -86,7 +86,9 @@ class LayerSink(Sink):
         shifts = in_brick[:, None] << axes[1] | in_brick << axes[2]
         strip_height = max(1, min(across, _ROWS_AT_ONCE // across))  # in bricks
         for slab in range(across):
-            bricks = np.concatenate([np.empty((0, 2), np.int64), *self._slabs[slab].batches(1 << 16)])
+            bricks = np.concatenate(
+                [np.empty((0, 2), np.int64), *self._slabs[slab].batches(1 << 16)]
+            )
             bricks = bricks[np.argsort(bricks[:, 0])]
             rows, columns = np.divmod(bricks[:, 0], across)
             for layer in in_brick[:size]:

@@ -29,7 +29,9 @@ def read_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.
 
 
 def write_header(file: IO[bytes], dtype: str, shape: tuple[int, ...]) -> None:
-    npy_format.write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+    npy_format.write_array_header_1_0(
+        file, {"descr": dtype, "fortran_order": False, "shape": shape}
+    )
 
 
 class Reader:

@@ -3,7 +3,8 @@
 import math
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -22,18 +23,28 @@ FORMAT = "taichi-svo voxels"
 VERSION = 1
 
 
-def load_arrays(path: Path) -> dict[str, Array]:
-    """Every array of an archive. Memory follows the bytes really there, not what is announced."""
-    arrays = {}
+@contextmanager
+def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
         with reading(path), zipfile.ZipFile(path) as archive:
-            for name in archive.namelist():
-                with archive.open(name) as file:
-                    shape, fortran, dtype = npy.read_header(path, file)
-                    values = np.frombuffer(bytearray(file.read()), dtype)
-                arrays[name.removesuffix(".npy")] = values.reshape(shape, order="CF"[fortran])
+            yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError) as error:
         raise InputError(f"{path}: truncated or not an .npz of numbers ({error}).") from error
+
+
+def load_arrays(path: Path, budget: Budget) -> dict[str, Array]:
+    """Every array of an archive. Memory follows the bytes really there, not what is announced."""
+    arrays = {}
+    with open_archive(path) as archive:
+        budget.require(f"{path}: loading it", sum(item.file_size for item in archive.infolist()))
+        for name in archive.namelist():
+            with archive.open(name) as file:
+                shape, fortran, dtype = npy.read_header(path, file)
+                data = bytearray()
+                while piece := file.read(1 << 20):
+                    data += piece
+            values = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
+            arrays[name.removesuffix(".npy")] = values
     return arrays
 
 
@@ -50,13 +61,15 @@ def read_cube(path: Path, arrays: dict[str, Array], kind: str, version: int) -> 
     return cube
 
 
-def tag_arrays(kind: str, version: int, cube: Cube) -> dict[str, Array]:
-    fields = {"format": kind, "version": version, "origin": cube.origin, "side": cube.side}
-    return {name: np.array(value) for name, value in fields.items()}
+def write_tag(archive: zipfile.ZipFile, kind: str, version: int, cube: Cube, size: int) -> None:
+    tag = {"format": kind, "version": version, "origin": cube.origin, "side": cube.side}
+    for name, value in (tag | {"grid_size": size}).items():
+        array = np.array(value)
+        write_member(archive, name, array.dtype.str, array.shape, [array])
 
 
 def Reader(path: Path, budget: Budget) -> VoxelSource:
-    arrays = load_arrays(path)
+    arrays = load_arrays(path, budget)
     if "format" not in arrays:
         grids = [array for array in arrays.values() if array.ndim == 3]
         if len(grids) != 1:
@@ -85,17 +98,14 @@ class Writer(Sink):
             column.append(Stored.put(self._spool, array))
 
     def finish(self) -> None:
-        small = tag_arrays(FORMAT, VERSION, self._layout.cube)
-        small["grid_size"] = np.array(self._layout.grid_size)
         with zipfile.ZipFile(self._file, "w") as archive:
-            for name, array in small.items():
-                _write_member(archive, name, array.dtype.str, array.shape, [array])
+            write_tag(archive, FORMAT, VERSION, self._layout.cube, self._layout.grid_size)
             for name, pieces in self._columns.items():
                 dtype, shape = "<i4" if name == "coords" else "<f4", (sum(map(len, pieces)), 3)
-                _write_member(archive, name, dtype, shape, (piece.load() for piece in pieces))
+                write_member(archive, name, dtype, shape, (piece.load() for piece in pieces))
 
 
-def _write_member(
+def write_member(
     archive: zipfile.ZipFile, name: str, dtype: str, shape: tuple[int, ...], pieces: Iterable[Array]
 ) -> None:
     with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:

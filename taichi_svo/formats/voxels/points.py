@@ -36,7 +36,9 @@ class Writer(Sink):
     def _write_header(self) -> None:
         # The comment pads the header to one length, whatever the count turns out to be.
         lines = ["ply", "format binary_little_endian 1.0"]
-        lines.append(f"comment voxel size {self._layout.voxel_size!r}" + " " * (20 - len(str(self._count))))
+        lines.append(
+            f"comment voxel size {self._layout.voxel_size!r}" + " " * (20 - len(str(self._count)))
+        )
         lines.append(f"element vertex {self._count}")
         for names, kind in self._groups:
             lines += [f"property {_PLY_TYPES[kind]} {name}" for name in names.split()]

@@ -46,7 +46,7 @@ class RunFile:
         cells = sum(int(block[:, 1].sum(dtype=np.int64)) for block in found._blocks())
         if cells != found.size**3:
             raise InputError(
-                f"{path}: truncated or damaged: its runs cover {cells:,} of {found.size**3:,} cells."
+                f"{path}: truncated or damaged: it covers {cells:,} of {found.size**3:,} cells."
             )
         return found
 

@@ -1,0 +1,108 @@
+"""Trees from arrays. The keywords ``arch`` and ``memory_limit`` are those of `load`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from taichi_svo.api.tree import Tree
+from taichi_svo.budget import Budget
+from taichi_svo.chunks import Layout, VoxelSource
+from taichi_svo.errors import InputError
+from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of, triples
+from taichi_svo.grid import MAX_DEPTH, Cube, depth_of, depth_to_hold
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, finite_numbers, positive_number
+from taichi_svo.pipeline.devices import check_arch
+from taichi_svo.pipeline.kept import KeptTree
+from taichi_svo.voxelize.placement import Placement
+
+
+def from_dense(
+    array: ArrayLike,
+    *,
+    origin: Sequence[float] = (0, 0, 0),
+    voxel_size: float = 1.0,
+    arch: str = "auto",
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+) -> Tree:
+    """The non-zero cells of an (X, Y, Z) array, padded to a power-of-two cube.
+
+    >>> tree = taichi_svo.from_dense(np.ones((3, 2, 5)))
+    >>> tree.grid_size, tree.voxel_count
+    (8, 30)
+    """
+    budget = Budget.from_megabytes(memory_limit)
+    source = DenseVoxels("The array", np.asarray(array), budget)
+    depth = source.layout.depth
+    source.layout = Layout(depth, _cube(origin, voxel_size, depth))
+    return _tree(source, budget, arch)
+
+
+def from_coords(
+    coords: ArrayLike,
+    grid_size: int | None = None,
+    *,
+    colors: ArrayLike | None = None,
+    normals: ArrayLike | None = None,
+    origin: Sequence[float] = (0, 0, 0),
+    voxel_size: float = 1.0,
+    arch: str = "auto",
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+) -> Tree:
+    """Voxels at (n, 3) whole coordinates, in any order; by default in the smallest grid.
+
+    ``colors`` are (n, 3) or (n, 4): floats from 0 to 1, or integers from 0 to 255. ``normals`` are
+    (n, 3). A voxel that is listed several times gets their mean.
+
+    >>> taichi_svo.from_coords([[5, 0, 0]], colors=[[255, 0, 0]]).colors().tolist()
+    [[1.0, 0.0, 0.0]]
+    """
+    name = "The voxels"
+    cells = triples(name, "coordinates", coords)
+    smallest = min(depth_to_hold(int(cells.max(initial=0)) + 1), MAX_DEPTH)
+    depth = smallest if grid_size is None else depth_of(grid_size)
+    payload = payload_of(name, len(cells), colors, normals)
+    source = ListedVoxels(name, cells, payload, depth, _cube(origin, voxel_size, depth))
+    return _tree(source, Budget.from_megabytes(memory_limit), arch)
+
+
+def from_points(
+    points: ArrayLike,
+    grid_size: int | None = None,
+    *,
+    colors: ArrayLike | None = None,
+    normals: ArrayLike | None = None,
+    voxel_size: float | None = None,
+    bounds: Sequence[float] | None = None,
+    arch: str = "auto",
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+) -> Tree:
+    """The voxels that hold (n, 3) world points, with the mean colour and normal of those.
+
+    The grid is chosen as in `build`. Colours and normals are as in `from_coords`.
+
+    >>> taichi_svo.from_points([[0, 0, 0], [0.1, 0, 0], [1, 1, 1]], grid_size=4).coords().tolist()
+    [[0, 0, 0], [3, 3, 3]]
+    """
+    name, placement = "The point cloud", Placement(grid_size, voxel_size, bounds)
+    cloud = triples(name, "points", points).astype(np.float64)
+    if not len(cloud):
+        raise InputError(f"{name}: has no points.")
+    layout = Layout(*placement.grid(Cube.around(cloud.min(axis=0), cloud.max(axis=0))))
+    payload = payload_of(name, len(cloud), colors, normals)
+    places, size = layout.to_grid(cloud), layout.grid_size
+    # Rounding must not lose a point on the cube's side.
+    inside = (np.abs(places / size - 0.5) <= 0.5 + 1e-12).all(axis=1) | (bounds is None)
+    cells = np.clip(np.floor(places[inside]), 0, size - 1)
+    payload = None if payload is None else payload[inside]
+    source = ListedVoxels(name, cells, payload, layout.depth, layout.cube)
+    return _tree(source, Budget.from_megabytes(memory_limit), arch)
+
+
+def _cube(origin: Sequence[float], voxel_size: float, depth: int) -> Cube:
+    corner = np.array(finite_numbers("The origin", origin, 3))
+    return Cube.at(corner, positive_number("The voxel size", voxel_size) * (1 << depth))
+
+
+def _tree(source: VoxelSource, budget: Budget, arch: str) -> Tree:
+    return Tree(KeptTree.of(source, budget), budget, check_arch(arch))

@@ -1,0 +1,123 @@
+"""Distance fields."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from taichi_svo.api.build import build
+from taichi_svo.api.tree import Tree
+from taichi_svo.arrays import Array
+from taichi_svo.budget import Budget
+from taichi_svo.chunks import Layout
+from taichi_svo.errors import OptionError
+from taichi_svo.formats import distances as npz
+from taichi_svo.grid import Cube, depth_of
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, ignore_progress
+from taichi_svo.pipeline import inputs
+from taichi_svo.pipeline.devices import check_arch, device_for
+from taichi_svo.pipeline.request import Request
+from taichi_svo.storage.publish import publishing
+from taichi_svo.voxelize.placement import Placement
+
+if TYPE_CHECKING:
+    from taichi_svo.kernels.embedded import DeviceDistanceField
+
+_MESH_GRID_SIZE = 256
+
+
+class DistanceField:
+    """Exact distances from each voxel's centre to the nearest centre of a surface voxel.
+
+    A surface voxel is set, and has an empty face neighbour or lies on the grid's side. Get a field
+    from `distance_field` or `load_distance_field`.
+
+    Attributes:
+        distances: (N, N, N) float32 in world units, indexed [x, y, z]: positive at empty voxels,
+            zero on the surface and negative inside.
+        origin, side, grid_size, voxel_size: as for `Tree`.
+
+    >>> field = taichi_svo.distance_field(taichi_svo.from_coords([[0, 0, 0]], grid_size=8))
+    >>> float(field.distances[3, 4, 0])
+    5.0
+    """
+
+    def __init__(
+        self, distances: Array, cube: Cube, budget: Budget, arch: str, files: Sequence[Path]
+    ) -> None:
+        self._layout = Layout(depth_of(len(distances)), cube)
+        self._budget, self._arch, self._files = budget, arch, files
+        self.distances = distances
+        self.origin, self.side = cube.origin, cube.side
+        self.grid_size, self.voxel_size = self._layout.grid_size, self._layout.voxel_size
+
+    def save(self, path: PathLike) -> None:
+        """Write an .npz."""
+        with publishing([_field_path(path)]) as (output,):
+            output.protect(self._files)
+            npz.write(output, self.distances, self._layout.cube)
+
+    def to_device(self) -> "DeviceDistanceField":
+        """A copy in a Taichi field, whose ``trilinear`` and ``tetrahedral`` kernels can call."""
+        from taichi_svo.kernels.embedded import DeviceDistanceField
+
+        with device_for(self._arch) as device:
+            device.check_length(self.distances.size, self.distances.dtype)
+            return DeviceDistanceField(self._layout, self.distances)
+
+
+def distance_field(
+    source: Any,
+    grid_size: int | None = None,
+    output: PathLike | None = None,
+    *,
+    solid: bool = False,
+    voxel_size: float | None = None,
+    bounds: Sequence[float] | None = None,
+    arch: str = "auto",
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    progress: Progress | None = None,
+) -> DistanceField:
+    """The distance field of a `Tree`, or of anything that `build` takes, with its keywords.
+
+    ``grid_size`` defaults to 256 for a mesh and to the source's own for voxels. A field takes 4.5
+    bytes a cell, and is refused beyond the memory limit. ``output`` is an .npz to write.
+    """
+    from taichi_svo.distance.transform import distances_of, require_room
+
+    budget, report = Budget.from_megabytes(memory_limit), progress or ignore_progress
+    request = Request(Placement(grid_size, voxel_size, bounds), payload=False, solid=solid)
+    paths, named = [] if output is None else [_field_path(output)], inputs.input_path(source)
+    if grid_size is not None:
+        require_room(budget, grid_size)
+    with publishing(paths) as outputs:
+        if isinstance(source, Tree):
+            voxels = request.view_of(source._source)
+            arch = source._arch if arch == "auto" else arch
+        elif named is not None and inputs.holds_voxels(named):
+            voxels = request.view_of(inputs.open_voxels(named, budget))
+        else:
+            size = grid_size or (_MESH_GRID_SIZE if voxel_size is None else None)
+            placed: dict[str, Any] = {"solid": solid, "voxel_size": voxel_size, "bounds": bounds}
+            used: dict[str, Any] = {"arch": arch, "memory_limit": memory_limit, "progress": report}
+            voxels = build(source, size, geometry_only=True, **placed, **used)._source
+        report("distance", 0.0)
+        with device_for(arch) as device:
+            distances = distances_of(device, voxels, budget)
+        for staged in outputs:
+            staged.protect(voxels.files)
+            npz.write(staged, distances, voxels.layout.cube)
+    return DistanceField(distances, voxels.layout.cube, budget, arch, voxels.files)
+
+
+def _field_path(name: PathLike) -> Path:
+    if Path(name).suffix.lower() != npz.SUFFIX:
+        raise OptionError(f"{name}: a distance field is saved as {npz.SUFFIX}.")
+    return Path(name)
+
+
+def load_distance_field(
+    path: PathLike, *, arch: str = "auto", memory_limit: float = DEFAULT_MEMORY_LIMIT
+) -> DistanceField:
+    """Read what `DistanceField.save` wrote."""
+    file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
+    return DistanceField(*npz.read(file, budget), budget, check_arch(arch), [file.absolute()])

@@ -1,0 +1,111 @@
+"""`info`: describe and check a file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from taichi_svo.budget import Budget
+from taichi_svo.chunks import Layout
+from taichi_svo.formats import trees
+from taichi_svo.formats.meshes import tri
+from taichi_svo.formats.trees import octree, svdag
+from taichi_svo.formats.trees.octree_reader import OctreeReader
+from taichi_svo.formats.trees.svdag_reader import DagReader
+from taichi_svo.mesh import area_vectors
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike
+from taichi_svo.pipeline import inputs
+from taichi_svo.pipeline.kept import KeptTree
+
+
+def info(
+    path: PathLike, *, verify: bool = False, memory_limit: float = DEFAULT_MEMORY_LIMIT
+) -> dict[str, Any]:
+    """Facts about a tree, voxel, distance or mesh file, as plain JSON values.
+
+    ``format``, ``grid_size``, ``voxels`` and ``nodes`` are always there, and None where they do
+    not apply. With ``verify`` the whole file is read, and damage raises `InputError`.
+
+    >>> taichi_svo.from_coords([[0, 0, 0], [2, 2, 2]]).save("two.svdag")
+    >>> taichi_svo.info("two.svdag", verify=True)["nodes_per_level"]
+    [1, 1]
+    """
+    file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
+    suffix = file.suffix.lower()
+    if suffix == trees.OCTREE:
+        facts = _octree_facts(OctreeReader(file, budget), verify)
+    elif suffix == trees.SVDAG:
+        facts = _dag_facts(DagReader(file, budget))
+    elif inputs.holds_voxels(file):
+        facts = _voxel_facts(file, budget)
+    elif suffix == ".tri" and not verify:
+        header = tri.Header.read(file)
+        header.records(file)
+        facts = {"triangles": header.triangles, "payload": not header.geometry_only}
+        facts["bounds"] = [*header.low, *header.high]
+    else:
+        facts = _mesh_facts(file, budget)
+    return {"format": suffix[1:], "grid_size": None, "voxels": None, "nodes": None} | facts
+
+
+def _grid_facts(layout: Layout, voxels: int | None, nodes: int | None) -> dict[str, Any]:
+    return {
+        "grid_size": layout.grid_size,
+        "voxels": voxels,
+        "nodes": nodes,
+        "payload": layout.payload,
+        "levels": layout.levels,
+        "origin": list(layout.cube.origin),
+        "side": layout.cube.side,
+        "voxel_size": layout.voxel_size,
+    }
+
+
+def _size_facts(geometry: int, payload: int, voxels: int) -> dict[str, Any]:
+    bits = 8 * geometry / voxels if voxels else None
+    return {"geometry_bytes": geometry, "payload_bytes": payload, "bits_per_voxel": bits}
+
+
+def _octree_facts(reader: OctreeReader, verify: bool) -> dict[str, Any]:
+    voxels, nodes = reader.verify() if verify else reader.voxel_count, reader.node_count
+    sizes = nodes * octree.NODE.itemsize, reader.data_count * octree.DATA.itemsize
+    return _grid_facts(reader.layout, voxels, nodes) | _size_facts(*sizes, voxels)
+
+
+def _dag_facts(reader: DagReader) -> dict[str, Any]:
+    """Counting the cells checks every pointer, so there is nothing more to verify."""
+    cells = reader.cells_by_level
+    voxels, payload = cells[-1], reader.layout.payload
+    sizes = reader.path.stat().st_size, voxels * payload * svdag.PAYLOAD.itemsize
+    return {
+        **_grid_facts(reader.layout, voxels, reader.node_count),
+        **_size_facts(*sizes, voxels),
+        "nodes_per_level": [span.nodes for span in reader.level_spans],
+        "octree_bytes": sum(cells) * octree.NODE.itemsize,
+        "pointerless_octree_bytes": sum(cells[:-1]),  # a mask byte for each inner node
+    }
+
+
+def _voxel_facts(path: Path, budget: Budget) -> dict[str, Any]:
+    from taichi_svo.formats import distances
+
+    if distances.holds_distances(path):
+        values, cube = distances.read(path, budget)
+        layout = Layout(len(values).bit_length() - 1, cube)
+        extremes = {"min_distance": float(values.min()), "max_distance": float(values.max())}
+        return _grid_facts(layout, int(np.count_nonzero(values <= 0)), None) | extremes
+    kept = KeptTree.of(inputs.open_voxels(path, budget), budget)
+    return _grid_facts(kept.layout, kept.voxel_count, kept.node_count)
+
+
+def _mesh_facts(path: Path, budget: Budget) -> dict[str, Any]:
+    mesh = inputs.open_mesh(path, budget)
+    batches = mesh.batches(budget.batch_triangles, attributes=False)
+    area = sum(np.linalg.norm(area_vectors(batch.corners), axis=1).sum() for batch in batches) / 2
+    bounds = np.array(mesh.bounds()) + tri.cube_and_offset(mesh)[1]
+    return {
+        "triangles": mesh.triangle_count,
+        "payload": mesh.has_colors,
+        "bounds": bounds.reshape(-1).tolist(),
+        "area": float(area),
+    }

@@ -1,0 +1,116 @@
+"""One sample for each pixel, by casting rays through the tree."""
+
+from taichi_svo.kernels import lighting, traverse
+from taichi_svo.kernels.lighting import EYE, SUN, View
+from taichi_svo.kernels.runtime import F32s, I32s, I64s, Value, ivec3, kernel, ti, vec3
+from taichi_svo.kernels.traverse import FARTHEST, MISS
+
+_SHADOW_GAP = 2.0  # in voxels, so that the steps of a slope do not shade each other
+
+
+@kernel
+def trace_tree(
+    words: I32s,
+    before: I64s,
+    has_payload: ti.i32,
+    depth: ti.i32,
+    view: View,
+    width: ti.i32,
+    first_pixel: ti.i32,
+    stop_pixel: ti.i32,
+    distances: F32s,
+    surfaces: I32s,
+) -> None:
+    """``surfaces`` gets a hit's rank, and its face's normal with two bits a component."""
+    ti.loop_config(block_dim=128)
+    for pixel in range(first_pixel, stop_pixel):
+        direction = lighting.pixel_ray(view, pixel % width, pixel // width)
+        eye = view[EYE, :]
+        distance, voxel, face = traverse.cast_ray(words, depth, ivec3(0), eye, direction, FARTHEST)
+        distances[pixel] = distance
+        if distance != MISS:
+            signs = ti.cast(face, ti.i32) + 1
+            surfaces[2 * pixel + 1] = signs[0] | signs[1] << 2 | signs[2] << 4
+            if has_payload:
+                surfaces[2 * pixel] = ti.i32(traverse.rank_of(words, before, depth, voxel))
+
+
+@ti.func
+def _tangent(
+    view: Value, distances: Value, size: Value, place: Value, step: Value, point: vec3
+) -> vec3:
+    """The surface's run across the picture; from one side alone at a silhouette."""
+    sides = ti.Matrix.zero(ti.f32, 2, 3)
+    lengths = ti.Vector([FARTHEST, FARTHEST])
+    for side in ti.static(range(2)):
+        other = ti.min(ti.max(place + (2 * side - 1) * step, 0), size - 1)
+        distance = distances[other[1] * size[0] + other[0]]
+        if distance != MISS:
+            offset = lighting.pixel_ray(view, other[0], other[1]) * distance - point
+            sides[side, :], lengths[side] = (2 * side - 1) * offset, offset.norm_sqr()
+    return sides[0, :] * (lengths[0] <= 4 * lengths[1]) + sides[1, :] * (
+        lengths[1] <= 4 * lengths[0]
+    )
+
+
+@ti.func
+def _smoothed(
+    view: Value, distances: Value, size: Value, place: Value, point: vec3, face: vec3
+) -> vec3:
+    """Voxels near a pixel's size would shade as noise, so there the neighbours give the normal."""
+    voxel_pixels = 1 / ti.max(point.norm() * view[lighting.RIGHT, :].norm(), 1e-6)
+    blend = ti.min(ti.max((5 - voxel_pixels) / 2, 0), 1)
+    normal = face
+    if blend > 0:
+        reach = ti.i32(2.5 * voxel_pixels + 1.5)
+        across = _tangent(view, distances, size, place, ti.Vector([reach, 0]), point)
+        down = _tangent(view, distances, size, place, ti.Vector([0, reach]), point)
+        slope = down.cross(across)
+        if slope.norm_sqr() > 0:
+            normal = (blend * slope.normalized() + (1 - blend) * face).normalized(1e-9)
+    return normal
+
+
+@kernel
+def light_tree(
+    words: I32s,
+    appearances: I32s,
+    has_payload: ti.i32,
+    depth: ti.i32,
+    view: View,
+    width: ti.i32,
+    height: ti.i32,
+    first_pixel: ti.i32,
+    stop_pixel: ti.i32,
+    distances: F32s,
+    surfaces: I32s,
+    shadows: ti.i32,
+    earlier_samples: ti.i32,
+    totals: F32s,
+) -> None:
+    ti.loop_config(block_dim=128)
+    for pixel in range(first_pixel, stop_pixel):
+        place, distance = ti.Vector([pixel % width, pixel // width]), distances[pixel]
+        direction = lighting.pixel_ray(view, place[0], place[1])
+        point, receives = lighting.floor_point(view, direction)
+        color, normal = vec3(lighting.CLAY), vec3(0)
+        if distance != MISS:
+            face = vec3((surfaces[2 * pixel + 1] >> ti.Vector([0, 2, 4]) & 3) - 1)
+            if has_payload:
+                color, normal = traverse.appearance(appearances, surfaces[2 * pixel])
+            if normal.norm_sqr() < 0.25:
+                size = ti.Vector([width, height])
+                normal = _smoothed(view, distances, size, place, direction * distance, face)
+            elif normal.dot(direction) > 0.2:  # the back of a surface
+                normal = -normal
+            gap = _SHADOW_GAP + 1e-5 * distance
+            point = view[EYE, :] + direction * distance + gap * normal
+            receives = normal.dot(view[SUN, :]) > 0
+        lit = 1.0
+        if shadows and receives:
+            blocker, _, _ = traverse.cast_ray(words, depth, ivec3(0), point, view[SUN, :], FARTHEST)
+            lit = ti.f32(blocker == MISS)
+        light = lighting.backdrop_light(place[1] / height, lit)
+        if distance != MISS:
+            light = lighting.surface_light(view, direction, color, normal, lit)
+        lighting.add_light(totals, pixel, earlier_samples, light)

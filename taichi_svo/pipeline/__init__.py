@@ -1,0 +1,1 @@
+"""Connect a source of chunks to the outputs."""

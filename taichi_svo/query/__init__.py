@@ -1,0 +1,1 @@
+"""Point and ray queries, from the host and from users' kernels."""

@@ -1,0 +1,117 @@
+"""Where the picture is taken from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from taichi_svo.arrays import Array
+from taichi_svo.chunks import Layout
+from taichi_svo.errors import OptionError
+from taichi_svo.options import check_choice, finite_numbers, positive_number
+
+# For each up axis: right, up and front.
+_FRAMES = {"x": (2, 0, 1), "y": (0, 1, 2), "z": (1, 2, 0)}
+UP_AXES = (*_FRAMES, *(f"-{axis}" for axis in _FRAMES))
+_FILL = 0.86  # of the picture's width or height
+_SUN_TURN, _SUN_ELEVATION = -50.0, 52.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Camera:
+    """By default it frames the model from the front right and a little above.
+
+    Attributes:
+        azimuth: degrees around the up axis.
+        elevation: degrees above the horizon.
+        zoom: 1 fits the model into the picture, and 2 is half as far away.
+        fov: the vertical field of view in degrees.
+        up: ``x``, ``y`` or ``z``, with or without a minus sign.
+        eye: a world position, which overrides azimuth, elevation and zoom.
+        target: the world point to look at; by default the model's centre.
+    """
+
+    azimuth: float = 30.0
+    elevation: float = 20.0
+    zoom: float = 1.0
+    fov: float = 30.0
+    up: str = "y"
+    eye: Sequence[float] | None = None
+    target: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("up axis", self.up, UP_AXES)
+        finite_numbers("The camera's angles", (self.azimuth, self.elevation), 2)
+        positive_number("The zoom", self.zoom)
+        if positive_number("The field of view", self.fov) >= 180:
+            raise OptionError(f"The field of view must be under 180 degrees, not {self.fov}.")
+        for what, point in (("The eye", self.eye), ("The target", self.target)):
+            if point is not None:
+                finite_numbers(what, point, 3)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Balls that cover a model, in voxels of its grid."""
+
+    centres: Array
+    radius: float
+
+    @property
+    def centre(self) -> Array:
+        centre: Array = (self.centres.min(axis=0) + self.centres.max(axis=0)) / 2
+        return centre
+
+
+class Shot:
+    """A camera placed before a model. Everything is in voxels."""
+
+    def __init__(
+        self, camera: Camera, layout: Layout, outline: Outline, size: tuple[int, int]
+    ) -> None:
+        self._size, self._frame = size, np.eye(3)[list(_FRAMES[camera.up[-1]])]
+        if camera.up.startswith("-"):
+            self._frame[:2] *= -1
+        target = (
+            outline.centre if camera.target is None else layout.to_grid(np.array(camera.target))
+        )
+        self.azimuth, self.elevation = camera.azimuth, camera.elevation
+        if camera.eye is not None:
+            right, up, front = self._frame @ (layout.to_grid(np.array(camera.eye)) - target)
+            distance = math.hypot(right, up, front)
+            if not distance:
+                raise OptionError("The camera's eye and target must differ.")
+            self.azimuth = math.degrees(math.atan2(right, front))
+            self.elevation = math.degrees(math.atan2(up, math.hypot(right, front)))
+        self._back = self._toward(self.azimuth, self.elevation)
+        self._right = self._toward(self.azimuth + 90, 0)
+        self._down = np.cross(self._right, self._back)
+        self._pitch = 2 * math.tan(math.radians(camera.fov) / 2) / size[1]
+        fitting = self._fitting_distance(outline, target)
+        self.zoom = camera.zoom if camera.eye is None else fitting / distance
+        self._eye = target + fitting / self.zoom * self._back
+        lowest = (outline.centres @ self._frame[1]).min() - outline.radius
+        self._floor = lowest * self._frame[1]
+
+    def view(self, sample: int) -> Array:
+        """The matrix of `kernels.lighting`. Later samples move within the pixel, and the sun."""
+        x, y, turn, rise = (0.5 + sample * np.array([0.7549, 0.5698, 0.4143, 0.2361])) % 1 - 0.5
+        right, down = self._pitch * self._right, self._pitch * self._down
+        width, height = self._size
+        first = (x + 0.5 - width / 2) * right + (y + 0.5 - height / 2) * down - self._back
+        sun = self._toward(self.azimuth + _SUN_TURN + 3 * turn, _SUN_ELEVATION + 2 * rise)
+        return np.array([self._eye, first, right, down, self._frame[1], sun, self._floor])
+
+    def _toward(self, azimuth: float, elevation: float) -> Array:
+        turn, rise = math.radians(azimuth), math.radians(elevation)
+        flat = math.cos(rise)
+        return (
+            np.array([flat * math.sin(turn), math.sin(rise), flat * math.cos(turn)]) @ self._frame
+        )
+
+    def _fitting_distance(self, outline: Outline, target: Array) -> float:
+        offsets = outline.centres - target
+        sideways = np.abs(offsets @ np.array([self._right, self._down]).T) + 1.5 * outline.radius
+        slopes = _FILL * self._pitch * np.array(self._size) / 2
+        return float((offsets @ self._back + (sideways / slopes).max(axis=1)).max())

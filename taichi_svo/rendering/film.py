@@ -1,0 +1,40 @@
+"""The pixels of a picture while its samples are added up."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from taichi_svo.arrays import Array, spans
+from taichi_svo.backend.device import Device, Scratch
+from taichi_svo.kernels import lighting
+from taichi_svo.kernels.traverse import MISS
+
+BYTES_PER_PIXEL = 48
+_RAYS_PER_LAUNCH = 1 << 18  # a GPU that drives a screen ends kernels that run for long
+
+
+def launches(count: int) -> Iterator[tuple[int, int]]:
+    return ((span.start, span.stop) for span in spans(count, _RAYS_PER_LAUNCH))
+
+
+class Film:
+    def __init__(self, device: Device, size: tuple[int, int]) -> None:
+        self.device, self.scratch = device, Scratch(device)
+        self.width, self.height = size
+        self.pixel_count = self.width * self.height
+        self.totals = device.empty(3 * self.pixel_count, np.float32)
+        self.distances = device.empty(self.pixel_count, np.float32)  # of the latest sample
+        self.samples = 0
+
+    def pixels(self) -> Array:
+        """(height, width, 3) uint8."""
+        packed = self.scratch.get("pixels", self.pixel_count)
+        lighting.develop(self.totals, self.pixel_count, self.samples, packed)
+        words = self.device.download(packed, self.pixel_count, np.int32)
+        return words.view(np.uint8).reshape(self.height, self.width, 4)[..., :3].copy()
+
+    def hit_distances(self) -> Array:
+        """(height, width) float32 in voxels, infinite for the background."""
+        distances = self.device.download(self.distances, self.pixel_count, np.float32)
+        distances[distances == MISS] = np.inf
+        return distances.reshape(self.height, self.width)

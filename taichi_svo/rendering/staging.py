@@ -1,0 +1,91 @@
+"""Put a model on the device, at the finest level that fits."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from taichi_svo import morton
+from taichi_svo.arrays import Array, run_starts
+from taichi_svo.backend.device import Device
+from taichi_svo.budget import Budget, format_size
+from taichi_svo.chunks import VoxelSource
+from taichi_svo.distance.transform import distances_of, field_bytes
+from taichi_svo.errors import InputError, warn
+from taichi_svo.pipeline.views import at_depth
+from taichi_svo.query.index import TreeIndex
+from taichi_svo.rendering.camera import Outline
+from taichi_svo.rendering.field_scene import FieldScene
+from taichi_svo.rendering.tree_scene import TreeScene
+
+_OUTLINE_CELLS = 1 << 16
+
+
+@dataclass
+class Stage:
+    scene: TreeScene | FieldScene
+    outline: Outline
+
+
+def stage_tree(device: Device, index: TreeIndex, budget: Budget, depth: int) -> Stage:
+    depth = _finest_that_fits(device, budget, depth, lambda level: index.size(level, True))
+    coords, outline_depth = index.outline(_OUTLINE_CELLS, depth)
+    return Stage(TreeScene(device, index, depth), _outline(coords, depth - outline_depth, 0))
+
+
+def stage_field(
+    device: Device,
+    source: VoxelSource,
+    budget: Budget,
+    depth: int,
+    offset: float,
+    frustums: bool,
+    known: Array | None = None,
+) -> Stage:
+    """``known`` is the source's own distance field, if that is at hand."""
+
+    def margin(level: int) -> int:
+        """Room for a grown surface, which must lie within the field."""
+        return math.ceil(max(offset, 0) / source.layout.cube.side * (1 << level))
+
+    def size(level: int) -> int:
+        return field_bytes((1 << level) + 2 * margin(level))
+
+    if known is None or depth < source.layout.depth or offset > 0:
+        depth = _finest_that_fits(device, budget, depth, size)
+        source = at_depth(source, depth, payload=False)
+        known = distances_of(device, source, budget, margin(depth))
+    scene = FieldScene(device, source.layout, known, offset, frustums)
+    growth = max(offset, 0) / source.layout.voxel_size
+    return Stage(scene, _outline(*_coarse_cells(source, budget), growth))
+
+
+def _finest_that_fits(
+    device: Device, budget: Budget, depth: int, size: Callable[[int], int]
+) -> int:
+    room = min(budget.total // 2, 4 * device.max_length(np.int32))
+    level = next((level for level in range(depth, 0, -1) if size(level) <= room), 1)
+    if level < depth:
+        warn(
+            f"Showing level {level} (a grid of {1 << level}), because level {depth} needs "
+            f"{format_size(size(depth))} and {format_size(room)} is available. "
+            "A higher memory limit shows more."
+        )
+    return level
+
+
+def _coarse_cells(source: VoxelSource, budget: Budget) -> tuple[Array, int]:
+    """(coordinates, height) of the same cells that `TreeIndex.outline` finds."""
+    keys, height = np.empty(0, np.int64), 0
+    for chunk in source.chunks(budget.chunk_voxels(payload=True)):
+        keys = np.concatenate([keys, chunk.voxel_keys() >> 3 * height])
+        while len(keys := keys[run_starts(keys)]) > _OUTLINE_CELLS:
+            keys, height = keys >> 3, height + 1
+    return morton.decode(keys), height
+
+
+def _outline(coords: Array, height: int, growth: float) -> Outline:
+    if not len(coords):
+        raise InputError("The tree has no voxels to show.")
+    return Outline((coords + 0.5) * (1 << height), 0.5 * (1 << height) + growth)
