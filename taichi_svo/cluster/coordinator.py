@@ -41,9 +41,9 @@ def voxelize(cluster: Cluster, run: Run, plan: Plan, kept: KeptTree | None) -> s
 
     shared = replace(job, textures=()), [Stored.put(plan.spool, image) for image in job.textures]
     wanted = bool(octrees), bool(octrees or others or kept or layout.payload), bool(dags)
-    columns, runs = plan.columns(), balanced_runs(plan, _RUNS_PER_WORKER * cluster.worker_count())
+    runs = balanced_runs(plan, _RUNS_PER_WORKER * cluster.worker_count())
     cluster.spool.seal()
-    tasks = [VoxelizeTask(setting, *shared, columns, parts, *wanted) for parts in runs]
+    tasks = [VoxelizeTask(setting, *shared, plan.shafts, parts, *wanted) for parts in runs]
     results = cluster.map("voxelize", worker.voxelize, tasks)
     pieces = [piece for result in results for piece in result.pieces]
     voxels = sum(piece.voxels for piece in pieces)

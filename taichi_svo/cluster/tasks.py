@@ -1,6 +1,5 @@
 """What travels between the client and the workers: places and counts, never voxels."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,7 +8,6 @@ from taichi_svo.chunks import Cell, Layout
 from taichi_svo.dag.tiers import Generation
 from taichi_svo.octree.assembler import Position
 from taichi_svo.pipeline.kept import KeptChunk
-from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Stored
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.partition import Part
@@ -30,7 +28,7 @@ class VoxelizeTask:
     setting: Setting
     job: Job  # without its textures
     textures: list[Stored]
-    columns: Mapping[int, Bin]
+    shafts: list[Part]
     parts: list[Part]
     count_records: bool
     keep_chunks: bool

@@ -47,7 +47,7 @@ def voxelize(task: VoxelizeTask) -> Voxelized:
     budget, layout = task.setting.budget, task.job.layout
     with _working(task.setting) as (device, writer):
         job = replace(task.job, textures=[texture.load() for texture in task.textures])
-        voxelizer = Voxelizer(device, job, budget, task.columns, solid_spans=not task.keep_chunks)
+        voxelizer = Voxelizer(device, job, budget, task.shafts, solid_spans=not task.keep_chunks)
         spool, pieces = SharedSpool.within(task.setting.folder), []
         encoder = ChunkEncoder(device, layout)
         reducer = Reducer(device, BRICK_HEIGHT, layout.depth, budget, spool)

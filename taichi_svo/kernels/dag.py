@@ -57,8 +57,9 @@ def _hash(rows: Value, index: ti.i32, width: Value, hash_mask: Value) -> ti.i32:
 
 @ti.func
 def _equal(rows: Value, index: ti.i32, others: Value, other: ti.i32, width: Value) -> ti.u1:
-    difference = 0
-    for word in range(width):
+    """False if ``other`` is FREE. Callers cannot test that first: Taichi inlines before `and`."""
+    difference = ti.i32(other == FREE)
+    for word in range(width * (1 - difference)):
         difference |= rows[index * width + word] ^ others[other * width + word]
     return difference == 0
 

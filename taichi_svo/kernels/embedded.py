@@ -54,12 +54,12 @@ class DeviceTree(_Placed):
     @ti.func
     def contains(self, voxel: ivec3) -> ti.u1:
         """Whether the voxel with these integer grid coordinates is set."""
-        return traverse.contains(self._words, self._depth, voxel)
+        return traverse.contains(self._words, self._depth, ti.cast(voxel, ti.i32))
 
     @untyped_func
     def raycast(self, origin: Value, direction: vec3) -> _Hit:
         """The first voxel on a ray in world coordinates, as a struct with the fields of `Hits`."""
-        start, heading = self.to_grid(origin), direction.normalized()
+        start, heading = self.to_grid(origin), ti.cast(direction, ti.f32).normalized()
         distance, voxel, normal = traverse.cast_ray(
             self._words, self._depth, ivec3(0), start, heading, traverse.FARTHEST
         )

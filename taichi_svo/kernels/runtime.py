@@ -42,8 +42,8 @@ __all__ = [
     "ti",
 ]
 
-# A value inside a ti.func. Taichi casts an argument to its annotation, so an argument that may be
-# a scalar of any width, a vector, an array or a field is passed by reference instead.
+# A value inside a ti.func. Taichi casts a scalar argument (never a vector) to its annotation, so one
+# that may be a scalar of any width, a vector, an array or a field is passed by reference instead.
 Value = ti.template()
 I32s = ti.types.ndarray(ti.i32, ndim=1)
 I64s = ti.types.ndarray(ti.i64, ndim=1)
@@ -70,6 +70,7 @@ def kernel(function: Callable[..., Any]) -> Any:
                     listener(function.__name__)
                 stack.enter_context(_replaced(primal.runtime, "default_ip", ti.i32))
                 stack.enter_context(_replaced(primal.runtime, "default_fp", ti.f32))
+                stack.enter_context(_replaced(primal.runtime, "short_circuit_operators", True))
                 # Taichi trips over the annotation `-> None`.
                 stack.enter_context(_replaced(primal, "return_type", primal.return_type or ()))
                 # Taichi word-wraps a source excerpt for every syntax node in case of an error,

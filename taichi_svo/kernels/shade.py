@@ -74,7 +74,10 @@ def _model_color(rows: Value, row: ti.i32, width: Value, centre: Value, atlas: V
     variation = ti.abs(toward_b) + ti.abs(toward_c)
     if (texture >= 0) | (variation[0] + variation[1] + variation[2] > 0):
         a = three_at(rows, row)
-        b, c = nearest_weights(centre - a, three_at(rows, row + 3) - a, three_at(rows, row + 6) - a)
+        ab, ac = three_at(rows, row + 3) - a, three_at(rows, row + 6) - a
+        b, c = nearest_weights(
+            ti.cast(centre - a, ti.f32), ti.cast(ab, ti.f32), ti.cast(ac, ti.f32)
+        )
         color += b * toward_b + c * toward_c
         if texture >= 0:
             # The atlas starts with (offset, width, height) for each image; texels are 0xBBGGRR.

@@ -71,10 +71,12 @@ def count_crossings(
 ) -> None:
     """Add the crossings under the region to ``windings``, and those in it to ``crossings``."""
     # The shaft starts one layer under the grid, where clipped triangles were flattened.
-    shaft = ti.static((ti.Vector([x, y, -1]), ti.Vector([size, size, z + size + 1])))
+    corner, extent = ti.Vector([x, y, -1]), ti.Vector([size, size, z + size + 1])
     table = ti.static((tallies, occupied, masks, voxel_starts))
     target = ti.static((table, windings, crossings, size, z + 1))
-    for_each_tile((rows, width, count), (*shaft, depth, tile_height), large, _cross_tile, target)
+    for_each_tile(
+        (rows, width, count), (corner, extent, depth, tile_height), large, _cross_tile, target
+    )
 
 
 @ti.func

@@ -55,9 +55,7 @@ def voxelize(run: Run, plan: Plan, kept: KeptTree | None) -> str:
 
     with lazy_device(run.arch) as device, Sinks(plan.job.layout, run.budget, device) as sinks:
         sinks.open(run.outputs, kept)
-        voxelizer = Voxelizer(
-            device(), plan.job, run.budget, plan.columns(), sinks.take_solid_spans
-        )
+        voxelizer = Voxelizer(device(), plan.job, run.budget, plan.shafts, sinks.take_solid_spans)
         run.progress("voxelize", 0.0)
         sinks.feed(voxelizer.chunks(plan.parts, run.progress), run.progress)
         return device().arch

@@ -33,7 +33,7 @@ def self_check(device: Device) -> None:
     bins = Bins(Spool(budget), 1, GEOMETRY_WIDTH, np.int32)
     bins.add(np.zeros(len(rows), np.uint8), rows.reshape(-1, GEOMETRY_WIDTH))
     layout, found = Layout(_DEPTH, Cube()), np.empty(0, np.int64)
-    for chunk in Voxelizer(device, Job(layout), budget, {}).chunks([Part(Cell(_DEPTH), bins[0])]):
+    for chunk in Voxelizer(device, Job(layout), budget).chunks([Part(Cell(_DEPTH), bins[0])]):
         found = chunk.on_host().voxel_keys()
         if np.array_equal(found, expected):
             encoder = ChunkEncoder(device, layout)

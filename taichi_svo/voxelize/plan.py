@@ -1,6 +1,5 @@
 """The first pass over a mesh: snap it, bin it, and size up the work. Needs no Taichi."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,9 +11,9 @@ from taichi_svo.errors import warn
 from taichi_svo.mesh import Mesh
 from taichi_svo.options import Progress
 from taichi_svo.rows import GEOMETRY_WIDTH
-from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize import measure
+from taichi_svo.voxelize.columns import column_partitioner
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.lattice import Lattice
 from taichi_svo.voxelize.partition import Part, Partitioner
@@ -29,26 +28,9 @@ class Plan:
     shafts: list[Part] = field(default_factory=list)  # for a solid: the triangles, binned in x, y
     least_voxels: int = 0  # a low estimate
 
-    def columns(self) -> dict[int, Bin]:
-        """For a solid, the triangles over each partition of the bottom layer, by its key."""
-        partitioner = _column_partitioner(self.job, self.budget)
-
-        def leaves(parts: list[Part]) -> Iterator[Part]:
-            for part in parts:
-                if partitioner.is_final(part):
-                    yield part
-                else:
-                    yield from leaves(partitioner.split(part, self.spool))
-
-        return {part.cell.key: part.triangles for part in leaves(self.shafts)}
-
 
 def partitioner_for(job: Job, budget: Budget) -> Partitioner:
     return Partitioner(job.layout.depth, job.partition_height, budget, gaps=job.solid)
-
-
-def _column_partitioner(job: Job, budget: Budget) -> Partitioner:
-    return Partitioner(job.layout.depth, job.partition_height, budget, columns=True)
 
 
 def make_plan(
@@ -56,7 +38,7 @@ def make_plan(
 ) -> Plan:
     depth = job.layout.depth
     splitter = partitioner_for(job, budget).splitter(Cell(depth), job.row_width, spool)
-    shafts = _column_partitioner(job, budget).splitter(Cell(depth), GEOMETRY_WIDTH, spool)
+    shafts = column_partitioner(job, budget).splitter(Cell(depth), GEOMETRY_WIDTH, spool)
     done, boundary, area, volume = 0, 0, 0.0, 0.0
     for batch in mesh.batches(budget.batch_triangles, attributes=job.layout.payload):
         points = lattice.points(batch)

@@ -1,10 +1,9 @@
 """Add the inside of a closed mesh to its surface."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from taichi_svo import morton
 from taichi_svo.arrays import Array, ranks_in_runs
 from taichi_svo.backend.device import Device, DeviceArray, Scratch
 from taichi_svo.chunks import (
@@ -19,7 +18,7 @@ from taichi_svo.chunks import (
 from taichi_svo.kernels import solid
 from taichi_svo.kernels.stores import BLOCK_HEIGHT
 from taichi_svo.payloads import recolor
-from taichi_svo.storage.bins import Bin
+from taichi_svo.voxelize.columns import Columns
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.surface import Surface, TriangleFeed
 
@@ -27,12 +26,8 @@ NO_TRIANGLE = -1
 
 
 class Filler:
-    """``columns`` has the triangles over each partition of the bottom layer, by its key."""
-
-    def __init__(
-        self, device: Device, feed: TriangleFeed, job: Job, columns: Mapping[int, Bin]
-    ) -> None:
-        self._device, self._feed, self._job, self._columns = device, feed, job, columns
+    def __init__(self, device: Device, feed: TriangleFeed, columns: Columns) -> None:
+        self._device, self._feed, self._columns = device, feed, columns
         self._scratch = Scratch(device)
 
     def gap(self, cell: Cell) -> Chunk | None:
@@ -84,8 +79,7 @@ class Filler:
         self, cell: Cell, size: int, table: tuple[DeviceArray, ...], voxels: int
     ) -> tuple[DeviceArray, DeviceArray]:
         windings, crossings = self._zeros("windings", size * size), self._zeros("crossings", voxels)
-        partition = cell.first_key >> 3 * self._job.partition_height
-        triangles = self._columns.get(partition & ~(morton.AXIS_BITS << 2))
+        triangles = self._columns.through(cell)
         if triangles is not None:
             for arguments, _ in self._feed.launches(triangles, cell.corner, size):
                 solid.count_crossings(*arguments, *table, windings, crossings)

@@ -1,12 +1,12 @@
 """From a binned part of a mesh to its chunks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from taichi_svo.backend.device import Device, Scratch
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Chunk
 from taichi_svo.options import Progress, ignore_progress
-from taichi_svo.storage.bins import Bin
+from taichi_svo.voxelize.columns import Columns
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.partition import Part
 from taichi_svo.voxelize.plan import partitioner_for
@@ -21,7 +21,7 @@ class Voxelizer:
         device: Device,
         job: Job,
         budget: Budget,
-        columns: Mapping[int, Bin],
+        shafts: Sequence[Part] = (),
         solid_spans: bool = False,
     ) -> None:
         self._job = job
@@ -39,7 +39,7 @@ class Voxelizer:
             from taichi_svo.voxelize.solid import Filler
 
             column_feed = TriangleFeed(Scratch(device), job.layout.depth, budget)
-            self._filler = Filler(device, column_feed, job, columns)
+            self._filler = Filler(device, column_feed, Columns(job, budget, shafts))
 
     def chunks(
         self, parts: Sequence[Part], progress: Progress = ignore_progress

@@ -44,12 +44,12 @@ def vertex_normals(
     if vertex_count <= window:
         sums = np.zeros((3, vertex_count), np.float32)
         for faces, corners in batches:
-            _accumulate(sums, faces.T.reshape(-1), _contributions(corners))
+            _accumulate(sums, faces.reshape(-1), _contributions(corners))
         return _InMemory(unit_vectors(np.ascontiguousarray(sums.T)))
 
     bins = Bins(Spool(budget), -(-vertex_count // window), 4, np.int32)
     for faces, corners in batches:
-        windows, within = np.divmod(faces.T.reshape(-1), window)
+        windows, within = np.divmod(faces.reshape(-1), window)
         rows = np.empty((len(within), 4), np.int32)
         rows[:, 0], rows[:, 1:] = within, _contributions(corners).T.view(np.int32)
         bins.add(windows, rows)
@@ -70,7 +70,10 @@ def _accumulate(sums: Array, indices: Array, contributions: Array) -> None:
 
 
 def _contributions(corners: Array) -> Array:
-    """(axis, corner * n + triangle): the face's normal over the squared edges at the corner."""
+    """(axis, 3 * triangle + corner): the face's normal over the squared edges at the corner.
+
+    In the mesh's own order, so that the sums round alike for any batch size.
+    """
     a, b, c = np.ascontiguousarray(corners.reshape(-1, 9).T, np.float64).reshape(3, 3, -1)
     edges = b - a, c - b, a - c
     (ux, uy, uz), (vx, vy, vz) = edges[:2]
@@ -79,5 +82,7 @@ def _contributions(corners: Array) -> Array:
     products = np.stack([ab * ca, bc * ab, ca * bc])
     products[products == 0] = np.inf
     with np.errstate(all="ignore"):
-        weighted: Array = (normal[:, None] * (1 / products)).astype(np.float32)
+        weighted = np.empty((3, len(corners), 3), np.float32)
+        for corner, product in enumerate(products):
+            weighted[:, :, corner] = normal * (1 / product)
     return weighted.reshape(3, -1)

@@ -3,6 +3,7 @@
 import math
 import tokenize
 from collections.abc import Iterator, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import IO
 
@@ -23,7 +24,11 @@ def read_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.
     """(shape, whether in Fortran order, dtype)."""
     try:
         old = npy_format.read_magic(file) == (1, 0)
-        return (npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0)(file)
+        length = file.read(2 if old else 4)
+        # Through a bounded copy, because NumPy allocates whatever length is stated.
+        header = BytesIO(length + file.read(min(int.from_bytes(length, "little"), 1 << 16)))
+        parse = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
+        return parse(header)
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise InputError(f"{path}: holds no valid NumPy array. Save it again.") from error
 

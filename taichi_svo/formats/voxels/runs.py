@@ -34,7 +34,8 @@ class RunFile:
             start, length = file.read(_MAX_HEADER_BYTES), path.stat().st_size
         end = re.search(rb"(?i)[\r\n][ \t]*data[ \t]*(\r\n|\n|\r)", start)
         text = start[: end.start() if end else 0].decode("utf-8-sig", "replace").lower()
-        fields = {words[0]: words[1:] for words in map(str.split, text.splitlines()) if words}
+        lines = (re.sub(r"(?<=\S)\s+#.*", "", line).split() for line in text.splitlines())
+        fields = {words[0]: words[1:] for words in lines if words}
         if end is None or fields.get(magic) != ["1"]:
             raise InputError(f"{path}: has no '{magic} 1' header. Check that it is the right file.")
         pairs = RecordFile(path, np.dtype(("u1", 2)), (length - end.end()) // 2, end.end())

@@ -1,0 +1,58 @@
+"""The back-end matrix. A test that takes `backend` runs on each; any other runs on the CPU."""
+
+import os
+
+import pytest
+
+BACKENDS = ("cpu", "cpu-portable", "vulkan", "cuda", "metal")
+REQUIRED = os.environ.get("TAICHI_SVO_REQUIRE", "").split(",")
+
+os.environ["TI_SKIP_VERSION_CHECK"] = "ON"
+_running = None
+
+
+def pytest_collection_modifyitems(items):
+    """Group by back end, because changing it means compiling again."""
+    items.sort(key=lambda item: BACKENDS.index(_backend_of(item)))
+
+
+def _backend_of(item):
+    return getattr(getattr(item, "callspec", None), "params", {}).get("backend", "cpu")
+
+
+@pytest.fixture(autouse=True)
+def _runtime(request, tmp_path, monkeypatch):
+    global _running
+    from taichi_svo.backend import start
+    from taichi_svo.kernels.runtime import current_runtime, ti
+
+    name = _backend_of(request.node)
+    arch = name.removesuffix("-portable")
+    if not start.is_available(arch):
+        (pytest.fail if name in REQUIRED else pytest.skip)(f"Taichi finds no {arch} device here")
+    monkeypatch.setenv("TAICHI_SVO_STORE", "portable" if name == "cpu-portable" else "")
+    monkeypatch.chdir(tmp_path)
+    if _running != (name, current_runtime()):
+        ti.reset()
+        start.start(arch)
+        _running = name, current_runtime()
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    """The value for `arch`."""
+    return request.param.removesuffix("-portable")
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Call it to shrink every batch and buffer, so that small models split and spill."""
+    from taichi_svo.budget import Budget
+
+    def shrink(voxels=4096):
+        sizes = {"spool": 2000, "batch_triangles": 100, "batch_nodes": 200, "file_window": 3000}
+        for name, size in (sizes | {"table_bytes": 50_000}).items():
+            monkeypatch.setattr(Budget, name, size)
+        monkeypatch.setattr(Budget, "chunk_voxels", lambda self, payload: voxels)
+
+    return shrink

@@ -1,0 +1,1 @@
+"""What the tests share: oracles, small models and ways to run the commands."""

@@ -1,0 +1,173 @@
+"""Bad files and options get our own errors, quickly, and leave nothing behind."""
+
+import random
+import re
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.mesh_files import BINARIES, FACES, FILES, TEXTS, VERTICES
+from support.models import blob, folder_contents, random_grid
+
+import taichi_svo
+
+_LITTLE = BINARIES["little.ply"]
+BAD_FILES = [
+    *((name, b"", "empty") for name in ("a.obj", "a.ply", "a.tri", "a.glb", "a.octree", "a.npy")),
+    *((name, data[:-9], "truncated|too few") for name, data in BINARIES.items()),
+    ("a.obj", b"v 0 0 0\nv 1 0 0\n", "no faces"),
+    ("a.obj", TEXTS["a.obj"].replace("f 1", "f 9").encode(), "out of range"),
+    ("a.obj", TEXTS["a.obj"].replace("f 1", "f 0").encode(), "out of range"),
+    ("a.obj", TEXTS["a.obj"].replace("1.5", "nan").encode(), "NaN"),
+    ("a.obj", TEXTS["a.obj"].replace("1.5", "1,5").encode(), "not a number"),
+    ("a.off", TEXTS["a.off"].replace("1.5", "inf").encode(), "infinite"),
+    ("a.off", TEXTS["a.off"].replace("4 4", "4 99999999999").encode(), "count is wrong"),
+    ("a.sm", b"99999999999999 1 2 3", "count is wrong"),
+    ("a.stl", TEXTS["a.stl"][:-40].encode(), "truncated"),
+    ("a.ply", _LITTLE.replace(b"vertex 4", b"vertex 4000000000000"), "count is wrong"),
+    ("a.ply", _LITTLE[:-4] + b"\xff\xff\xff\x7f", "out of range"),
+    ("a.glb", b"glTF\2\0\0\0", "not valid"),
+    ("a.tri", b"#tri 1\nntriangles 4\ngeo_only 1\nbbox 0 0 0 1 1 1\nEND\n", "missing"),
+    ("a.octree", b"#octreeheader 1\ngridlength 4\nn_nodes 1\nn_data 2\nEND\n", "missing"),
+    ("a.binvox", b"#binvox 1\ndim 4 4 4\ndata\n\1\5", "truncated"),
+    ("a.svdag", bytes(30), "truncated"),
+    ("a.npz", b"PK not really", "not an .npz"),
+    ("a.tridata", bytes(36), "companion"),
+    ("a.docx", b"hello", "unknown mesh format"),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "cause"), BAD_FILES, ids=[f"{n}-{c}" for n, _, c in BAD_FILES]
+)
+def test_the_error_names_the_file_and_the_cause(name, data, cause):
+    Path(name).write_bytes(data)
+    with pytest.raises(taichi_svo.InputError, match=f"{re.escape(name)}.*({cause})"):
+        taichi_svo.build(name, output="out.octree")
+    assert list(folder_contents()) == [name]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid_size": 1000}, "512 or 1024.*--voxel-size"),
+        ({"grid_size": 1}, "from 2 to"),
+        ({"grid_size": 2**22}, "from 2 to"),
+        ({"grid_size": 64, "voxel_size": 0.1}, "not both"),
+        ({"voxel_size": -1}, "positive"),
+        ({"voxel_size": 1e-9}, "needs more than"),
+        ({"bounds": (0, 0, 0, -1, 1, 1)}, "low corner"),
+        ({"memory_limit": 8}, "at least 16"),
+        ({"color": "pink"}, "Unknown colour mode"),
+        ({"fixed_color": (255, 0, 0)}, "from 0 to 1"),
+        ({"color": "normal", "geometry_only": True}, "no colours"),
+        ({"arch": "opengl"}, "Unknown back end"),
+        ({"output": "a.txt"}, "unknown output format"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(taichi_svo.OptionError, match=message):
+        taichi_svo.build((VERTICES, FACES), **options)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        42,
+        "absent.obj",
+        ".",
+        (VERTICES, [(0, 1, 4)]),
+        (VERTICES, [(0, 1, -1)]),
+        (VERTICES, []),
+        ([1, 2], FACES),
+        (VERTICES, [(0, 1, 1.5)]),
+    ],
+)
+def test_bad_sources(source):
+    with pytest.raises(taichi_svo.InputError):
+        taichi_svo.build(source, 4)
+
+
+_WORDS = [
+    b"-1",
+    b"0",
+    b"4294967295",
+    b"9" * 30,
+    b"nan",
+    b"1e400",
+    b"\n",
+    b" ",
+    b"/",
+    b"\xff\xff\xff\x7f",
+    b"\0",
+]
+
+
+def _mutated(rng, data):
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 5])):
+        start = rng.randrange(len(data) + 1)
+        numbers = list(re.finditer(rb"\d+", bytes(data)))
+        match rng.randrange(6):
+            case 0:
+                del data[start : start + rng.choice([1, 4, len(data)])]
+            case 1:
+                data[start:start] = rng.choice([*_WORDS, data[start : start + 20]])
+            case 2 if numbers:
+                data[slice(*rng.choice(numbers).span())] = rng.choice(_WORDS)
+            case _:
+                patch = rng.choice(
+                    [bytes([rng.randrange(256)]), bytes([rng.randrange(9)]), *_WORDS[-2:]]
+                )
+                data[start : start + len(patch)] = patch[: len(data) - start]
+    return bytes(data)
+
+
+def _write_seeds():
+    for name, data in FILES.items():
+        Path(name).write_bytes(data)
+    uvs = "mtllib rich.mtl\nusemtl m\nvt 0 1\nvn 0 0 1\nf 1/1/1 2/1/1 3/1/1 4/1/1 -1//1\n"
+    Path("rich.obj").write_text(TEXTS["a.obj"] + uvs, encoding="utf-8")
+    Path("rich.mtl").write_text("newmtl m\nKd 1 0.5 0\nmap_Kd -s 1 1 1 a.png\n")
+    blob(0).export("rich.ply")
+    taichi_svo.convert("a.obj")
+    taichi_svo.build("a.obj", 8, ["t.octree", "t.svdag", "t.npz"], levels=True)
+    taichi_svo.from_dense(random_grid(1, 8, 0.2)).save(["t.binvox", "t.moctree", "t.npy"])
+    taichi_svo.distance_field("t.npy", 4, "field.npz")
+
+
+@pytest.mark.parametrize(
+    ("victim", "opened"),
+    [
+        *((name, name) for name in (*FILES, "rich.obj", "rich.ply", "a.tri", "field.npz")),
+        *((f"t.{kind}",) * 2 for kind in ("octree", "svdag", "binvox", "moctree", "npy", "npz")),
+        *((f"t.octree{rest}", "t.octree") for rest in ("nodes", "data", ".json")),
+        ("t.svdagdata", "t.svdag"),
+        ("rich.mtl", "rich.obj"),
+        ("a.tridata", "a.tri"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_fuzzing_gives_results_or_our_errors(victim, opened):
+    _write_seeds()
+    clean, rng, outcomes = Path(victim).read_bytes(), random.Random(victim), set()
+    for trial in range(120):
+        Path(victim).write_bytes(_mutated(rng, clean) if trial else clean)
+        started = time.monotonic()
+        tracemalloc.start()
+        try:
+            facts = taichi_svo.info(opened, verify=True)
+            if facts["nodes"] or facts["voxels"] is None:
+                tree = taichi_svo.build(opened, 2, payload=True)
+                assert np.isin(tree.coords(), [0, 1]).all()
+            outcomes.add("read")
+        except taichi_svo.SvoError:
+            outcomes.add("refused")
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        assert peak < 100 << 20
+        assert time.monotonic() - started < 60, "hangs"
+    assert "read" in outcomes

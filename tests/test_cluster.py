@@ -1,0 +1,162 @@
+"""Builds on a real scheduler and worker processes, on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import distributed
+import pytest
+from support.commands import TAICHI_SVO, invoke, run, wait_until
+from support.models import blob, box, contents, folder_contents
+from support.samples import sample
+
+import taichi_svo
+
+
+@contextmanager
+def _dask(*arguments):
+    command = [sys.executable, "-m", "dask", *map(str, arguments), "--host", "127.0.0.1"]
+    command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def _worker(address):
+    return _dask("worker", address, "--nthreads", 2, "--no-nanny", "--memory-limit", 0)
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    contact = tmp_path_factory.mktemp("dask") / "scheduler.json"
+    with ExitStack() as stack:
+        stack.enter_context(_dask("scheduler", "--port", 0, "--scheduler-file", contact))
+        wait_until(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
+        address = json.loads(contact.read_text())["address"]
+        for _ in range(2):
+            stack.enter_context(_worker(address))
+        connection = stack.enter_context(distributed.Client(address, set_as_default=False))
+        connection.wait_for_workers(2, timeout=120)
+        yield connection
+
+
+def _rod():
+    """Across several partitions, with few voxels."""
+    return blob(3).apply_scale((1, 0.04, 0.06))
+
+
+def _assert_as_local(source, size, cluster, suffixes=(".octree", ".svdag"), **options):
+    taichi_svo.build(source, size, [f"local{suffix}" for suffix in suffixes], **options)
+    taichi_svo.build(source, size, [f"remote{suffix}" for suffix in suffixes], **options, **cluster)
+    assert contents("remote") == contents("local")
+    assert not list(Path().glob(".*"))
+
+
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (4096, {"geometry_only": True}),
+        (2048, {"levels": True, "memory_limit": 16}),
+        (2048, {"solid": True, "geometry_only": True, "suffixes": [".svdag"]}),
+        (2, {"levels": True}),
+        (64, {"suffixes": [".binvox", ".npz"]}),
+    ],
+)
+def test_equal_to_a_local_build(client, size, options):
+    _assert_as_local(_rod(), size, {"client": client}, **options)
+
+
+def test_a_huge_sparse_grid_by_address(client):
+    mesh = box((0, 0, 0), (600, 9, 9)) + box((2**20 - 9,) * 3, (2**20,) * 3)
+    _assert_as_local(mesh, 2**20, {"scheduler": client.scheduler.address})
+
+
+def test_textures_reach_the_workers(client):
+    _assert_as_local(sample("formats/Duck.glb"), 128, {"client": client})
+
+
+@pytest.mark.filterwarnings("ignore::taichi_svo.SvoWarning")
+def test_an_empty_tree(client):
+    _assert_as_local(_rod(), 1024, {"client": client}, bounds=(50, 50, 50, 51, 51, 51))
+
+
+@pytest.mark.parametrize("fatal_stage", ["voxelize", "write"])
+def test_a_worker_is_killed_in_mid_build(client, fatal_stage):
+    with _worker(client.scheduler.address) as victim:
+        wait_until(lambda: victim.pid in client.run(os.getpid).values())
+
+        def kill(stage, fraction):
+            if stage == fatal_stage and 0 < fraction < 1:
+                victim.kill()
+
+        _assert_as_local(_rod(), 4096, {"client": client, "progress": kill}, levels=True)
+        assert victim.wait(10) != 0
+    wait_until(lambda: len(client.nthreads()) == 2)
+
+
+def test_a_cancelled_build_publishes_nothing(client):
+    def cancel(stage, fraction):
+        if stage == "voxelize" and fraction > 0:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        taichi_svo.build(_rod(), 4096, "t.octree", client=client, progress=cancel)
+    assert not folder_contents()
+
+
+@pytest.mark.parametrize(
+    ("target", "stand_in", "message"),
+    [
+        ("taichi_svo.__version__", "0.0.1", r"runs taichi-svo 0\.0\.1"),
+        ("os.access", lambda *_: False, "cannot write to"),
+    ],
+)
+def test_unfit_workers_are_reported_before_any_work(client, target, stand_in, message):
+    def patch():
+        from unittest import mock
+
+        mock.patch(target, stand_in).start()
+
+    def unpatch():
+        from unittest import mock
+
+        mock.patch.stopall()
+
+    stages, worker = [], list(client.nthreads())[:1]
+    client.run(patch, workers=worker)
+    try:
+        with pytest.raises(taichi_svo.BackendError, match=message):
+            taichi_svo.build(
+                _rod(), 64, "t.octree", client=client, progress=lambda s, _: stages.append(s)
+            )
+    finally:
+        client.run(unpatch, workers=worker)
+    assert stages == ["connect"] and not folder_contents()
+
+
+def test_an_unreachable_scheduler():
+    _rod().export("m.ply")
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        result = invoke(
+            "build", "m.ply", "--scheduler", f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        )
+    assert result.exit_code == 1 and "cannot be reached" in result.stderr
+
+
+def test_a_local_cluster_from_the_command_line():
+    _rod().export("m.ply")
+    result = run(
+        *TAICHI_SVO, "build", "m.ply", "-o", "remote.octree", "--scheduler", "local", "--json"
+    )
+    assert (
+        json.loads(result.stdout)["voxels"]
+        == taichi_svo.build("m.ply", output="local.octree").voxel_count
+    )
+    assert contents("remote") == contents("local")

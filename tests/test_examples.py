@@ -1,0 +1,34 @@
+"""The programs in examples/."""
+
+import re
+import sys
+
+import trimesh
+from support.commands import run
+from support.samples import ROOT
+
+
+def _numbers_from(name, pattern, *arguments):
+    output = run(sys.executable, ROOT / "examples" / name, *arguments).stdout
+    return [float(number) for number in re.findall(pattern, output)]
+
+
+def test_the_knot_is_closed_and_coloured():
+    run(sys.executable, ROOT / "examples" / "knot.py", "knot.ply")
+    mesh = trimesh.load("knot.ply")
+    assert mesh.is_volume and mesh.visual.kind == "vertex"
+
+
+def test_particles_bounce_and_never_get_inside():
+    bounces, inside = _numbers_from("bouncing_particles.py", r"(\d+) (?:bounces|particles)")
+    assert bounces > 5000 and inside == 0
+
+
+def test_the_deforming_mesh_changes_every_frame():
+    counts = _numbers_from("deforming_mesh.py", r"(\d+) voxels")
+    assert len(set(counts)) == 10 and 0 < max(counts) < 1.5 * min(counts)
+
+
+def test_the_solid_holds_the_meshs_volume():
+    voxels, mesh = _numbers_from("trimesh_to_numpy.py", r"(?:volume|mesh of) ([\d.]+)")
+    assert mesh < voxels < 1.3 * mesh

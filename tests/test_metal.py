@@ -1,0 +1,84 @@
+"""Every portable kernel compiles within Metal's capabilities. Vulkan's compiler stands in."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.commands import run_python
+
+PROGRAM = """
+import pkgutil
+from importlib import import_module
+import taichi as ti
+import taichi_svo
+from taichi_svo import kernels
+from taichi_svo.kernels import fields, stores
+
+ti.init(arch=ti.vulkan, enable_fallback=False)
+tree = taichi_svo.from_coords([(1, 2, 3)], colors=[(1, 0, 0)])
+model, distances = tree.to_device(), taichi_svo.distance_field(tree).to_device()
+
+@ti.kernel
+def embedded(out: ti.types.ndarray(ti.f32, 1)):
+    for i in out:
+        point, voxel = ti.math.vec3(out[i]), kernels.morton_decode(i)
+        out[i] = model.raycast(point, point).color.x + model.contains(voxel)
+        out[i] += distances.trilinear(point) + distances.tetrahedral(point)
+        out[i] += kernels.morton_encode(voxel)
+        out[i] += kernels.triangle_overlaps_voxel(voxel, voxel * 2, voxel + i, voxel, i)
+
+@ti.kernel
+def with_f64(out: ti.types.ndarray(ti.f32, 1)):
+    out[0] = ti.f32(ti.sqrt(ti.f64(out[1])))
+
+found = {embedded, fields.snap_kernel(False, fields.FLAT, False, fields.FLAT)}
+found.update(fields.fill_kernels(True, ti.i32))
+for module in pkgutil.iter_modules(kernels.__path__):
+    members = vars(import_module(f"{kernels.__name__}.{module.name}")).values()
+    found.update(m for m in members if getattr(m, "_is_wrapped_kernel", False) is True)
+words, flat, cube = ti.ndarray(ti.i32, 4), ti.field(ti.i32, 4), ti.field(ti.i32, (4, 4, 4))
+examples = {"store": stores.PortableStore(), "vertices": ti.ndarray(ti.f32, 3)}
+examples |= dict.fromkeys(["source", "target", "values", "faces"], words)
+
+caps = ti.DeviceCapability
+module = ti.aot.Module(caps=[
+    caps.spirv_version_1_3, caps.spirv_has_int8, caps.spirv_has_int16, caps.spirv_has_int64,
+    caps.spirv_has_float16, caps.spirv_has_subgroup_basic, caps.spirv_has_subgroup_vote,
+    caps.spirv_has_subgroup_ballot, caps.spirv_has_subgroup_arithmetic,
+])
+for kernel in found:
+    examples["field"] = flat if kernel.__name__ == "_load" else cube
+    open_types = [a.name for a in kernel._primal.arguments if isinstance(a.annotation, ti.template)
+                  or getattr(a.annotation, "dtype", 0) is None]
+    module.add_kernel(kernel, {name: examples[name] for name in open_types} or None)
+module.save(".")
+print("compiled", len(found))
+try:
+    module.add_kernel(with_f64)
+except RuntimeError:
+    print("f64 is rejected")
+"""
+_TYPE_INT, _ATOMICS, _FLOAT_ATOMICS = 21, {227, *range(229, 243)}, {230, 5614, 5615, 6035}
+
+
+def _instructions(path):
+    words, position = np.fromfile(path, "<u4").tolist(), 5
+    while position < len(words):
+        yield words[position] & 0xFFFF, words[position + 1 : position + 4]
+        position += words[position] >> 16
+
+
+@pytest.mark.parametrize("backend", ["vulkan"], indirect=True)
+def test_kernels_fit_metal(backend):
+    output = run_python(PROGRAM).stdout
+    assert int(output.split("compiled")[1].split()[0]) > 25 and "f64 is rejected" in output
+    # The capability list does not catch 64-bit atomics, or float ones done by compare-and-swap.
+    atomics = 0
+    for shader in Path().glob("*.spv"):
+        instructions = list(_instructions(shader))
+        narrow = {args[0] for code, args in instructions if code == _TYPE_INT and args[1] == 32}
+        assert not any(code in _FLOAT_ATOMICS for code, _ in instructions), shader
+        result_types = [args[0] for code, args in instructions if code in _ATOMICS]
+        assert narrow.issuperset(result_types), shader
+        atomics += len(result_types)
+    assert atomics > 5

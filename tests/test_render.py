@@ -1,0 +1,117 @@
+"""Pictures, and the two tracers."""
+
+import numpy as np
+import pytest
+import trimesh
+from PIL import Image
+from scipy import ndimage
+from support.models import blob, box
+from support.samples import sample
+
+import taichi_svo
+from taichi_svo import Camera
+
+FAST = {"samples": 1, "shadows": False}
+
+
+def _mask(source, **options):
+    return np.isfinite(taichi_svo.render(source, **FAST, **options).distances)
+
+
+def test_an_octree_and_its_dag_give_the_same_picture(backend):
+    taichi_svo.build(blob(), 64, "t.octree", dag=True, arch=backend)
+    first, second = (
+        taichi_svo.render(f"t.{kind}", "t.png", size=(160, 120)) for kind in ("octree", "svdag")
+    )
+    assert np.array_equal(first.pixels, second.pixels)
+    assert np.array_equal(np.asarray(Image.open("t.png")), first.pixels)
+    rows, columns = np.nonzero(np.isfinite(first.distances))
+    assert 0 < rows.min() < 20 < 100 < rows.max() < 119 and 0 < columns.min() < columns.max() < 159
+
+
+def test_colours_orientation_and_distances(backend):
+    """Red is at +x and green at +y, in a wall that faces +z."""
+    coords = np.argwhere(np.ones((16, 16, 1)))
+    tree = taichi_svo.from_coords(coords, colors=(coords >= 8) * 1.0, arch=backend)
+    picture = taichi_svo.render(
+        tree, size=(101, 101), camera=Camera(eye=(8, 8, 41), target=(8, 8, 0))
+    )
+    assert picture.distances[50, 50] == pytest.approx(40)
+    assert picture.distances[50, 70] == pytest.approx(
+        40 * np.hypot(1, 40 / 101 * np.tan(np.radians(15)))
+    )
+    assert (picture.pixels[70, 70] > 100).tolist() == [True, False, False]
+    assert (picture.pixels[30, 30] > 100).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("method", ["tree", "frustum"])
+def test_shading_shadows_and_anti_aliasing(backend, method):
+    tree = taichi_svo.build(trimesh.creation.icosphere(4), 128, arch=backend)
+    plain, full = (taichi_svo.render(tree, size=(200, 150), method=method, **o) for o in (FAST, {}))
+    ball, brightness = np.isfinite(plain.distances), plain.pixels.mean(axis=2)
+    assert brightness[45:55, 75:85].mean() > brightness[105:115, 115:125].mean() + 40
+    darkening = brightness - full.pixels.mean(axis=2)
+    assert (darkening[~ndimage.binary_dilation(ball)] > 30).sum() > 300
+    rim = ndimage.binary_dilation(ball) & ~ball
+    assert (np.abs(darkening[:60][rim[:60]]) > 2).mean() > 0.15
+
+
+@pytest.mark.parametrize(("up", "tall"), [("y", False), ("z", True), ("-z", True), ("x", False)])
+def test_the_up_axis(up, tall):
+    rod = taichi_svo.build(box((0, 0, 0), (1, 1, 8)), 32)
+    rows, columns = np.nonzero(_mask(rod, size=(80, 80), camera=Camera(up=up, azimuth=45)))
+    assert (np.ptp(rows) > 1.2 * np.ptp(columns)) == tall
+
+
+def test_silhouettes_agree(backend):
+    tree, size = taichi_svo.build(blob(), 64, arch=backend), (640, 360)
+    picture = taichi_svo.render(tree, size=size, **FAST)
+    exact = np.isfinite(picture.distances)
+    sphere, frustum = (_mask(tree, size=size, method=method) for method in ("sphere", "frustum"))
+    assert (sphere == frustum).mean() >= 0.995
+    voxel_pixels = tree.voxel_size / picture.distances[exact].mean() * 180 / np.tan(np.radians(15))
+    for traced in (sphere, frustum):
+        assert traced[exact].all()
+        assert ndimage.distance_transform_edt(~exact)[traced].max() <= voxel_pixels + 1
+
+
+@pytest.mark.parametrize("method", ["sphere", "frustum"])
+@pytest.mark.parametrize("normal", [(0, 0, 1), (1, 0, 1), (1, 1, 1)])
+def test_no_ray_steps_through_a_thin_wall(backend, method, normal):
+    wall = taichi_svo.from_dense(
+        np.tensordot(normal, np.indices((32,) * 3) - 16, 1) == 0, arch=backend
+    )
+    for camera in (Camera(zoom=3), Camera(azimuth=45, elevation=35.26, zoom=2), Camera(azimuth=80)):
+        exact, traced = (
+            taichi_svo.render(wall, size=(300, 200), camera=camera, method=m, **FAST)
+            for m in ("tree", method)
+        )
+        assert np.isfinite(exact.distances).mean() > 0.02
+        assert (traced.distances <= exact.distances + 1e-3).all()
+
+
+@pytest.mark.parametrize("offset", [-0.4, 0, 0.5])
+def test_an_offset_sphere_has_the_predicted_radius(backend, offset):
+    field = taichi_svo.distance_field(trimesh.creation.icosphere(4), 64, solid=True, arch=backend)
+    camera = Camera(eye=(0, 3, 8), target=(0, 0, 0))
+    pixels = np.sqrt(_mask(field, size=(400, 400), camera=camera, offset=offset).sum() / np.pi)
+    radius = np.hypot(3, 8) * np.sin(np.arctan(pixels / 200 * np.tan(np.radians(15))))
+    # The voxels stand about half a voxel out, and the safe radius adds nearly one.
+    assert -0.5 < (radius - 1 - offset) / field.voxel_size < 1.75
+
+
+def test_frustum_tracing_saves_look_ups():
+    tree = taichi_svo.build(sample("meshes/stanford-bunny.obj"), 256)
+    field = taichi_svo.distance_field(tree)
+    sphere, frustum = (taichi_svo.render(field, method=m, **FAST) for m in ("sphere", "frustum"))
+    assert frustum.pixel_level_lookups <= 3
+    assert sphere.lookups_per_pixel >= 3 * frustum.lookups_per_pixel
+
+
+@pytest.mark.parametrize(("method", "level"), [("tree", 8), ("sphere", 6)])
+def test_a_tree_too_large_is_shown_coarser(method, level):
+    taichi_svo.build(blob(), 1024, "t.svdag")
+    with pytest.warns(taichi_svo.SvoWarning, match="Showing level"):
+        limited = taichi_svo.render("t.svdag", size=(80, 60), method=method, memory_limit=16)
+    chosen = taichi_svo.render("t.svdag", size=(80, 60), method=method, level=limited.level)
+    assert level <= limited.level < 10 and np.array_equal(limited.pixels, chosen.pixels)

@@ -1,0 +1,103 @@
+"""--solid."""
+
+import numpy as np
+import pytest
+import trimesh
+from support.models import blob, box, contents, voxel_set
+from support.samples import sample
+
+import taichi_svo
+
+pytestmark = pytest.mark.filterwarnings("error::taichi_svo.SvoWarning")
+
+
+def _solid(mesh, size, **options):
+    return taichi_svo.build(mesh, size, solid=True, **options)
+
+
+def _inverted(mesh):
+    return trimesh.Trimesh(mesh.vertices, mesh.faces[:, ::-1], process=False)
+
+
+@pytest.mark.parametrize("size", [2, 4, 8, 64])
+def test_a_cube_is_full(backend, size):
+    assert _solid(box((0.1, 0.2, 0.3), (1.1, 1.2, 1.3)), size, arch=backend).voxel_count == size**3
+
+
+def test_a_convex_body_against_its_planes(backend, small_chunks):
+    """The octahedron's edges and corners lie exactly over voxel centres, which tries the tie rule."""
+    axes = np.eye(3) * 20
+    faces = [
+        (x, y, z) if (x + y + z) % 2 else (x, z, y) for x in (0, 3) for y in (1, 4) for z in (2, 5)
+    ]
+    mesh = np.vstack([axes, -axes]) + 31.5, faces
+    options = {"bounds": (0, 0, 0, 64, 64, 64), "arch": backend}
+    expected = taichi_svo.build(mesh, 64, **options).to_dense()
+    expected |= np.abs(np.indices((64,) * 3) - 31).sum(axis=0) < 20
+    assert np.array_equal(_solid(mesh, 64, **options).to_dense(), expected)
+    small_chunks(600)
+    assert np.array_equal(_solid(mesh, 64, **options).to_dense(), expected)
+
+
+def test_parts_unite_cavities_stay_and_inside_out_fills(backend):
+    cavity = _inverted(box((4.5,) * 3, (12.5,) * 3))
+    mesh = box((1.5,) * 3, (20.5,) * 3) + box((14.5,) * 3, (30.5,) * 3) + cavity
+    expected = np.zeros((32,) * 3, bool)
+    expected[1:21, 1:21, 1:21] = expected[14:31, 14:31, 14:31] = True
+    expected[5:12, 5:12, 5:12] = False
+    for source in (mesh, _inverted(mesh)):
+        tree = _solid(source, 32, bounds=(0, 0, 0, 32, 32, 32), arch=backend)
+        assert np.array_equal(tree.to_dense(), expected)
+
+
+def test_a_hollow_sphere_across_partitions():
+    outer = trimesh.creation.icosphere(4)
+    tree = _solid(outer + _inverted(outer.copy().apply_scale(0.6)), 2048, output="t.svdag")
+    voxels = np.random.default_rng(0).integers(0, 2048, (200_000, 3))
+    radii = np.linalg.norm(tree.to_world(voxels + 0.5), axis=1)
+    clear = (np.abs(radii - 1) > 0.005) & (np.abs(radii - 0.6) > 0.005)
+    assert np.array_equal(tree.contains(voxels)[clear], ((radii > 0.6) & (radii < 1))[clear])
+
+
+def test_bounds_may_cut_a_solid_or_lie_inside_it(backend):
+    body = box((-5, -5, -5), (20, 20, 2.5))
+    assert _solid(body, 8, bounds=(0, 0, 0, 8, 8, 8), arch=backend).voxel_count == 8 * 8 * 3
+    assert _solid(body, 16, bounds=(0, 0, 0, 1, 1, 1), arch=backend).voxel_count == 16**3
+
+
+def test_a_dag_costs_nothing_for_the_inside():
+    """2**63 voxels, which also shows that counts do not wrap."""
+    tree = _solid(box((-1,) * 3, (2,) * 3), 2**21, bounds=(0, 0, 0, 1, 1, 1), output="t.svdag")
+    assert (tree.voxel_count, tree.node_count) == (2**63, 21)
+    assert taichi_svo.info("t.svdag", verify=True)["voxels"] == 2**63
+
+
+def test_a_solid_dag_equals_the_dag_of_its_voxels(backend):
+    options = {"geometry_only": True, "arch": backend}
+    _solid(blob(), 256, **options).save("expanded.svdag")
+    _solid(blob(), 256, output="direct.svdag", **options)
+    assert contents("direct") == contents("expanded")
+
+
+@pytest.mark.parametrize(("name", "share"), [("spot", 0.14167), ("fandisk", 0.14034)])
+def test_known_volumes(name, share):
+    path = sample(f"meshes/{name}.obj")
+    excess = _solid(path, 1024).voxel_count - share * 1024**3
+    assert 0 < excess < taichi_svo.build(path, 1024).voxel_count
+
+
+def test_the_surface_keeps_its_payload(small_chunks):
+    surface = taichi_svo.build(blob(), 32, triangle_ids=True)
+    small_chunks(600)
+    solid = _solid(blob(), 32, triangle_ids=True)
+    outer = solid.triangle_ids() >= 0
+    assert voxel_set(surface) < voxel_set(solid)
+    assert np.array_equal(solid.coords()[outer], surface.coords())
+    assert np.array_equal(solid.colors()[outer], surface.colors())
+    assert (solid.colors()[~outer] == 1).all() and not solid.normals()[~outer].any()
+
+
+def test_an_open_mesh_gets_a_warning():
+    mesh = blob(2)
+    with pytest.warns(taichi_svo.SvoWarning, match="open"):
+        _solid((mesh.vertices, mesh.faces[1:]), 16)

@@ -1,0 +1,67 @@
+"""The viewer, driven in a real window."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import REQUIRED
+from PIL import ImageGrab
+from support.commands import TAICHI_SVO, run, wait_until
+from support.models import blob
+
+import taichi_svo
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="drives an X server")
+
+
+@pytest.fixture
+def display(monkeypatch):
+    if not (shutil.which("Xvfb") and shutil.which("xdotool")):
+        (pytest.fail if "display" in REQUIRED else pytest.skip)("needs Xvfb and xdotool")
+    command = ["Xvfb", "-displayfd", "1", "-screen", "0", "320x240x24", "-nolisten", "tcp"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        monkeypatch.setenv("DISPLAY", ":" + server.stdout.readline().strip())
+        yield
+        server.terminate()
+
+
+def _shows(tree, **camera):
+    expected = taichi_svo.render(
+        tree, size=(320, 240), samples=16, camera=taichi_svo.Camera(**camera)
+    )
+
+    def matches():
+        screen = np.asarray(ImageGrab.grab(xdisplay=os.environ["DISPLAY"]), int)
+        return np.abs(screen - expected.pixels).mean() < 1
+
+    return wait_until(matches, 90)
+
+
+def test_orbit_zoom_reset_and_quit(display):
+    tree = taichi_svo.build(blob(), 64, "t.svdag")
+    with subprocess.Popen([*TAICHI_SVO, "view", "t.svdag", "--size", "320x240"]) as viewer:
+        try:
+            assert _shows(tree)
+            run(
+                "xdotool", "mousemove", 160, 120, "mousedown", 1, "mousemove", 96, 136, "mouseup", 1
+            )
+            assert _shows(tree, azimuth=90, elevation=40)
+            run("xdotool", "click", 4, "key", "w", "key", "Left")
+            assert _shows(tree, azimuth=100, elevation=40, zoom=1.44)
+            run("xdotool", "key", "r")
+            assert _shows(tree)
+            run("xdotool", "key", "q")
+            assert viewer.wait(60) == 0
+        finally:
+            viewer.kill()
+
+
+@pytest.mark.parametrize("address", ["", "no such display"])
+def test_without_a_display(monkeypatch, address):
+    taichi_svo.build(blob(1), 8, "t.svdag")
+    monkeypatch.setenv("DISPLAY", address)
+    message = run(*TAICHI_SVO, "view", "t.svdag", status=1).stderr
+    assert "no display" in message and "taichi-svo render" in message and "Traceback" not in message
