@@ -6,7 +6,7 @@ import numpy as np
 import trimesh
 
 
-def knot(rings: int = 720, sides: int = 48) -> trimesh.Trimesh:
+def knot(rings: int = 1200, sides: int = 96) -> trimesh.Trimesh:
     """A closed tube around a (2, 3) torus knot, with vertex colours."""
     along = np.linspace(0, 2 * np.pi, rings, endpoint=False)[:, None]
     around = np.linspace(0, 2 * np.pi, sides, endpoint=False)
@@ -19,7 +19,7 @@ def knot(rings: int = 720, sides: int = 48) -> trimesh.Trimesh:
 
     ribs = np.cos(4 * around + 24 * along)
     offsets = np.cos(around)[:, None] * away[:, None] + np.sin(around)[:, None] * across[:, None]
-    vertices = path[:, None] + (0.5 + 0.05 * ribs)[..., None] * offsets
+    vertices = path[:, None] + (0.45 + 0.06 * ribs)[..., None] * offsets
     hues = 0.62 + 0.38 * np.cos(along + np.array([0, 2.1, 4.2]))
     colors = hues[:, None] * (0.88 + 0.12 * ribs)[..., None]
 

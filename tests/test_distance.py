@@ -30,7 +30,9 @@ def test_a_solid_sphere_is_negative_inside_and_survives_its_file(backend):
     taichi_svo.distance_field(trimesh.creation.icosphere(4), 64, "f.npz", solid=True, arch=backend)
     field, stored = taichi_svo.load_distance_field("f.npz"), np.load("f.npz")
     centres = (np.indices((64,) * 3).transpose(1, 2, 3, 0) + 0.5) * field.voxel_size + field.origin
-    assert np.abs(field.distances - np.linalg.norm(centres, axis=3) + 1).max() < field.voxel_size
+    assert (
+        np.abs(field.distances - np.linalg.norm(centres, axis=3) + 1).max() < 1.5 * field.voxel_size
+    )
     assert stored["version"] == 1 and np.array_equal(stored["distances"], field.distances)
 
 

@@ -46,6 +46,7 @@ for settings in ({}, wide):
     assert abs(depth() - 2.5) < 1e-5
     assert mine.to_numpy().tolist() == list(range(100))
     assert impl.get_runtime().prog is program and impl.get_runtime().default_fp == default_fp
+    assert impl.current_cfg().default_fp == default_fp and impl.current_cfg().fast_math
     del program
     ti.reset()
 assert trees[0].contains([0, 3, 3])
@@ -54,7 +55,8 @@ print("intact")
 
 
 def test_the_hosts_runtime_is_left_alone_and_may_be_reset(backend):
-    assert "intact" in run_python(HOST_PROGRAM, backend).stdout
+    result = run_python(HOST_PROGRAM, backend)
+    assert "intact" in result.stdout and "Warning" not in result.stderr
 
 
 def test_morton_functions(backend):

@@ -92,12 +92,19 @@ def test_no_ray_steps_through_a_thin_wall(backend, method, normal):
 
 @pytest.mark.parametrize("offset", [-0.4, 0, 0.5])
 def test_an_offset_sphere_has_the_predicted_radius(backend, offset):
-    field = taichi_svo.distance_field(trimesh.creation.icosphere(4), 64, solid=True, arch=backend)
+    ball = taichi_svo.build(trimesh.creation.icosphere(4), 64, solid=True, arch=backend)
     camera = Camera(eye=(0, 3, 8), target=(0, 0, 0))
-    pixels = np.sqrt(_mask(field, size=(400, 400), camera=camera, offset=offset).sum() / np.pi)
-    radius = np.hypot(3, 8) * np.sin(np.arctan(pixels / 200 * np.tan(np.radians(15))))
-    # The voxels stand about half a voxel out, and the safe radius adds nearly one.
-    assert -0.5 < (radius - 1 - offset) / field.voxel_size < 1.75
+
+    def radius_seen(**options):
+        pixels = np.sqrt(_mask(ball, size=(400, 400), camera=camera, **options).sum() / np.pi)
+        return np.hypot(3, 8) * np.sin(np.arctan(pixels / 200 * np.tan(np.radians(15))))
+
+    voxels = radius_seen()
+    assert 1 < voxels < 1 + 3**0.5 * ball.voxel_size
+    grown = radius_seen(method="frustum", offset=offset)
+    assert grown == pytest.approx(
+        voxels + offset, abs=1.5 * ball.voxel_size if offset < 0 else ball.voxel_size
+    )
 
 
 def test_frustum_tracing_saves_look_ups():

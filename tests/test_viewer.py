@@ -21,7 +21,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="drives an X ser
 def display(monkeypatch):
     if not (shutil.which("Xvfb") and shutil.which("xdotool")):
         (pytest.fail if "display" in REQUIRED else pytest.skip)("needs Xvfb and xdotool")
-    command = ["Xvfb", "-displayfd", "1", "-screen", "0", "320x240x24", "-nolisten", "tcp"]
+    command = ["Xvfb", "-displayfd", "1", "-screen", "0", "322x242x24", "-nolisten", "tcp"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         monkeypatch.setenv("DISPLAY", ":" + server.stdout.readline().strip())
         yield
@@ -35,7 +35,7 @@ def _shows(tree, **camera):
 
     def matches():
         screen = np.asarray(ImageGrab.grab(xdisplay=os.environ["DISPLAY"]), int)
-        return np.abs(screen - expected.pixels).mean() < 1
+        return np.abs(screen[1:-1, 1:-1] - expected.pixels).mean() < 1
 
     return wait_until(matches, 90)
 

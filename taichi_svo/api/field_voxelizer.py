@@ -9,7 +9,7 @@ from taichi_svo.errors import BackendError, InputError, OptionError
 from taichi_svo.grid import LATTICE_STEPS, MAX_DEPTH, depth_to_hold
 from taichi_svo.kernels import fields
 from taichi_svo.kernels.rasterize import REGION_HEIGHT
-from taichi_svo.kernels.runtime import current_runtime, ti
+from taichi_svo.kernels.runtime import current_runtime, plain_type, ti
 from taichi_svo.options import finite_numbers, positive_number
 from taichi_svo.pipeline.devices import device_for
 
@@ -39,7 +39,7 @@ class FieldVoxelizer:
         )
         is_field = isinstance(field, ti.Field)
         self._first_index = tuple(field.snode.ptr.offset if is_field else ()) or (0, 0, 0)
-        self._clear, self._mark = fields.fill_kernels(is_field, field.dtype)
+        self._clear, self._mark = fields.fill_kernels(is_field, plain_type(field.dtype))
         with device_for("auto") as device:
             self._scratch, self._runtime = Scratch(device), current_runtime()
 

@@ -1,6 +1,8 @@
 """Reach a Dask cluster, check its workers, and run tasks on them."""
 
+import asyncio
 import logging
+import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +20,7 @@ from taichi_svo.storage.spool import SharedSpool
 T = TypeVar("T")
 
 _CONNECT_SECONDS = 5
+_RESULT_SECONDS = 30
 _WORKER_WAIT_SECONDS = 60
 
 
@@ -37,27 +40,33 @@ class Cluster:
 
     def map(self, stage: str, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
         """The results in order. Dask runs again whatever a lost worker had."""
-        import distributed
-
         self._progress(stage, 0.0)
-        # Bound, or Dask would search every task for futures and rebuild its dataclasses.
-        calls, name = (partial(function, task) for task in tasks), f"{stage}-{uuid.uuid4().hex}"
-        waiting = {self._client.submit(call, key=f"{name}-{n}"): n for n, call in enumerate(calls)}
-        results = {}
+        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+        name, waiting, results = f"{stage}-{uuid.uuid4().hex}", {}, {}
         try:
+            for number, task in enumerate(tasks):
+                # Bound, or Dask would search the task for futures and rebuild its dataclasses.
+                future = self._client.submit(partial(function, task), key=f"{name}-{number}")
+                future.add_done_callback(lambda _, number=number: finished.put(number))
+                waiting[number] = future
             while waiting:
                 try:
-                    done, _ = distributed.wait(list(waiting), 1, "FIRST_COMPLETED")
-                except TimeoutError:
+                    number = finished.get(timeout=1)
+                    results[number] = waiting[number].result(timeout=_RESULT_SECONDS)
+                except queue.Empty:
                     self._await_workers()
-                    continue
-                for future in done:
-                    results[waiting[future]] = future.result()
-                    del waiting[future]
-                self._progress(stage, len(results) / len(tasks))
+                except (
+                    TimeoutError,
+                    asyncio.TimeoutError,
+                ):  # lost with its worker, and being redone
+                    finished.put(number)
+                    self._await_workers()
+                else:
+                    waiting.pop(number).release()
+                    self._progress(stage, len(results) / len(tasks))
         except BaseException:
             with suppress(Exception):
-                self._client.cancel(list(waiting))
+                self._client.cancel(list(waiting.values()))
             raise
         return [results[number] for number in range(len(tasks))]
 
@@ -132,9 +141,10 @@ def _connect(address: str) -> Any:
 def _local_cluster(arch: str) -> Any:
     """A single-threaded worker for each core, or one worker for a GPU."""
     import distributed
+    from dask.system import CPU_COUNT
 
     return distributed.LocalCluster(
-        n_workers=distributed.system.CPU_COUNT if arch in ("auto", "cpu") else 1,
+        n_workers=CPU_COUNT if arch in ("auto", "cpu") else 1,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,

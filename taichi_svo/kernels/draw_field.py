@@ -1,7 +1,7 @@
 """Sphere tracing (Hart, 1996) and frustum tracing through a distance field.
 
 docs/rendering.md derives the safe radius and the frustum's step. A *field* is (values, size,
-voxels in a world unit, growth in voxels), and all lengths are in voxels.
+voxels in a world unit, reach of the surface from the voxels' centres). Lengths are in voxels.
 """
 
 from taichi_svo.kernels import lighting, sample
@@ -12,19 +12,19 @@ from taichi_svo.kernels.traverse import MISS
 HALF_DIAGONAL = 0.8661  # of a voxel
 _HALF_PIXEL_DIAGONAL = 0.7072
 _LEAST_RADIUS = 0.02  # bounds the steps where a pixel is far smaller than a voxel
-_SPLIT_BELOW = 1.0  # a step this short, as a share of the frustum's radius, splits it
+_SPLIT_BELOW = 0.75  # a step this short, as a share of the frustum's radius, splits it
 _SHADOW_GAP = 1.5
 
 
 @ti.func
 def _radius(field: Value, point: vec3) -> ti.f32:
     """A radius around the point that holds no part of any voxel."""
-    values, size, scale, growth = ti.static(field)
+    values, size, scale, reach = ti.static(field)
     first, shares, outside = sample.locate(size, point)
     distance = sample.trilinear(values, size, first, shares) * scale
     if distance >= 0:
         distance = ti.sqrt(ti.max(distance * distance - shares.dot(1 - shares), 0) + outside)
-    return distance - HALF_DIAGONAL - growth
+    return distance - reach
 
 
 @untyped_func
@@ -50,7 +50,7 @@ def trace_tiles(
     values: F32s,
     size: ti.i32,
     scale: ti.f32,
-    growth: ti.f32,
+    reach: ti.f32,
     view: View,
     tile: ti.i32,
     columns: ti.i32,
@@ -67,24 +67,24 @@ def trace_tiles(
     """
     ti.loop_config(block_dim=128)
     for item in range(first_tile, stop_tile):
-        field = ti.static((values, size, scale, growth))
+        field = ti.static((values, size, scale, reach))
         x, y = item % columns, item // columns
         eye, pitch = view[EYE, :], view[RIGHT, :].norm()
         axis = lighting.pixel_ray(view, (x + 0.5) * tile - 0.5, (y + 0.5) * tile - 0.5)
-        to_centre, reach = (eye - size / 2).norm(), HALF_DIAGONAL * (size + 2)
-        t, count = ti.max(to_centre - reach, 0), 0
+        to_centre, extent = (eye - size / 2).norm(), HALF_DIAGONAL * (size + 2)
+        t, count = ti.max(to_centre - extent, 0), 0
         if has_parents:
             t = parents[(y >> 1) * (columns + 1 >> 1) + (x >> 1)]
         if t != MISS and tile == 1:
             t, count = _trace(field, eye, axis, t, pitch / 2)
         elif t != MISS:
-            spread, striding = _HALF_PIXEL_DIAGONAL * tile * pitch, True
+            spread, striding = _HALF_PIXEL_DIAGONAL * (tile - 1) * pitch, True
             while striding:
                 step = _radius(field, eye + t * axis) - spread * t
                 count += 1
                 striding = step > ti.max(_SPLIT_BELOW * spread * t, _LEAST_RADIUS)
                 t += ti.max(step, 0)
-                if t > to_centre + reach:
+                if t > to_centre + extent:
                     t, striding = MISS, False
         distances[item] = t
         if count > 0:
@@ -96,7 +96,7 @@ def light_field(
     values: F32s,
     size: ti.i32,
     scale: ti.f32,
-    growth: ti.f32,
+    reach: ti.f32,
     view: View,
     width: ti.i32,
     height: ti.i32,
@@ -109,7 +109,7 @@ def light_field(
 ) -> None:
     ti.loop_config(block_dim=128)
     for pixel in range(first_pixel, stop_pixel):
-        field = ti.static((values, size, scale, growth))
+        field = ti.static((values, size, scale, reach))
         direction, distance = (
             lighting.pixel_ray(view, pixel % width, pixel // width),
             distances[pixel],
@@ -120,7 +120,7 @@ def light_field(
             # A little way back, so that the differences do not reach through a thin wall.
             point = view[EYE, :] + direction * (distance - 1)
             for corner in range(4):
-                offset = vec3((ti.Vector([corner, corner >> 1, corner ^ corner >> 1]) & 1) * 2 - 1)
+                offset = (ti.Vector([corner, corner >> 1, corner ^ corner >> 1]) & 1) * 2.0 - 1
                 normal += offset * _radius(field, point + 0.8 * offset)
             normal = normal.normalized(1e-9)
             point += direction + _SHADOW_GAP * normal

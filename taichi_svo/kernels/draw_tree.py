@@ -36,21 +36,26 @@ def trace_tree(
 
 
 @ti.func
+def _offset_to(view: Value, distances: Value, size: Value, place: Value, point: vec3) -> vec3:
+    """From a point to what another pixel sees; far away if that is the background."""
+    x, y = ti.min(ti.max(place, 0), size - 1)
+    distance = distances[y * size[0] + x]
+    return lighting.pixel_ray(view, x, y) * ti.select(distance == MISS, 1e9, distance) - point
+
+
+@ti.func
 def _tangent(
     view: Value, distances: Value, size: Value, place: Value, step: Value, point: vec3
 ) -> vec3:
     """The surface's run across the picture; from one side alone at a silhouette."""
-    sides = ti.Matrix.zero(ti.f32, 2, 3)
-    lengths = ti.Vector([FARTHEST, FARTHEST])
-    for side in ti.static(range(2)):
-        other = ti.min(ti.max(place + (2 * side - 1) * step, 0), size - 1)
-        distance = distances[other[1] * size[0] + other[0]]
-        if distance != MISS:
-            offset = lighting.pixel_ray(view, other[0], other[1]) * distance - point
-            sides[side, :], lengths[side] = (2 * side - 1) * offset, offset.norm_sqr()
-    return sides[0, :] * (lengths[0] <= 4 * lengths[1]) + sides[1, :] * (
-        lengths[1] <= 4 * lengths[0]
-    )
+    ahead = _offset_to(view, distances, size, place + step, point)
+    behind = _offset_to(view, distances, size, place - step, point)
+    run = ahead - behind
+    if ahead.norm_sqr() > 9 * behind.norm_sqr():
+        run = -behind
+    elif behind.norm_sqr() > 9 * ahead.norm_sqr():
+        run = ahead
+    return run.normalized(1e-9)
 
 
 @ti.func
@@ -66,7 +71,7 @@ def _smoothed(
         across = _tangent(view, distances, size, place, ti.Vector([reach, 0]), point)
         down = _tangent(view, distances, size, place, ti.Vector([0, reach]), point)
         slope = down.cross(across)
-        if slope.norm_sqr() > 0:
+        if slope.norm_sqr() > 1e-3:
             normal = (blend * slope.normalized() + (1 - blend) * face).normalized(1e-9)
     return normal
 
@@ -95,7 +100,7 @@ def light_tree(
         point, receives = lighting.floor_point(view, direction)
         color, normal = vec3(lighting.CLAY), vec3(0)
         if distance != MISS:
-            face = vec3((surfaces[2 * pixel + 1] >> ti.Vector([0, 2, 4]) & 3) - 1)
+            face = ti.cast(surfaces[2 * pixel + 1] >> ti.Vector([0, 2, 4]) & 3, ti.f32) - 1
             if has_payload:
                 color, normal = traverse.appearance(appearances, surfaces[2 * pixel])
             if normal.norm_sqr() < 0.25:

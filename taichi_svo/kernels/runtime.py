@@ -5,7 +5,7 @@ This is the only module that reaches into Taichi's internals.
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -58,28 +58,47 @@ translation_listeners: list[Callable[[str], None]] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """``ti.kernel``, translated faster and regardless of a host program's default types."""
+    """``ti.kernel``, translated faster and regardless of a host program's settings."""
     wrapped = ti.kernel(function)
     primal = wrapped._primal
-    materialize = primal.materialize
+    materialize, launch = primal.materialize, primal.launch_kernel
 
     def translate(key: Any = None, args: Any = None, arg_features: Any = None) -> None:
-        with ExitStack() as stack:
-            if key not in primal.compiled_kernels:
-                for listener in translation_listeners:
-                    listener(function.__name__)
-                stack.enter_context(_replaced(primal.runtime, "default_ip", ti.i32))
-                stack.enter_context(_replaced(primal.runtime, "default_fp", ti.f32))
-                stack.enter_context(_replaced(primal.runtime, "short_circuit_operators", True))
-                # Taichi trips over the annotation `-> None`.
-                stack.enter_context(_replaced(primal, "return_type", primal.return_type or ()))
-                # Taichi word-wraps a source excerpt for every syntax node in case of an error,
-                # even when its cache hits. That is half of a small build's start-up.
-                stack.enter_context(_replaced(ASTTransformerContext, "get_pos_info", _position))
+        if key in primal.compiled_kernels:
             materialize(key, args, arg_features)
+            return
+        for listener in translation_listeners:
+            listener(function.__name__)
+        with (
+            _own_settings(),
+            # Taichi trips over the annotation `-> None`.
+            _replaced(primal, return_type=primal.return_type or ()),
+            # Taichi word-wraps a source excerpt for every syntax node in case of an error, even
+            # when its cache hits. That is half of a small build's start-up.
+            _replaced(ASTTransformerContext, get_pos_info=_position),
+        ):
+            materialize(key, args, arg_features)
+        primal.launch_kernel = compile_and_launch
+
+    def compile_and_launch(*arguments: Any) -> Any:
+        with _own_settings():
+            result = launch(*arguments)
+        primal.launch_kernel = launch
+        return result
 
     primal.materialize = translate
     return wrapped
+
+
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Hashes wrap on purpose, and payloads must round alike in every kernel and on the host."""
+    types = {"default_ip": ti.i32, "default_fp": ti.f32}
+    with (
+        _replaced(impl.get_runtime(), short_circuit_operators=True, **types),
+        _replaced(impl.current_cfg(), debug=False, fast_math=False, **types),
+    ):
+        yield
 
 
 def untyped_func(function: Callable[..., Any]) -> Any:
@@ -94,13 +113,25 @@ def _position(context: Any, node: Any) -> str:
 
 
 @contextmanager
-def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
-    previous = getattr(owner, name)
-    setattr(owner, name, value)
+def _replaced(owner: object, **values: object) -> Iterator[None]:
+    # Copied, because Taichi hands out a live reference to a type that is a setting.
+    previous = {name: _detached(getattr(owner, name)) for name in values}
     try:
+        for name, value in values.items():
+            setattr(owner, name, value)
         yield
     finally:
-        setattr(owner, name, previous)
+        for name, value in previous.items():
+            setattr(owner, name, value)
+
+
+def _detached(value: Any) -> Any:
+    return plain_type(value) if isinstance(value, type(ti.i32)) else value
+
+
+def plain_type(dtype: Any) -> Any:
+    """Taichi's own object for a scalar type. Annotations are recognized by identity."""
+    return getattr(ti, str(dtype))
 
 
 def current_runtime() -> object | None:

@@ -33,7 +33,7 @@ class SparseStore:
 
     @ti.func
     def clear(self, block: ti.i32) -> None:
-        ti.deactivate(self.blocks, block)
+        ti.deactivate(self.blocks, ti.i32(block))
 
 
 @ti.data_oriented

@@ -18,7 +18,10 @@ class FieldScene:
         self.layout, self._frustums = layout, frustums
         self._margin = (len(distances) - layout.grid_size) // 2
         scale = 1 / layout.voxel_size
-        self._field = device.upload(distances), len(distances), scale, offset * scale
+        # The offset counts from the voxels' faces. Unless it shrinks them, it covers their corners.
+        reach = 0.5 + offset * scale
+        reach = reach if offset < 0 else max(reach, draw_field.HALF_DIAGONAL)
+        self._field = device.upload(distances), len(distances), scale, reach
         self.lookups = self.pixel_lookups = 0  # by camera rays, over all samples
 
     def expose(self, film: Film, view: Array, shadows: bool) -> None:
