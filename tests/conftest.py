@@ -24,6 +24,7 @@ def _backend_of(item):
 def _runtime(request, tmp_path, monkeypatch):
     global _running
     from taichi_svo.backend import start
+    from taichi_svo.backend.guard import mappings_left
     from taichi_svo.kernels.runtime import current_runtime, ti
 
     name = _backend_of(request.node)
@@ -32,7 +33,8 @@ def _runtime(request, tmp_path, monkeypatch):
         (pytest.fail if name in REQUIRED else pytest.skip)(f"Taichi finds no {arch} device here")
     monkeypatch.setenv("TAICHI_SVO_STORE", "portable" if name == "cpu-portable" else "")
     monkeypatch.chdir(tmp_path)
-    if _running != (name, current_runtime()):
+    # Mesa's software driver leaks with every launch, so Vulkan starts afresh now and then.
+    if _running != (name, current_runtime()) or (arch == "vulkan" and mappings_left() < 30_000):
         ti.reset()
         start.start(arch)
         _running = name, current_runtime()

@@ -3,6 +3,7 @@
 import doctest
 import gc
 import pkgutil
+import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,7 @@ from support.models import blob, box, voxel_set
 
 import taichi_svo
 from taichi_svo import api
+from taichi_svo.backend import guard
 from taichi_svo.backend.start import start
 from taichi_svo.kernels import runtime, voxelize
 from taichi_svo.pipeline.self_check import self_check
@@ -119,3 +121,13 @@ def test_a_back_end_that_computes_wrongly_is_refused(backend, monkeypatch):
 def test_a_running_back_end_is_not_replaced():
     with pytest.raises(taichi_svo.BackendError, match="already running on cpu"):
         taichi_svo.build(blob(1), 8, arch="vulkan")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the leak is that of a Linux driver")
+def test_running_out_of_mappings_is_an_error_and_no_crash(monkeypatch):
+    assert 1000 < guard.mappings_left() < sys.maxsize
+    monkeypatch.setattr(guard, "mappings_left", lambda: 1000)
+    watch = guard.MappingGuard(active=True)
+    with pytest.raises(taichi_svo.BackendError, match="--arch cpu"):
+        for _ in range(1000):
+            watch.check()

@@ -20,7 +20,8 @@ Rows = ti.types.ndarray(ndim=2)
 HOST_PROGRAM = """
 import sys
 import numpy as np, taichi as ti, trimesh
-import taichi_svo, taichi_svo.kernels
+import taichi_svo
+from taichi_svo import kernels
 from taichi.lang import impl
 for name in taichi_svo.__all__:
     getattr(taichi_svo, name)
@@ -37,11 +38,15 @@ for settings in ({}, wide):
     trees.append(taichi_svo.build(cube, 16, payload=True))
     for tree in trees:
         assert tree.voxel_count == shell and tree.contains([0, 3, 3])
-    model = trees[0].to_device()
+    model, distances = trees[0].to_device(), taichi_svo.distance_field(trees[0]).to_device()
 
     @ti.kernel
     def depth() -> ti.f32:
-        return model.raycast(ti.Vector([0.1, 0.1, 3.0]), ti.Vector([0, 0, -1])).distance
+        origin, ones = ti.Vector([0.1, 0.1, 3.0]), ti.Vector([1, 1, 1])
+        voxel = kernels.morton_decode(kernels.morton_encode(ones * 2097151)) - 2097151
+        one = model.contains(voxel) and kernels.triangle_overlaps_voxel(ones, ones, ones, voxel, 4)
+        zero = distances.trilinear(origin / 6.4) + distances.tetrahedral(origin / 6.4)
+        return model.raycast(origin, ti.Vector([0, 0, -1])).distance * ti.select(one, 1, 0) + zero
 
     assert abs(depth() - 2.5) < 1e-5
     assert mine.to_numpy().tolist() == list(range(100))
@@ -56,7 +61,8 @@ print("intact")
 
 def test_the_hosts_runtime_is_left_alone_and_may_be_reset(backend):
     result = run_python(HOST_PROGRAM, backend)
-    assert "intact" in result.stdout and "Warning" not in result.stderr
+    assert "intact" in result.stdout and "Warning" not in result.stderr, result.stderr
+    assert "overflow" not in result.stdout
 
 
 def test_morton_functions(backend):

@@ -48,9 +48,14 @@ module = ti.aot.Module(caps=[
 ])
 for kernel in found:
     examples["field"] = flat if kernel.__name__ == "_load" else cube
-    open_types = [a.name for a in kernel._primal.arguments if isinstance(a.annotation, ti.template)
-                  or getattr(a.annotation, "dtype", 0) is None]
-    module.add_kernel(kernel, {name: examples[name] for name in open_types} or None)
+    given = {}
+    for argument in kernel._primal.arguments:
+        kind = argument.annotation
+        if isinstance(kind, ti.types.ndarray) and kind.dtype is not None:
+            given[argument.name] = ti.ndarray(kind.dtype, 4)
+        elif isinstance(kind, (ti.types.ndarray, ti.template)):
+            given[argument.name] = examples[argument.name]
+    module.add_kernel(kernel, given)
 module.save(".")
 print("compiled", len(found))
 try:

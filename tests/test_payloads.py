@@ -92,7 +92,8 @@ def test_several_materials_and_a_windows_path():
     Path("tëx tures").mkdir()
     _write_quarters("tëx tures/Quarters.png")
     Image.new("RGB", (1, 1), (0, 255, 255)).save("cyan.png")
-    materials = "newmtl a\nmap_Kd tëx tures\\quarters.PNG\nnewmtl b\nKd 0.5 0.25 0\nnewmtl c\nmap_Kd cyan.png\n"
+    materials = "newmtl a\nmap_Kd tëx tures\\quarters.PNG\nnewmtl b\nKd 0.5 0.25 0\n"
+    materials += "newmtl c\nmap_Kd cyan.png\n"
     Path("m 1.mtl").write_text(materials, encoding="cp1252")
     layers = "".join(
         SQUARE.replace(" 0\nv", f" {z}\nv", 4) + f"usemtl {name}\nf -4/1 -3/2 -2/3 -1/4\n"

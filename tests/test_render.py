@@ -102,9 +102,7 @@ def test_an_offset_sphere_has_the_predicted_radius(backend, offset):
     voxels = radius_seen()
     assert 1 < voxels < 1 + 3**0.5 * ball.voxel_size
     grown = radius_seen(method="frustum", offset=offset)
-    assert grown == pytest.approx(
-        voxels + offset, abs=1.5 * ball.voxel_size if offset < 0 else ball.voxel_size
-    )
+    assert grown == pytest.approx(voxels + offset, abs=(1.5 if offset < 0 else 1) * ball.voxel_size)
 
 
 def test_frustum_tracing_saves_look_ups():

@@ -25,7 +25,7 @@ def test_a_cube_is_full(backend, size):
 
 
 def test_a_convex_body_against_its_planes(backend, small_chunks):
-    """The octahedron's edges and corners lie exactly over voxel centres, which tries the tie rule."""
+    """Its edges and corners lie exactly over voxel centres, which tries the tie rule."""
     axes = np.eye(3) * 20
     faces = [
         (x, y, z) if (x + y + z) % 2 else (x, z, y) for x in (0, 3) for y in (1, 4) for z in (2, 5)

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from taichi_svo.arrays import Array
+from taichi_svo.backend.guard import MappingGuard
 from taichi_svo.chunks import Chunk
 from taichi_svo.errors import BackendError
 from taichi_svo.kernels import scan
-from taichi_svo.kernels.runtime import taichi_type, ti
+from taichi_svo.kernels.runtime import DeviceNdarray, taichi_type, ti
 
 DeviceArray: TypeAlias = Any
 T = TypeVar("T")
@@ -34,6 +35,7 @@ class Device:
         # A large triangle is cut into tiles of this height, one for each thread.
         self.tile_height = 7 if self.is_cpu else 4
         self.checked = False  # against a reference computed on the host
+        self.guard = MappingGuard(active=arch == "vulkan")
         self._kept: dict[object, Any] = {}
 
     def kept(self, make: Callable[[], T]) -> T:
@@ -52,7 +54,7 @@ class Device:
         self.check_length(count, dtype)
         if self.is_cpu:
             return np.empty(max(count, 1), dtype)
-        return ti.ndarray(taichi_type(np.dtype(dtype)), max(count, 1))
+        return DeviceNdarray(taichi_type(np.dtype(dtype)), (max(count, 1),))
 
     def filled(self, count: int, value: int) -> DeviceArray:
         array = self.empty(count, np.int32)
@@ -127,6 +129,7 @@ class Scratch:
     def scan(self, values: DeviceArray, count: int, probe: int = 0) -> tuple[int, int]:
         """Exclusive prefix sums in place, over ``count + 1`` entries: (that at probe, total)."""
         sums = self.get("scan", scan.scan_scratch_size(count))
+        self.device.guard.check()
         at_probe, total = scan.exclusive_scan(values, count, sums, probe)
         return int(at_probe), int(total)
 

@@ -58,7 +58,7 @@ class Cluster:
                 except (
                     TimeoutError,
                     asyncio.TimeoutError,
-                ):  # lost with its worker, and being redone
+                ):  # lost, and being redone
                     finished.put(number)
                     self._await_workers()
                 else:

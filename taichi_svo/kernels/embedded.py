@@ -5,7 +5,7 @@ from typing import Any
 from taichi_svo.arrays import Array
 from taichi_svo.chunks import Layout
 from taichi_svo.kernels import sample, traverse
-from taichi_svo.kernels.runtime import Value, ivec3, kernel, taichi_type, ti, untyped_func, vec3
+from taichi_svo.kernels.runtime import Value, ivec3, kernel, public_func, taichi_type, ti, vec3
 
 _Hit = ti.types.struct(hit=ti.i32, distance=ti.f32, voxel=ivec3, normal=vec3, color=vec3)
 
@@ -36,7 +36,7 @@ class _Placed:
             self._snode_tree.destroy()
             self._snode_tree = None
 
-    @untyped_func
+    @public_func
     def to_grid(self, point: Value) -> vec3:
         """A point in world coordinates, measured in voxels from the cube's corner."""
         return ti.cast((point - ti.Vector(self._origin)) / self.voxel_size, ti.f32)
@@ -51,15 +51,15 @@ class DeviceTree(_Placed):
         self._words, self._ranks, self._appearances = self._fields
         self._depth, self._has_payload = layout.depth, layout.payload
 
-    @ti.func
+    @public_func
     def contains(self, voxel: ivec3) -> ti.u1:
         """Whether the voxel with these integer grid coordinates is set."""
         return traverse.contains(self._words, self._depth, ti.cast(voxel, ti.i32))
 
-    @untyped_func
+    @public_func
     def raycast(self, origin: Value, direction: vec3) -> _Hit:
         """The first voxel on a ray in world coordinates, as a struct with the fields of `Hits`."""
-        start, heading = self.to_grid(origin), ti.cast(direction, ti.f32).normalized()
+        start, heading = self.to_grid(origin), ti.cast(direction.normalized(), ti.f32)
         distance, voxel, normal = traverse.cast_ray(
             self._words, self._depth, ivec3(0), start, heading, traverse.FARTHEST
         )
@@ -83,12 +83,12 @@ class DeviceDistanceField(_Placed):
         super().__init__(layout, [distances.reshape(-1)])
         (self._distances,) = self._fields
 
-    @ti.func
+    @public_func
     def trilinear(self, point: Value) -> ti.f32:
         """The distance, interpolated from eight grid points."""
         return self._look_up(point, sample.trilinear)
 
-    @ti.func
+    @public_func
     def tetrahedral(self, point: Value) -> ti.f32:
         """The distance, interpolated from four grid points."""
         return self._look_up(point, sample.tetrahedral)

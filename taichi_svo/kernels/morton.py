@@ -1,26 +1,26 @@
 """Morton keys in kernels: x takes bit 0, y bit 1, z bit 2."""
 
-from taichi_svo.kernels.runtime import Value, ivec3, ti
+from taichi_svo.kernels.runtime import Value, ivec3, public_func, ti
 from taichi_svo.morton import AXIS_BITS, COMPACT_STEPS, SPREAD_STEPS
 
 LOCAL_AXIS_BITS = 0x09249249  # the x bits of a 30-bit key
 
 
-@ti.func
+@public_func
 def morton_encode(coords: Value) -> ti.i64:
     """The Morton key of an integer 3-vector whose components lie in [0, 2**21)."""
     bits = ti.cast(coords, ti.i64)
     for shift, mask in ti.static(SPREAD_STEPS):
-        bits = (bits | bits << shift) & ti.i64(mask)
+        bits = bits & ti.i64(mask) | (bits & ti.i64(mask >> shift)) << ti.i64(shift)
     return bits[0] | bits[1] << 1 | bits[2] << 2
 
 
-@ti.func
+@public_func
 def morton_decode(key: ti.i64) -> ivec3:
     """The coordinates of a Morton key, as an i32 3-vector."""
     bits = ti.Vector([key, key >> 1, key >> 2]) & ti.i64(AXIS_BITS)
     for shift, mask in ti.static(COMPACT_STEPS):
-        bits = (bits | bits >> shift) & ti.i64(mask)
+        bits = (bits | bits >> ti.i64(shift)) & ti.i64(mask)
     return ti.cast(bits, ti.i32)
 
 

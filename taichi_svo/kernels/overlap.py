@@ -7,7 +7,7 @@ steps wide. Every term is divided by that width, with rounding that keeps each c
 """
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.runtime import Value, ivec3, lvec3, ti, untyped_func
+from taichi_svo.kernels.runtime import Value, ivec3, lvec3, public_func, ti, untyped_func
 
 # Across 512 voxels, the plane term of a triangle up to 2**25 steps wide changes by less than this.
 FAR = 3e18
@@ -77,16 +77,17 @@ def voxel_range(a: Value, b: Value, c: Value, shift: Value, last: Value) -> tupl
     return (lowest - (lowest == (last + 1) << shift)) >> shift, ti.max(a, b, c) >> shift
 
 
-@ti.func
+@public_func
 def triangle_overlaps_voxel(a: ivec3, b: ivec3, c: ivec3, voxel: ivec3, depth: ti.i32) -> ti.u1:
     """Whether a triangle sets a voxel of a grid ``2**depth`` wide, by the exact voxel rule.
 
     The corners are lattice points: integers from 0 to ``2**24`` across the grid's cube.
     """
-    shift = ti.i32(LATTICE_BITS - depth)
-    low, high = voxel_range(a, b, c, shift, ti.i32((1 << depth) - 1))
-    boxed = (voxel - low) | (high - voxel)
-    corner = voxel << shift
+    shift, cell = LATTICE_BITS - depth, ti.cast(voxel, ti.i32)
+    points = ti.static((ti.cast(a, ti.i32), ti.cast(b, ti.i32), ti.cast(c, ti.i32)))
+    low, high = voxel_range(*points, shift, (1 << depth) - 1)
+    boxed = (cell - low) | (high - cell)
+    corner = cell << shift
     x = ti.cast(ti.Vector([a[0], b[0], c[0]]) - corner[0], ti.i64)
     y = ti.cast(ti.Vector([a[1], b[1], c[1]]) - corner[1], ti.i64)
     z = ti.cast(ti.Vector([a[2], b[2], c[2]]) - corner[2], ti.i64)

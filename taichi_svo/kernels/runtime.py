@@ -4,6 +4,7 @@ This is the only module that reaches into Taichi's internals.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,8 +43,8 @@ __all__ = [
     "ti",
 ]
 
-# A value inside a ti.func. Taichi casts a scalar argument (never a vector) to its annotation, so one
-# that may be a scalar of any width, a vector, an array or a field is passed by reference instead.
+# A value inside a ti.func. Taichi casts a scalar argument (never a vector) to its annotation, so
+# one that may be a scalar of any width, a vector, an array or a field is passed by reference.
 Value = ti.template()
 I32s = ti.types.ndarray(ti.i32, ndim=1)
 I64s = ti.types.ndarray(ti.i64, ndim=1)
@@ -106,6 +107,28 @@ def untyped_func(function: Callable[..., Any]) -> Any:
     wrapped = ti.func(function)
     wrapped.func.return_type = None
     return wrapped
+
+
+def public_func(function: Callable[..., Any]) -> Any:
+    """`untyped_func` for users' kernels, whose default types may be wider than ours."""
+    wrapped = untyped_func(function)
+    inline = wrapped.func.__call__
+
+    def inline_as_ours(*arguments: Any, **keywords: Any) -> Any:
+        with _own_settings():
+            return inline(*arguments, **keywords)
+
+    wrapped.func.__call__ = inline_as_ours
+    return wrapped
+
+
+class DeviceNdarray(ti.ScalarNdarray):  # type: ignore[misc]
+    """Vulkan and Metal never free an array that is dropped before the next synchronization."""
+
+    def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not exiting() and getattr(self, "arr", None) is not None and current_runtime():
+            ti.sync()
+            super().__del__()
 
 
 def _position(context: Any, node: Any) -> str:

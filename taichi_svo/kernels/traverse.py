@@ -21,7 +21,7 @@ MISS = -1.0  # as a distance
 FARTHEST = 1e30
 _NEVER = 1e35
 _PARALLEL = 1e-20
-_CHANNEL = 1023
+_CHANNEL, _CHANNEL_STEPS = 1023, 1023.0
 
 
 @ti.func
@@ -62,7 +62,7 @@ def appearance(packed: Value, rank: Value) -> tuple[vec3, vec3]:
     shifts = ti.Vector([0, 10, 20])
     color = ti.cast(packed[2 * ti.i32(rank)] >> shifts & _CHANNEL, ti.f32)
     normal = ti.cast(packed[2 * ti.i32(rank) + 1] >> shifts & _CHANNEL, ti.f32)
-    return color / _CHANNEL, (normal - 511) / 511
+    return color / _CHANNEL_STEPS, (normal - 511) / 511.0
 
 
 @ti.func
@@ -88,7 +88,7 @@ def cast_ray(
     size = 1 << depth
     moving = ti.abs(heading) > _PARALLEL
     direction = ti.cast(ti.select(moving, heading, 0.0), ti.f32)
-    inverse = 1 / ti.cast(ti.select(moving, heading, 1.0), ti.f32)
+    inverse = 1.0 / ti.cast(ti.select(moving, heading, 1.0), ti.f32)
     forward = ti.cast(direction > 0, ti.i32)
     start = base + _floor(offset)
     near = (ti.cast(size * (1 - forward) - base, ti.f32) - offset) * inverse

@@ -28,6 +28,7 @@ class Film:
 
     def pixels(self) -> Array:
         """(height, width, 3) uint8."""
+        self.device.guard.check()
         packed = self.scratch.get("pixels", self.pixel_count)
         lighting.develop(self.totals, self.pixel_count, self.samples, packed)
         words = self.device.download(packed, self.pixel_count, np.int32)
