@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 from taichi_svo_cli import building, inspecting, showing
+from taichi_svo_cli.process import run_and_exit
 
 import taichi_svo
 
@@ -43,4 +44,4 @@ def _root(
 
 
 def main() -> None:
-    app(prog_name="taichi-svo")
+    run_and_exit(lambda: app(prog_name="taichi-svo"))

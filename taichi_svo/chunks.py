@@ -135,9 +135,6 @@ class Sink:
         """Complete the output. There may have been no chunk at all."""
         raise NotImplementedError
 
-    def close(self) -> None:
-        """Release threads and the like, whether or not `finish` was reached."""
-
 
 def pack_bricks(voxel_keys: Array) -> tuple[Array, Array]:
     """Ascending voxel keys as brick keys and masks."""

@@ -128,6 +128,10 @@ class Scratch:
 
     def scan(self, values: DeviceArray, count: int, probe: int = 0) -> tuple[int, int]:
         """Exclusive prefix sums in place, over ``count + 1`` entries: (that at probe, total)."""
+        if self.device.is_cpu:  # faster than a kernel there, and nothing to compile
+            np.cumsum(values[:count], out=values[1 : count + 1], dtype=np.int32)
+            values[0] = 0
+            return int(values[probe]), int(values[count])
         sums = self.get("scan", scan.scan_scratch_size(count))
         self.device.guard.check()
         at_probe, total = scan.exclusive_scan(values, count, sums, probe)

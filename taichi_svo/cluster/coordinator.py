@@ -51,13 +51,13 @@ def voxelize(cluster: Cluster, run: Run, plan: Plan, kept: KeptTree | None) -> s
     roots = _write_pieces(cluster, setting, layout, results, octrees, dags)
     run.progress("finish", 0.0)
     for files in octrees:
-        files.finish(*_assemble(layout, files.start, pieces, roots, files.write), voxels)
+        files.finish(*_assemble(layout, files.start, pieces, roots, files.records.write), voxels)
     # The client's share is small, and it may have no GPU.
-    with lazy_device("auto") as device, Sinks(layout, run.budget, device) as sinks:
+    with lazy_device("auto") as device:
         for dag in dags:
             dag.finish(device(), [g for result in results for g in result.generations], voxels)
         if others or kept:
-            sinks.open(others, kept)
+            sinks = Sinks(layout, run.budget, device, others, kept)
             sinks.feed((c.load() for piece in pieces for c in piece.chunks), run.progress)
     return "+".join(sorted({result.arch for result in results})) or run.arch
 
@@ -70,11 +70,12 @@ def _write_pieces(
     octrees: list[OctreeFiles],
     dags: list[DagFiles],
 ) -> list[Subtree]:
-    names = [(files.nodes.name, files.data.name) for files in octrees]
+    names = [files.records.names for files in octrees]
     payload_names = [dag.data.name for dag in dags if dag.data is not None]
     if not names and not payload_names:
         return []
     for files in octrees:
+        files.records.finish()
         pieces = [piece for result in results for piece in result.pieces]
         blank = np.zeros(6, np.float32) if layout.payload and layout.levels else None
         stand_ins = (Subtree(piece.cell, (0, 0, 0), blank) for piece in pieces)

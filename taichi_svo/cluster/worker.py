@@ -1,7 +1,7 @@
 """The two tasks that workers run. Either may run again, or twice at once, without harm."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,10 +11,10 @@ from taichi_svo.cluster.tasks import Piece, Setting, Voxelized, VoxelizeTask, Wr
 from taichi_svo.errors import BackendError, writing
 from taichi_svo.formats.trees import svdag
 from taichi_svo.octree.assembler import Position, Subtree
-from taichi_svo.octree.files import RecordFiles
+from taichi_svo.octree.files import RecordWriters
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.kept import KeptChunk
-from taichi_svo.storage.spool import SharedSpool, write_all
+from taichi_svo.storage.spool import SharedSpool
 from taichi_svo.storage.writer import BackgroundWriter
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def _working(setting: Setting) -> Iterator[tuple["Device", BackgroundWriter]]:
+def _working(setting: Setting) -> Iterator["Device"]:
     # A worker that joined late has not been checked.
     if setting.version != __version__ or not setting.folder.is_dir():
         raise BackendError(
@@ -30,11 +30,7 @@ def _working(setting: Setting) -> Iterator[tuple["Device", BackgroundWriter]]:
             f"{setting.folder.parents[1]}."
         )
     with device_for(setting.arch) as device, writing(setting.folder.parents[1]):
-        writer = BackgroundWriter()
-        try:
-            yield device, writer
-        finally:
-            writer.close()
+        yield device
 
 
 def voxelize(task: VoxelizeTask) -> Voxelized:
@@ -45,7 +41,7 @@ def voxelize(task: VoxelizeTask) -> Voxelized:
     from taichi_svo.voxelize.voxelizer import Voxelizer
 
     budget, layout = task.setting.budget, task.job.layout
-    with _working(task.setting) as (device, writer):
+    with _working(task.setting) as device:
         job = replace(task.job, textures=[texture.load() for texture in task.textures])
         voxelizer = Voxelizer(device, job, budget, task.shafts, solid_spans=not task.keep_chunks)
         spool, pieces = SharedSpool.within(task.setting.folder), []
@@ -54,7 +50,7 @@ def voxelize(task: VoxelizeTask) -> Voxelized:
         for part in task.parts:
             piece, counter = (
                 Piece(part.cell),
-                SubtreeWriter(encoder, writer, None, part.cell, Position()),
+                SubtreeWriter(encoder, None, part.cell, Position()),
             )
             for chunk in voxelizer.chunks([part]):
                 on_host = chunk.on_host()
@@ -79,25 +75,28 @@ def write(task: WriteTask) -> list[Subtree]:
     from taichi_svo.octree.sink import SubtreeWriter
 
     roots: list[Subtree] = []
-    with ExitStack() as files, _working(task.setting) as (device, writer):
+    with _working(task.setting) as device:
         encoder = ChunkEncoder(device, task.layout)
-        for names in task.octrees:
-            records = RecordFiles(
-                *(files.enter_context(open(n, "r+b", buffering=0)) for n in names)
-            )
+        for node_file, data_file in task.octrees:
             roots.clear()
-            for piece in task.pieces:
-                sink = SubtreeWriter(encoder, writer, records, piece.cell, piece.start)
-                for kept in piece.chunks:
-                    sink.add(kept.load())
-                sink.finish()
-                assert sink.subtree is not None
-                roots.append(sink.subtree)
-        writer.finish()
+            with (
+                closing(BackgroundWriter(node_file)) as nodes,
+                closing(BackgroundWriter(data_file)) as data,
+            ):
+                records = RecordWriters(nodes, data)
+                for piece in task.pieces:
+                    sink = SubtreeWriter(encoder, records, piece.cell, piece.start)
+                    for kept in piece.chunks:
+                        sink.add(kept.load())
+                    sink.finish()
+                    assert sink.subtree is not None
+                    roots.append(sink.subtree)
+                records.finish()
         for name in task.dag_payloads:
-            file = files.enter_context(open(name, "r+b", buffering=0))
-            file.seek(svdag.DataHeader.FORMAT.size + svdag.PAYLOAD.itemsize * task.first_voxel)
-            for kept in (kept for piece in task.pieces for kept in piece.chunks):
-                assert kept.payload is not None
-                write_all(file, kept.payload.load())
+            with closing(BackgroundWriter(name)) as data:
+                data.seek(svdag.DataHeader.FORMAT.size + svdag.PAYLOAD.itemsize * task.first_voxel)
+                for kept in (kept for piece in task.pieces for kept in piece.chunks):
+                    assert kept.payload is not None
+                    data.append(kept.payload.load())
+                data.finish()
     return roots

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Layout
 from taichi_svo.dag.tiers import Generation
@@ -17,7 +19,7 @@ class DagFiles:
 
     def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
         self._output, self._layout, self._budget = output, layout, budget
-        self.data = output.create(svdag.DATA_SUFFIX) if layout.payload else None
+        self.data = output.stream(svdag.DATA_SUFFIX) if layout.payload else None
         if self.data is None:
             output.remove(svdag.DATA_SUFFIX)
         else:
@@ -35,6 +37,8 @@ class DagFiles:
         file.write(svdag.Header(layout.cube, layout.depth, nodes, words).encode())
         if self.data is not None:
             self.data.seek(0)
-            self.data.write(svdag.DataHeader(layout.levels, voxels, words).encode())
+            header = svdag.DataHeader(layout.levels, voxels, words).encode()
+            self.data.append(np.frombuffer(header, np.uint8))
+            self.data.finish()
         facts = sidecar.Sidecar.of(layout, voxels, nodes)
         self._output.create(".svdag" + sidecar.SUFFIX).write(facts.encode())

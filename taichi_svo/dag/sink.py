@@ -1,7 +1,5 @@
 """Stream chunks into .svdag files."""
 
-import numpy as np
-
 from taichi_svo.backend.device import Device
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_HEIGHT, Chunk, Layout, Sink
@@ -24,7 +22,7 @@ class DagSink(Sink):
         self._reducer.add_chunk(chunk)
         self._voxels += chunk.voxel_count
         if self._files.data is not None and chunk.payload is not None:
-            self._files.data.write(np.ascontiguousarray(chunk.payload).data)
+            self._files.data.append(chunk.payload)
 
     def finish(self) -> None:
         self._files.finish(self._device, self._reducer.finish(), self._voxels)

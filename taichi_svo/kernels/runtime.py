@@ -1,6 +1,6 @@
 """Taichi itself, imported quietly, and the decorator for this package's kernels.
 
-This is the only module that reaches into Taichi's internals.
+Only this module and `startup` reach into Taichi's internals.
 """
 
 import os
@@ -8,6 +8,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from taichi_svo.kernels import startup
 
 
 @contextmanager
@@ -24,9 +26,10 @@ def environment(name: str, value: str | None) -> Iterator[None]:
             os.environ[name] = previous
 
 
+startup.name_the_import_machinery()
 with environment("ENABLE_TAICHI_HEADER_PRINT", "0"):
     import taichi as ti
-    from taichi.lang import impl
+    from taichi.lang import impl, kernel_impl
     from taichi.lang.ast.ast_transformer_utils import ASTTransformerContext
     from taichi.lang.misc import is_arch_supported
     from taichi.lang.util import to_taichi_type as taichi_type
@@ -74,9 +77,8 @@ def kernel(function: Callable[..., Any]) -> Any:
             _own_settings(),
             # Taichi trips over the annotation `-> None`.
             _replaced(primal, return_type=primal.return_type or ()),
-            # Taichi word-wraps a source excerpt for every syntax node in case of an error, even
-            # when its cache hits. That is half of a small build's start-up.
-            _replaced(ASTTransformerContext, get_pos_info=_position),
+            _replaced(ASTTransformerContext, get_pos_info=startup.position),
+            _replaced(kernel_impl, getsourcelines=startup.source_lines),
         ):
             materialize(key, args, arg_features)
         primal.launch_kernel = compile_and_launch
@@ -131,10 +133,6 @@ class DeviceNdarray(ti.ScalarNdarray):  # type: ignore[misc]
             super().__del__()
 
 
-def _position(context: Any, node: Any) -> str:
-    return f"{context.func.func.__name__}, line {node.lineno + context.lineno_offset}: "
-
-
 @contextmanager
 def _replaced(owner: object, **values: object) -> Iterator[None]:
     # Copied, because Taichi hands out a live reference to a type that is a setting.
@@ -160,7 +158,7 @@ def plain_type(dtype: Any) -> Any:
 def current_runtime() -> object | None:
     """An object that identifies the running Taichi program, or None before ``ti.init``."""
     runtime: Any = impl.get_runtime()
-    return None if runtime.prog is None else runtime  # type: ignore[no-any-return]
+    return None if runtime.prog is None else runtime
 
 
 def current_arch() -> str:

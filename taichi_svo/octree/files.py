@@ -1,7 +1,5 @@
 """The three files of an .octree, from the first record to the header."""
 
-from typing import BinaryIO
-
 import numpy as np
 
 from taichi_svo.arrays import Array
@@ -9,36 +7,46 @@ from taichi_svo.chunks import Layout
 from taichi_svo.formats.trees import octree, sidecar
 from taichi_svo.octree.assembler import Position, Subtree
 from taichi_svo.storage.publish import Output
+from taichi_svo.storage.writer import BackgroundWriter
 
 
-class RecordFiles:
-    """The node file and the data file, addressed by record."""
+class RecordWriters:
+    """The node file and the data file, addressed by record. The dtype picks the file."""
 
-    def __init__(self, nodes: BinaryIO, data: BinaryIO) -> None:
-        self.nodes, self.data = nodes, data
+    def __init__(self, nodes: BackgroundWriter, data: BackgroundWriter) -> None:
+        self._writers = {octree.NODE: nodes, octree.DATA: data}
+        self.names = nodes.name, data.name
 
-    def locate(self, index: int, records: Array) -> tuple[BinaryIO, int, Array]:
-        file = self.nodes if records.dtype == octree.NODE else self.data
-        return file, index * records.itemsize, records
+    def reserve(self, dtype: np.dtype[np.void], index: int, count: int) -> Array:
+        """Records to fill, of which `keep` then takes the first few."""
+        self._writers[dtype].seek(index * dtype.itemsize)
+        return self._writers[dtype].reserve(count * dtype.itemsize).view(dtype)
+
+    def keep(self, records: Array) -> None:
+        self._writers[records.dtype].advance(records.nbytes)
 
     def write(self, index: int, records: Array) -> None:
-        file, offset, _ = self.locate(index, records)
-        file.seek(offset)
-        file.write(records.tobytes())
+        self.reserve(records.dtype, index, len(records))[:] = records
+        self.keep(records)
+
+    def finish(self) -> None:
+        for writer in self._writers.values():
+            writer.finish()
 
 
-class OctreeFiles(RecordFiles):
+class OctreeFiles:
     def __init__(self, output: Output, layout: Layout) -> None:
-        super().__init__(output.create(octree.NODES_SUFFIX), output.create(octree.DATA_SUFFIX))
         self._output, self._layout = output, layout
+        self.records = RecordWriters(*map(output.stream, (octree.NODES_SUFFIX, octree.DATA_SUFFIX)))
         leading = octree.leading_records(layout.payload)
-        self.write(0, leading)
+        self.records.write(0, leading)
         self.start = Position(0, len(leading))
 
     def finish(self, tree: Subtree | None, end: Position, voxels: int) -> None:
         """Write the root, the header and the sidecar."""
         root = octree.EMPTY_ROOT if tree is None else tree.root
-        self.write(end.nodes, np.array([root], octree.NODE))
+        self.records.write(end.nodes, np.array([root], octree.NODE))
+        self.records.finish()
         header = octree.Header(self._layout.depth, end.nodes + 1, end.data)
         self._output.create().write(header.encode())
         facts = sidecar.Sidecar.of(self._layout, voxels, header.nodes)

@@ -8,9 +8,8 @@ from taichi_svo.chunks import BRICK_HEIGHT, Cell, Chunk, Layout, Sink
 from taichi_svo.formats.trees.octree import DATA, NODE
 from taichi_svo.octree.assembler import Assembler, Position, Subtree
 from taichi_svo.octree.encoder import ChunkEncoder
-from taichi_svo.octree.files import OctreeFiles, RecordFiles
+from taichi_svo.octree.files import OctreeFiles, RecordWriters
 from taichi_svo.storage.publish import Output
-from taichi_svo.storage.writer import BackgroundWriter, Write
 
 
 class SubtreeWriter(Sink):
@@ -19,16 +18,10 @@ class SubtreeWriter(Sink):
     takes_device_chunks = True
 
     def __init__(
-        self,
-        encoder: ChunkEncoder,
-        writer: BackgroundWriter,
-        files: RecordFiles | None,
-        cell: Cell,
-        start: Position,
+        self, encoder: ChunkEncoder, files: RecordWriters | None, cell: Cell, start: Position
     ) -> None:
-        self._encoder, self._writer, self._files = encoder, writer, files
-        self._pending: list[Write] = []
-        self._assembler = Assembler(encoder.layout, cell, start, self._queue)
+        self._encoder, self._files = encoder, files
+        self._assembler = Assembler(encoder.layout, cell, start, self._write)
         self.voxels = 0
         self.subtree: Subtree | None = None
 
@@ -40,55 +33,39 @@ class SubtreeWriter(Sink):
         self._assembler.advance_to(chunk.cell)
         plan = self._encoder.number(chunk)
         self.voxels += chunk.voxel_count
-        layout, at = self._encoder.layout, self.position
+        layout, at, files = self._encoder.layout, self.position, self._files
         size = Position(plan.node_records - 1, plan.data_records)
         inner_payloads = layout.payload and layout.levels
         if chunk.cell.height < BRICK_HEIGHT:  # a grid of 2: its root is the brick's only child
             size = Position(size.nodes - 1, size.data - inner_payloads)
-        if self._files is None:
-            payload = np.zeros(6, np.float32) if inner_payloads else None
-            self._assembler.add(Subtree(chunk.cell, (0, 0, 0), payload), size)
-            return
-
-        node_bytes = NODE.itemsize * plan.node_records
-        data_bytes = DATA.itemsize * plan.data_records
-        buffer = self._writer.borrow(node_bytes + data_bytes)
-        nodes = buffer[:node_bytes].view(NODE)
-        data = buffer[node_bytes : node_bytes + data_bytes].view(DATA)
-        self._encoder.emit_nodes(plan, at.nodes, at.data, nodes)
-        self._queue(at.nodes, nodes[: size.nodes])
-        if layout.payload:
+        subtree = Subtree(
+            chunk.cell, (0, 0, 0), np.zeros(6, np.float32) if inner_payloads else None
+        )
+        if files is not None:
+            nodes = files.reserve(NODE, at.nodes, plan.node_records)
+            self._encoder.emit_nodes(plan, at.nodes, at.data, nodes)
+            subtree.root = nodes[size.nodes].item()
+            files.keep(nodes[: size.nodes])
+        if files is not None and layout.payload:
+            data = files.reserve(DATA, at.data, plan.data_records)
             self._encoder.emit_data(plan, data)
-            self._queue(at.data, data[: size.data])
-        payload = data["payload"][size.data - 1].copy() if inner_payloads else None
-        self._assembler.add(Subtree(chunk.cell, nodes[size.nodes].item(), payload), size)
-        self._submit(buffer)
+            subtree.payload = data["payload"][size.data - 1].copy() if inner_payloads else None
+            files.keep(data[: size.data])
+        self._assembler.add(subtree, size)
 
     def finish(self) -> None:
         self.subtree = self._assembler.finish()
-        if self._pending:
-            self._submit(self._writer.borrow(0))
 
-    def _queue(self, index: int, records: Array) -> None:
+    def _write(self, index: int, records: Array) -> None:
         if self._files is not None:
-            self._pending.append(self._files.locate(index, records))
-
-    def _submit(self, buffer: Array) -> None:
-        self._writer.submit(buffer, self._pending)
-        self._pending = []
+            self._files.write(index, records)
 
 
 class OctreeSink(SubtreeWriter):
     def __init__(self, output: Output, layout: Layout, device: Device) -> None:
-        self._octree = OctreeFiles(output, layout)
-        encoder = ChunkEncoder(device, layout)
-        top = Cell(layout.depth)
-        super().__init__(encoder, BackgroundWriter(), self._octree, top, self._octree.start)
+        encoder, self._octree = ChunkEncoder(device, layout), OctreeFiles(output, layout)
+        super().__init__(encoder, self._octree.records, Cell(layout.depth), self._octree.start)
 
     def finish(self) -> None:
         super().finish()
-        self._writer.finish()
         self._octree.finish(self.subtree, self.position, self.voxels)
-
-    def close(self) -> None:
-        self._writer.close()

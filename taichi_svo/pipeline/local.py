@@ -53,8 +53,8 @@ def voxelize(run: Run, plan: Plan, kept: KeptTree | None) -> str:
     run.progress("start", 0.0)
     from taichi_svo.voxelize.voxelizer import Voxelizer
 
-    with lazy_device(run.arch) as device, Sinks(plan.job.layout, run.budget, device) as sinks:
-        sinks.open(run.outputs, kept)
+    with lazy_device(run.arch) as device:
+        sinks = Sinks(plan.job.layout, run.budget, device, run.outputs, kept)
         voxelizer = Voxelizer(device(), plan.job, run.budget, plan.shafts, sinks.take_solid_spans)
         run.progress("voxelize", 0.0)
         sinks.feed(voxelizer.chunks(plan.parts, run.progress), run.progress)
@@ -65,10 +65,10 @@ def transcode(run: Run, source: VoxelSource, kept: KeptTree | None, voxels: int 
     """`voxelize` for a source of voxels, whose number is given if it is known."""
     check_room(run.outputs, source.layout, voxels)
     runs_kernels = run.arch != "auto" or any(suffix_of(o) in trees.SUFFIXES for o in run.outputs)
-    with lazy_device(run.arch) as device, Sinks(source.layout, run.budget, device) as sinks:
+    with lazy_device(run.arch) as device:
         run.progress("start", 0.0)
         arch = device().arch if runs_kernels else "cpu"
-        sinks.open(run.outputs, kept)
+        sinks = Sinks(source.layout, run.budget, device, run.outputs, kept)
         sinks.feed(_reported(source, run, voxels), run.progress)
     return arch
 

@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,20 +63,19 @@ def _least_size(output: Output, layout: Layout, count: int) -> int:
     return voxels.least_size(suffix_of(output), layout, count)
 
 
-class Sinks(ExitStack):
+class Sinks:
     """The sinks of one build. ``device`` is called only if one of them runs kernels."""
 
-    def __init__(self, layout: Layout, budget: Budget, device: Callable[[], "Device"]) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        layout: Layout,
+        budget: Budget,
+        device: Callable[[], "Device"],
+        outputs: Iterable[Output],
+        extra: Sink | None,
+    ) -> None:
         self._layout, self._budget, self._device = layout, budget, device
-        self._sinks: list[Sink] = []
-
-    def open(self, outputs: Iterable[Output], extra: Sink | None = None) -> None:
-        for output in outputs:
-            self._sinks.append(self._sink_for(output))
-            self.callback(self._sinks[-1].close)
-        if extra is not None:
-            self._sinks.append(extra)
+        self._sinks = [*map(self._sink_for, outputs), *([extra] if extra else [])]
 
     @property
     def take_solid_spans(self) -> bool:

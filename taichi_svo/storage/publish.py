@@ -17,6 +17,7 @@ from typing import BinaryIO
 
 from taichi_svo.errors import OutputError, writing
 from taichi_svo.storage.lock import FileLock
+from taichi_svo.storage.writer import BackgroundWriter
 
 
 class Output:
@@ -26,7 +27,7 @@ class Output:
         self.path, self._cleanup = path, cleanup
         self._inputs: list[Path] = []
         self._staged: dict[Path, Path | None] = {}
-        self._files: list[BinaryIO] = []
+        self._files: list[BinaryIO | BackgroundWriter] = []
         self._check_destination(path)
         if not path.parent.is_dir():
             raise OutputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
@@ -61,6 +62,13 @@ class Output:
         self._files.append(file)
         self._cleanup.callback(_abandon, file)
         return file
+
+    def stream(self, suffix: str) -> BackgroundWriter:
+        """`create` for a large companion. Call its `finish` before publishing."""
+        writer = BackgroundWriter(self.create(suffix).name)
+        self._files.append(writer)
+        self._cleanup.callback(_abandon, writer)
+        return writer
 
     def remove(self, suffix: str) -> None:
         """Have publishing delete an earlier companion that the new output lacks."""
@@ -127,7 +135,7 @@ def _rename_all(moves: list[tuple[Path, Path]]) -> None:
         undo.pop_all()
 
 
-def _abandon(file: BinaryIO) -> None:
+def _abandon(file: BinaryIO | BackgroundWriter) -> None:
     with suppress(OSError):  # flushing to a full disk fails again
         file.close()
 

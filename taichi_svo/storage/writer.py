@@ -1,58 +1,71 @@
-"""Write on a second thread, while the next chunk is computed."""
+"""Write a file on a second thread, while the next chunk is computed.
 
-import queue
+Taichi holds the interpreter lock while a kernel runs. So the thread gets one large write at a
+time, and the caller waits until that write is under way.
+"""
+
 import threading
-from collections.abc import Sequence
-from typing import BinaryIO
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from taichi_svo.arrays import Array
 from taichi_svo.storage.spool import write_all
 
-Write = tuple[BinaryIO, int, Array]  # file, byte offset, content
+_FLUSH_BYTES = 1 << 20
 
 
 class BackgroundWriter:
-    """Lends out buffers in turn, and writes each while the following ones are being filled."""
+    """Appends to an existing file, from any position on. Two buffers take turns."""
 
-    def __init__(self, buffers: int = 2) -> None:
-        self._free: queue.SimpleQueue[Array] = queue.SimpleQueue()
-        self._jobs: queue.SimpleQueue[tuple[Array, Sequence[Write]] | None] = queue.SimpleQueue()
-        self._error: Exception | None = None
-        for _ in range(buffers):
-            self._free.put(np.empty(0, np.uint8))
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._file = open(name, "r+b", buffering=0)  # noqa: SIM115
+        self._thread, self._writing = ThreadPoolExecutor(1), Future[None]()
+        self._writing.set_result(None)
+        self._buffer = self._spare = np.empty(0, np.uint8)
+        self._position = self._held = 0  # where the buffer's bytes go, and how many it has
 
-    def borrow(self, size: int) -> Array:
-        """A buffer of at least ``size`` bytes, to be handed back through `submit`."""
-        buffer = self._free.get()
-        self._raise_failure()
-        return buffer if len(buffer) >= size else np.empty(size + size // 4, np.uint8)
+    def reserve(self, size: int) -> Array:
+        """The next bytes of the file, to be filled and then kept with `advance`."""
+        if self._held + size > len(self._buffer):
+            larger = np.empty((self._held + size) * 5 // 4, np.uint8)
+            larger[: self._held] = self._buffer[: self._held]
+            self._buffer = larger
+        return self._buffer[self._held : self._held + size]
 
-    def submit(self, buffer: Array, writes: Sequence[Write]) -> None:
-        self._jobs.put((buffer, writes))
+    def advance(self, size: int) -> None:
+        self._held += size
+        if self._held >= _FLUSH_BYTES:
+            self._submit()
+
+    def append(self, array: Array) -> None:
+        self.reserve(array.nbytes)[:] = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        self.advance(array.nbytes)
+
+    def seek(self, position: int) -> None:
+        if position != self._position + self._held:
+            self._submit()
+            self._position = position
 
     def finish(self) -> None:
-        self.close()
-        self._raise_failure()
+        self._submit()
+        self._writing.result()
 
     def close(self) -> None:
-        self._jobs.put(None)
-        self._thread.join()
+        self._thread.shutdown()
+        self._file.close()
 
-    def _raise_failure(self) -> None:
-        if self._error is not None:
-            raise self._error
+    def _submit(self) -> None:
+        self._writing.result()
+        if self._held:
+            self._file.seek(self._position)
+            under_way = threading.Event()
+            self._writing = self._thread.submit(self._write, self._buffer[: self._held], under_way)
+            self._buffer, self._spare = self._spare, self._buffer
+            self._position, self._held = self._position + self._held, 0
+            under_way.wait()
 
-    def _run(self) -> None:
-        while job := self._jobs.get():
-            buffer, writes = job
-            try:
-                for file, offset, content in writes:
-                    file.seek(offset)
-                    write_all(file, content)
-            except Exception as error:
-                self._error = error
-            self._free.put(buffer)
+    def _write(self, data: Array, under_way: threading.Event) -> None:
+        under_way.set()
+        write_all(self._file, data)

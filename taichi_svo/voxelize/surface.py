@@ -87,7 +87,9 @@ class SurfaceVoxelizer:
         voxelize.count_bricks(store, blocks, tallies)
         bricks, total = scratch.scan(tallies, 2 * blocks, probe=blocks)
         voxels = total - bricks
-        keep = voxels <= self._max_voxels or cell.height <= BLOCK_HEIGHT
+        # A lone voxel brings a brick and its ancestors, and costs several times as much.
+        weight = max(voxels, 2 * voxels // 3 + 4 * bricks)
+        keep = weight <= self._max_voxels or cell.height <= BLOCK_HEIGHT
         keys = scratch.get("keys", bricks * keep, np.int64)
         masks = scratch.get("masks", bricks * keep, np.uint64)
         voxel_starts = scratch.get("voxel starts", bricks * keep)

@@ -1,0 +1,31 @@
+"""Start and end a command's process quickly."""
+
+import atexit
+import gc
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
+
+_ALLOCATIONS_PER_COLLECTION = 200_000  # the imports alone make about as many
+
+
+def run_and_exit(command: Callable[[], object]) -> NoReturn:
+    """Tidy up, but leave it to the system to free the interpreter, which takes Python a while."""
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin beside ours
+    status = 0
+    try:
+        command()
+    except SystemExit as stop:
+        if not isinstance(stop.code, int | None):
+            raise
+        status = stop.code or 0
+    if taichi := sys.modules.get("taichi"):
+        taichi.reset()  # which saves newly compiled kernels
+    atexit._run_exitfuncs()
+    with suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    os._exit(status)
