@@ -13,6 +13,7 @@ from taichi_svo.formats.meshes import tri
 from taichi_svo.mesh import Mesh, Triangles, face_normals
 from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, ignore_progress
 from taichi_svo.pipeline import inputs
+from taichi_svo.prefetch import prefetched
 from taichi_svo.storage.publish import publishing
 
 
@@ -67,7 +68,7 @@ def _batches(
     mesh: Mesh, origin: Array, budget: Budget, payload: bool, own_normals: bool, report: Progress
 ) -> Iterator[Triangles]:
     done = 0
-    for batch in mesh.batches(budget.batch_triangles, attributes=payload):
+    for batch in prefetched(mesh.batches(budget.batch_triangles, attributes=payload)):
         if payload and (own_normals or batch.normals is None):
             batch.normals = face_normals(batch.corners)
         if payload and mesh.textures:

@@ -29,6 +29,14 @@ def octant_mask(brick: ti.u64, octant: ti.i32) -> ti.i32:
 
 
 @ti.func
+def occupied_octants(brick: ti.u64) -> ti.i32:
+    """A bit for each byte that is not zero."""
+    low_bits = ti.u64(0x7F7F7F7F7F7F7F7F)
+    tops = ((brick & low_bits) + low_bits | brick) & ~low_bits
+    return ti.i32(tops * ti.u64(0x0002040810204081) >> 56)  # the product gathers the top bits
+
+
+@ti.func
 def in_brick(bit: ti.i32) -> ivec3:
     """The coordinates within its brick of a mask's bit."""
     bits = ti.Vector([bit, bit >> 1, bit >> 2])

@@ -9,7 +9,7 @@ of ``nodes + 1`` entries: node records, voxels and payload records. The extra en
 for the chunk's root, whose record thus comes last.
 """
 
-from taichi_svo.kernels.bits import count_bits, octant_mask
+from taichi_svo.kernels.bits import count_bits, lowest_bit, occupied_octants, octant_mask
 from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, kernel, ti
 
 MASK, FIRST_CHILD, NEXT_SIBLING = range(3)
@@ -65,8 +65,7 @@ def link_nodes(
             mask, child, voxels = 0, NO_NODE, 0
             if level == 0:
                 voxels = count_bits(masks[brick])
-                for octant in range(8):
-                    mask |= ti.min(octant_mask(masks[brick], octant), 1) << octant
+                mask = occupied_octants(masks[brick])
             else:
                 shift, last = 3 * level - 3, brick
                 while last >= 0 and (keys[last] ^ keys[brick]) >> shift < 8:
@@ -122,17 +121,20 @@ def emit_nodes(
         slot = sizes[first]
         parent_slot = slot + count_bits(masks[brick])
         data = data_base + payload * lane_start(sizes, nodes, 2, first)
-        for octant in range(8):
-            mask = octant_mask(masks[brick], octant)
-            if mask != 0:
-                base = node_base + slot
-                for _ in range(ti.math.popcnt(mask)):
-                    _put_node(records, slot, data, 0, -1)
-                    slot += 1
-                    data += payload
-                _put_node(records, parent_slot, data * levels, base, offset_table[mask])
-                parent_slot += 1
-                data += payload * levels
+        leaf, octants = slot, links[LINK_WIDTH * first + MASK]
+        while octants != 0:
+            mask = octant_mask(masks[brick], lowest_bit(octants))
+            base, stop = node_base + slot, slot + ti.math.popcnt(mask)
+            octants &= octants - 1
+            # Unless inner payloads come between them, one loop writes all the brick's leaves.
+            last_leaf = ti.select(payload * levels, stop, ti.select(octants, leaf, stop))
+            while leaf < last_leaf:
+                _put_node(records, leaf, data, 0, -1)
+                leaf += 1
+                data += payload
+            _put_node(records, parent_slot, data * levels, base, offset_table[mask])
+            slot, parent_slot = stop, parent_slot + 1
+            data += payload * levels
         for node in range(first + 1, firsts[brick + 1] + ti.i32(brick == bricks - 1)):
             slot = sizes[node]
             child = links[LINK_WIDTH * node + FIRST_CHILD]

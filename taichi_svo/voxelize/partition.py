@@ -13,7 +13,7 @@ from taichi_svo import morton
 from taichi_svo.arrays import Array, ranks_in_runs
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Cell
-from taichi_svo.grid import LATTICE_BITS, LATTICE_STEPS
+from taichi_svo.grid import LATTICE_BITS
 from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.storage.spool import Spool
 
@@ -83,9 +83,10 @@ class Splitter:
         points = np.ascontiguousarray(rows[:, :9].T).reshape(3, 3, -1)  # corner, axis, triangle
         if self._columns:
             points = points * np.array([1, 1, 0], np.int32)[:, None]
-        low, high = self._bin_of(points.min(axis=0)), self._bin_of(points.max(axis=0))
-        numbers = _bin_number(low)
-        straddlers = np.flatnonzero(numbers != _bin_number(high))
+        low = self._bin_of(np.minimum(np.minimum(points[0], points[1]), points[2]))
+        high = self._bin_of(np.maximum(np.maximum(points[0], points[1]), points[2]))
+        numbers, (x, y, z) = _bin_number(low), low != high
+        straddlers = np.flatnonzero(x | y | z)
         if not len(straddlers):
             self._bins.add(numbers, rows)
             return
@@ -120,9 +121,10 @@ class Splitter:
             yield Part(cell, self._bins[first])
 
     def _bin_of(self, points: Array) -> Array:
-        bins = (np.minimum(points, LATTICE_STEPS - 1) >> self._shift) - self._first[:, None]
-        result: Array = np.clip(bins, 0, (1 << self._levels) - 1).astype(np.uint8)
-        return result
+        """Overwrites the points. The cube's far side is clipped into the last bin."""
+        points >>= self._shift
+        points -= self._first[:, None]
+        return points.clip(0, (1 << self._levels) - 1, out=points).astype(np.uint8)
 
 
 def _bin_number(bins: Array) -> Array:

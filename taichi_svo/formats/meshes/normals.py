@@ -12,6 +12,7 @@ import numpy as np
 from taichi_svo.arrays import Array, spans
 from taichi_svo.budget import Budget
 from taichi_svo.mesh import unit_vectors
+from taichi_svo.prefetch import prefetched
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.records import RandomAccess
 from taichi_svo.storage.spool import Spool, write_all
@@ -41,6 +42,7 @@ def vertex_normals(
 ) -> Table:
     """Unit normals, from batches of ((n, 3) vertex indices, (n, 3, 3) corner positions)."""
     window = max(1, 2 * budget.file_window // _NORMAL.itemsize)
+    batches = prefetched(batches)
     if vertex_count <= window:
         sums = np.zeros((3, vertex_count), np.float32)
         for faces, corners in batches:

@@ -17,6 +17,7 @@ from taichi_svo.formats.meshes.ply_records import Block, blocks, strip_blocks
 from taichi_svo.formats.meshes.polygons import triangulate
 from taichi_svo.formats.numbers import whole_numbers
 from taichi_svo.mesh import NO_TEXTURE, Triangles, unit_vectors
+from taichi_svo.prefetch import prefetched
 from taichi_svo.storage.records import RandomAccess, RecordFile
 
 _POSITION = [("x", "y", "z")]
@@ -180,7 +181,7 @@ class PlyMesh:
         for window in spans(max(1, self._vertices.count), self._budget.file_window):
             used = np.zeros(window.stop - window.start + 2, bool)  # the ends catch the others
             self.triangle_count = 0
-            for _, _, faces, _, _ in self._faces():
+            for _, _, faces, _, _ in prefetched(self._faces()):
                 used.put(faces - (window.start - 1), True, mode="clip")
                 self.triangle_count += len(faces)
             for span in spans(len(used) - 2, 4 * self._budget.batch_triangles):

@@ -79,8 +79,10 @@ def _uniform_block(data: Array, element: Element, limit: int) -> Block | None:
             if (counts != size).any():
                 return None
             block.sizes[prop.name] = np.full(count, size)
-        values = records[:, start : start + size * prop.stored.itemsize].view(prop.stored)
-        block.values[prop.name] = values.reshape(-1)
+        values = records[:, start : start + size * prop.stored.itemsize]
+        if size > 1:  # as one item a record, which NumPy copies much faster
+            values = values.view((np.void, values.shape[1])).copy()
+        block.values[prop.name] = values.view(prop.stored).reshape(-1)
     return block
 
 
