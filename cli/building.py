@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from taichi_svo_cli import options as opt
-from taichi_svo_cli.console import reporting
-from taichi_svo_cli.results import describe_build, print_result
 
 import taichi_svo
+
+from . import options as opt
+from .console import reporting
+from .results import describe_build, print_result
 
 _VOXEL_SUFFIXES = (".octree", ".svdag", ".binvox", ".moctree", ".npy", ".npz")
 _OUTPUTS = ".octree .svdag .binvox .moctree .vox .ply .glb .obj .npy .npz"

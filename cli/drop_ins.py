@@ -6,10 +6,10 @@ They use argparse, which takes single-dash words such as -levels.
 import argparse
 from pathlib import Path
 
-from taichi_svo_cli.console import reporting
-from taichi_svo_cli.results import describe_build, print_result
-
 import taichi_svo
+
+from .console import reporting
+from .results import describe_build, print_result
 
 _LEAST_MEMORY_LIMIT = 16
 

@@ -3,10 +3,11 @@
 from typing import Annotated
 
 import typer
-from taichi_svo_cli import building, inspecting, showing
-from taichi_svo_cli.process import run_and_exit
 
 import taichi_svo
+
+from . import building, inspecting, showing
+from .process import run_and_exit
 
 app = typer.Typer(
     add_completion=False,

@@ -4,9 +4,9 @@ import json
 import sys
 from typing import Any
 
-from taichi_svo_cli.console import Console
-
 import taichi_svo
+
+from .console import Console
 
 
 def print_result(facts: dict[str, Any], summary: str, as_json: bool, quiet: bool = False) -> None:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from taichi_svo_cli import options as opt
-from taichi_svo_cli.console import reporting
-from taichi_svo_cli.results import print_result
 
 import taichi_svo
+
+from . import options as opt
+from .console import reporting
+from .results import print_result
 
 
 class Tracer(str, Enum):

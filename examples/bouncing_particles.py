@@ -17,7 +17,7 @@ velocities = ti.Vector.field(3, ti.f32, COUNT)
 
 
 @ti.kernel
-def scatter():
+def scatter():  # type: ignore[no-untyped-def]
     for i in positions:
         positions[i] = [7 * ti.random() - 3.5, 4 + ti.random(), 3 * ti.random() - 1.5]
 

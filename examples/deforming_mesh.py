@@ -23,7 +23,7 @@ voxelizer = taichi_svo.FieldVoxelizer(occupied, origin=(-5, -5, -5), voxel_size=
 
 
 @ti.kernel
-def deform(time: ti.f32):
+def deform(time: ti.f32):  # type: ignore[no-untyped-def]
     for i in rest:
         vertices[i] = rest[i] * (1 + 0.2 * ti.sin(time + rest[i].y))
 

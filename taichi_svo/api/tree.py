@@ -243,7 +243,8 @@ class Tree:
         )
 
     def _gather(self, dtype: type, pieces: Iterable[Array]) -> Array:
-        arrays, size = [np.empty((0, 3), dtype)], 0
+        arrays: list[Array] = [np.empty((0, 3), dtype)]
+        size = 0
         for piece in pieces:
             arrays.append(piece)
             size += piece.nbytes

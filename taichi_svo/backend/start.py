@@ -1,8 +1,9 @@
 """Start Taichi, or join the runtime that the host program has started."""
 
+import ctypes
 import io
 import os
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import dataclass
 
 from taichi_svo.backend.cache import KernelCache
@@ -14,6 +15,9 @@ from taichi_svo.options import ARCHS
 
 # CUDA reserves this for SNodes; the store needs one 64 MB allocator chunk and some lists.
 _SNODE_RESERVE_GB = 0.25
+# Without the driver's memory pools, as on some virtual GPUs, arrays come out of the reserve too.
+_FULL_RESERVE_GB = 1.5
+_MEMORY_POOLS_SUPPORTED = 115  # a device attribute of the CUDA driver
 _SPARSE_ARCHS = ("cpu", "cuda")
 
 
@@ -54,14 +58,23 @@ def _best_arch() -> str:
     return next(arch for arch in ("cuda", "metal", "cpu") if is_available(arch))
 
 
+def _cuda_reserve() -> float:
+    has_pools = ctypes.c_int(0)
+    with suppress(OSError):
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+        driver.cuInit(0)
+        driver.cuDeviceGetAttribute(ctypes.byref(has_pools), _MEMORY_POOLS_SUPPORTED, 0)
+    return _SNODE_RESERVE_GB if has_pools.value else _FULL_RESERVE_GB
+
+
 def _initialize(arch: str) -> None:
     cache = KernelCache(arch)
     settings = {
         "offline_cache": cache.usable,
         "offline_cache_file_path": str(cache.folder),
         "log_level": "error",
-        "device_memory_GB": _SNODE_RESERVE_GB,
-        # Payloads must round the same way in every kernel and on the host.
+        "device_memory_GB": _cuda_reserve() if arch == "cuda" else _SNODE_RESERVE_GB,
+        # CUDA reads this once, so setting it for each kernel is not enough.
         "fast_math": False,
         # Hand out small blocks of a loop, not one equal share a core: triangles differ in size,
         # and the writer thread takes time from some core.

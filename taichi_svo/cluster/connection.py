@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -102,12 +103,7 @@ def connected(scheduler: str | None, client: Any, run: Run) -> Iterator[Cluster]
         raise OptionError("Give either a scheduler or a client, not both.")
     if not run.outputs:
         raise OptionError("A cluster build needs an output, in a folder that the workers share.")
-    try:
-        import distributed
-    except ImportError:
-        raise BackendError(
-            "A cluster build needs Dask. Install taichi-svo with its 'cluster' extra."
-        ) from None
+    distributed = _distributed()
     with ExitStack() as stack:
         if scheduler == "local":
             scheduler = stack.enter_context(_local_cluster(run.arch)).scheduler_address
@@ -126,11 +122,18 @@ def connected(scheduler: str | None, client: Any, run: Run) -> Iterator[Cluster]
             ) from error
 
 
-def _connect(address: str) -> Any:
-    import distributed
-
+def _distributed() -> Any:
     try:
-        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return import_module("distributed")
+    except ImportError:
+        raise BackendError(
+            "A cluster build needs Dask. Install taichi-svo with its 'cluster' extra."
+        ) from None
+
+
+def _connect(address: str) -> Any:
+    try:
+        return _distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise BackendError(
             f"The Dask scheduler at {address} cannot be reached ({error}). "
@@ -140,10 +143,9 @@ def _connect(address: str) -> Any:
 
 def _local_cluster(arch: str) -> Any:
     """A single-threaded worker for each core, or one worker for a GPU."""
-    import distributed
     from dask.system import CPU_COUNT
 
-    return distributed.LocalCluster(
+    return _distributed().LocalCluster(
         n_workers=CPU_COUNT if arch in ("auto", "cpu") else 1,
         threads_per_worker=1,
         host="127.0.0.1",

@@ -7,7 +7,7 @@ compare-and-swap, so a slot is won by atomic minimum and the loser moves on; the
 always wins, whatever the timing.
 """
 
-from taichi_svo.kernels.runtime import I32s, I64s, Value, kernel, ti
+from taichi_svo.kernels.runtime import I32s, I64s, Value, block_size, kernel, ti
 
 FREE = 2**31 - 1
 
@@ -15,7 +15,7 @@ FREE = 2**31 - 1
 @kernel
 def mark_parents(keys: I64s, count: ti.i32, marks: I32s) -> None:
     """1 for each entry that is its parent's first child."""
-    ti.loop_config(block_dim=1024)
+    ti.loop_config(block_dim=ti.static(block_size(1024)))
     for i in range(count):
         marks[i] = ti.i32((i == 0) | (keys[i] >> 3 != keys[ti.max(i - 1, 0)] >> 3))
 
@@ -32,7 +32,7 @@ def gather_parents(
     rows: I32s,
 ) -> None:
     """Collect each parent's children. An entry with a solid span is all eight of them."""
-    ti.loop_config(block_dim=1024)
+    ti.loop_config(block_dim=ti.static(block_size(1024)))
     for i in range(count):
         parent = marks[i]
         if marks[i + 1] > parent:
@@ -93,7 +93,7 @@ def look_up(
 
     ``trial`` is an all-free table for the rows that are not known.
     """
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for i in range(count):
         home = _hash(rows, i, width, hash_mask)
         found = _find(rows, i, width, home, known, slots, last_slot)
@@ -105,7 +105,7 @@ def look_up(
                 moving = FREE
             else:
                 slot, moving = (slot + 1) & last_trial, ti.max(moving, held)
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for i in range(count):
         if ids[i] == 0:
             home = _hash(rows, i, width, hash_mask)
@@ -128,7 +128,7 @@ def append_new(
     marks: I32s,
 ) -> None:
     """Add the marked rows to ``known``, in order, and complete ``ids``. Marks were scanned."""
-    ti.loop_config(block_dim=1024)
+    ti.loop_config(block_dim=ti.static(block_size(1024)))
     for i in range(count):
         if ids[i] < 0:
             first = -1 - ids[i]
@@ -137,7 +137,7 @@ def append_new(
             if first == i:
                 for word in range(width):
                     known[index * width + word] = rows[i * width + word]
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for index in range(first_unslotted, known_count + marks[count]):
         slot, moving = _hash(known, index, width, hash_mask) & last_slot, index
         while moving != FREE:

@@ -4,7 +4,7 @@ for Computing Distance Transforms in Linear Time*, 2000, in integers.
 ``cells`` is a flat [x, y, z] cube of squared distances. ``bits`` has a bit for each set voxel.
 """
 
-from taichi_svo.kernels.runtime import I32s, Value, kernel, ti
+from taichi_svo.kernels.runtime import I32s, Value, block_size, kernel, ti
 
 UNREACHED = 2**30
 
@@ -78,7 +78,7 @@ def sweep_lines(
 @kernel
 def take_roots(bits: I32s, count: ti.i32, voxel_size: ti.f32, cells: I32s) -> None:
     """Turn the squares into the bits of float32 distances, negative at set voxels."""
-    ti.loop_config(block_dim=1024)
+    ti.loop_config(block_dim=ti.static(block_size(1024)))
     for cell in range(count):
         distance = ti.sqrt(ti.f32(cells[cell])) * voxel_size
         if _is_set(bits, cell) and cells[cell] > 0:

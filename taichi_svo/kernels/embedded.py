@@ -57,7 +57,7 @@ class DeviceTree(_Placed):
         return traverse.contains(self._words, self._depth, ti.cast(voxel, ti.i32))
 
     @public_func
-    def raycast(self, origin: Value, direction: vec3) -> _Hit:
+    def raycast(self, origin: Value, direction: vec3) -> Any:
         """The first voxel on a ray in world coordinates, as a struct with the fields of `Hits`."""
         start, heading = self.to_grid(origin), ti.cast(direction.normalized(), ti.f32)
         distance, voxel, normal = traverse.cast_ray(

@@ -14,7 +14,16 @@ from taichi_svo.kernels.rasterize import (
     work_count,
     work_item,
 )
-from taichi_svo.kernels.runtime import I32s, Value, ivec3, kernel, ti, untyped_func, vec3
+from taichi_svo.kernels.runtime import (
+    I32s,
+    Value,
+    block_size,
+    ivec3,
+    kernel,
+    ti,
+    untyped_func,
+    vec3,
+)
 
 # How an array holds triples.
 VECTORS, ROWS, FLAT = range(3)
@@ -50,7 +59,7 @@ def snap_kernel(vertex_field: bool, vertex_form: int, face_field: bool, face_for
         depth: ti.i32,
         rows: I32s,
     ) -> None:
-        ti.loop_config(block_dim=256)
+        ti.loop_config(block_dim=ti.static(block_size(256)))
         for triangle in range(count):
             indices = ti.cast(_triple(faces, triangle, face_form), ti.i32)
             shift = _SKIPPED
@@ -120,7 +129,7 @@ def fill_kernels(is_field: bool, dtype: Any) -> tuple[Any, Any]:
         value: dtype,
     ) -> None:
         large[0] = 0
-        ti.loop_config(block_dim=512)
+        ti.loop_config(block_dim=ti.static(block_size(512)))
         for triangle in range(count):
             _, _, _, low, high = _in_region(rows, ROW_WIDTH * triangle, corner, shape)
             note_if_large(large, triangle, high - low, tile_height)

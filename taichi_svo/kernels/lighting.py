@@ -3,7 +3,7 @@
 A *view* is a matrix of these rows, in voxels. Light is added up in linear units.
 """
 
-from taichi_svo.kernels.runtime import F32s, I32s, Value, kernel, ti, untyped_func, vec3
+from taichi_svo.kernels.runtime import F32s, I32s, Value, block_size, kernel, ti, untyped_func, vec3
 
 # The ray of pixel (x, y) has the direction FIRST + x RIGHT + y DOWN.
 EYE, FIRST, RIGHT, DOWN, UP, SUN, FLOOR_CENTRE = range(7)
@@ -54,7 +54,7 @@ def add_light(totals: Value, pixel: ti.i32, earlier_samples: ti.i32, light: vec3
 @kernel
 def develop(totals: F32s, count: ti.i32, samples: ti.i32, pixels: I32s) -> None:
     """Pixels as 0xBBGGRR."""
-    ti.loop_config(block_dim=1024)
+    ti.loop_config(block_dim=ti.static(block_size(1024)))
     for pixel in range(count):
         packed = 0
         for channel in ti.static(range(3)):

@@ -10,7 +10,7 @@ for the chunk's root, whose record thus comes last.
 """
 
 from taichi_svo.kernels.bits import count_bits, lowest_bit, occupied_octants, octant_mask
-from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, kernel, ti
+from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, block_size, kernel, ti
 
 MASK, FIRST_CHILD, NEXT_SIBLING = range(3)
 LINK_WIDTH = 3
@@ -20,7 +20,7 @@ NO_NODE = -1
 @kernel
 def count_closed(keys: I64s, bricks: ti.i32, levels: ti.i32, firsts: I32s) -> None:
     """For each brick, 1 plus the number of ancestors whose last brick it is."""
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for brick in range(bricks):
         nodes = levels + 1
         if brick + 1 < bricks:
@@ -58,7 +58,7 @@ def link_nodes(
     sizes: I32s,
 ) -> None:
     """Fill ``links`` and ``sizes``. ``firsts`` has been scanned, so it numbers the bricks."""
-    ti.loop_config(block_dim=256)
+    ti.loop_config(block_dim=ti.static(block_size(256)))
     for brick in range(bricks):
         for level in range(firsts[brick + 1] - firsts[brick]):
             node = firsts[brick] + level
@@ -115,7 +115,7 @@ def emit_nodes(
     records: I64s,
 ) -> None:
     """Write the records. Without a payload, ``data_base`` is the one record that all share."""
-    ti.loop_config(block_dim=256)
+    ti.loop_config(block_dim=ti.static(block_size(256)))
     for brick in range(bricks):
         first = firsts[brick]
         slot = sizes[first]

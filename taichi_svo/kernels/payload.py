@@ -3,9 +3,21 @@
 A record is eight 32-bit words: the Morton key in two, the colour, the normal.
 """
 
+from typing import Any
+
 from taichi_svo.kernels.bits import lowest_bit, octant_mask
 from taichi_svo.kernels.octree import FIRST_CHILD, LINK_WIDTH, NEXT_SIBLING, NO_NODE, lane_start
-from taichi_svo.kernels.runtime import F32s, I32s, I64s, U64s, Value, kernel, ti
+from taichi_svo.kernels.runtime import (
+    F32s,
+    I32s,
+    I64s,
+    U64s,
+    Value,
+    block_size,
+    kernel,
+    ti,
+    untyped_func,
+)
 from taichi_svo.payloads import CANCELLED
 
 vec6 = ti.types.vector(6, ti.f32)
@@ -19,8 +31,8 @@ def _put_record(records: Value, slot: ti.i32, key: ti.i64, values: Value) -> Non
         records[8 * slot + 2 + i] = ti.bit_cast(values[i], ti.i32)
 
 
-@ti.func
-def _mean(total: Value, count: ti.i32) -> vec6:
+@untyped_func
+def _mean(total: Value, count: ti.i32) -> Any:
     """The same operations, in the same order, as `payloads.mean_payload`."""
     mean = total / ti.f32(count)
     length = ti.sqrt(mean[3] * mean[3] + mean[4] * mean[4] + mean[5] * mean[5])
@@ -41,7 +53,7 @@ def emit_brick_payloads(
     records: I32s,
 ) -> None:
     """Write the voxels' records, and with ``levels`` those of the two levels above them."""
-    ti.loop_config(block_dim=256)
+    ti.loop_config(block_dim=ti.static(block_size(256)))
     for brick in range(bricks):
         rank = lane_start(sizes, nodes, 1, firsts[brick])
         slot = lane_start(sizes, nodes, 2, firsts[brick])
@@ -77,7 +89,7 @@ def emit_level_payloads(
     records: I32s,
 ) -> None:
     """Write the means of the nodes ``level`` above the bricks, from the level below."""
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for brick in range(bricks):
         node = firsts[brick] + level
         if node < firsts[brick + 1]:

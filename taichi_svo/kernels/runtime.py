@@ -164,3 +164,8 @@ def current_runtime() -> object | None:
 def current_arch() -> str:
     name = str(impl.current_cfg().arch.name)
     return "cpu" if name in ("x64", "arm64") else name
+
+
+def block_size(on_cpu: int) -> int:
+    """Loop rounds handed out at once. Vulkan promises no more than 128 threads in a group."""
+    return on_cpu if current_arch() == "cpu" else min(on_cpu, 128)

@@ -10,6 +10,7 @@ from taichi_svo.kernels.runtime import (
     I32s,
     I64s,
     Value,
+    block_size,
     ivec3,
     kernel,
     ti,
@@ -134,7 +135,7 @@ def cast_ray(
 
 @kernel
 def find_voxels(words: I32s, depth: ti.i32, count: ti.i32, coords: I32s, found: I32s) -> None:
-    ti.loop_config(block_dim=256)
+    ti.loop_config(block_dim=ti.static(block_size(256)))
     for i in range(count):
         found[i] = ti.i32(contains(words, depth, three_at(coords, 3 * i)))
 

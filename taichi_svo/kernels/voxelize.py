@@ -9,7 +9,17 @@ from taichi_svo.grid import LATTICE_BITS
 from taichi_svo.kernels.bits import bits_below, count_bits, lowest_bit, three_at
 from taichi_svo.kernels.overlap import voxel_range
 from taichi_svo.kernels.rasterize import note_if_large, rasterize, work_count, work_item
-from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, ivec3, kernel, ti, untyped_func
+from taichi_svo.kernels.runtime import (
+    I32s,
+    I64s,
+    U64s,
+    Value,
+    block_size,
+    ivec3,
+    kernel,
+    ti,
+    untyped_func,
+)
 
 NO_OWNER = 2**31 - 1
 
@@ -40,7 +50,7 @@ def for_each_tile(
     rows, width, count = ti.static(triangles)
     corner, size, depth, tile_height = ti.static(region)
     large[0] = 0
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for triangle in range(count):
         _, _, _, low, high = triangle_in_region(rows, triangle * width, corner, size, depth)
         note_if_large(large, triangle, high - low, tile_height)
@@ -93,7 +103,7 @@ def _brick_mask(store: Value, brick: ti.i32) -> ti.u64:
 @kernel
 def count_bricks(store: Value, blocks: ti.i32, tallies: I32s) -> None:
     """``tallies`` gets each block's brick count, then each block's voxel count."""
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for block in range(blocks):
         bricks, voxels = 0, 0
         if store.is_used(block):
@@ -118,7 +128,7 @@ def extract_bricks(
     occupied: U64s,
 ) -> None:
     """Empty the store, into the arrays if ``keep``. ``tallies`` has been scanned."""
-    ti.loop_config(block_dim=512)
+    ti.loop_config(block_dim=ti.static(block_size(512)))
     for block in range(blocks):
         present = ti.u64(0)
         if store.is_used(block):

@@ -50,14 +50,13 @@ class ChunkEncoder:
     def emit_nodes(self, plan: Numbering, node_base: int, data_base: int, records: Array) -> None:
         """Fill the bytes of ``records``, given how many records precede them in each file."""
         chunk, layout = plan.chunk, self.layout
-        words = records.view(np.int64)
-        target = self._scratch.stand_in("node records", words)
+        # The kernel writes every word and reads none, so even a GPU can take the host's array.
+        target = records.view(np.int64)
         tables = plan.firsts, plan.nodes, plan.links, plan.sizes, self._offset_table
         bases = node_base, data_base if layout.payload else SHARED_RECORD
         octree.emit_nodes(
             chunk.masks, chunk.brick_count, *tables, *bases, layout.payload, layout.levels, target
         )
-        self._device.copy(target, words, len(words))
 
     def emit_data(self, plan: Numbering, records: Array) -> None:
         from taichi_svo.kernels import payload

@@ -62,7 +62,7 @@ class RandomAccess:
             return self._window(int(windows[0])).take(within, axis=0)
         windows = windows.astype(np.min_scalar_type(self._window_count))
         order = np.argsort(windows, kind="stable")
-        result = np.empty(len(indices), self._dtype)
+        result: Array = np.empty(len(indices), self._dtype)
         for group in np.split(order, run_starts(windows[order]))[1:]:
             result[group] = self._window(int(windows[group[0]])).take(within[group], axis=0)
         return result

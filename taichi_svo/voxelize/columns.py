@@ -32,7 +32,7 @@ class Columns:
             height = next(iter(parts.values())).cell.height
             part = parts.get((cell.first_key & ~_Z_BITS) >> 3 * height)
             if part is None or self._partitioner.is_final(part):
-                return part and part.triangles
+                return part.triangles if part else None
             if part.cell not in self._children:
                 self._children[part.cell] = _by_key(self._partitioner.split(part, self._spool))
             parts = self._children[part.cell]

@@ -49,7 +49,7 @@ class Placement:
 
 def _checked_box(bounds: Sequence[float]) -> tuple[Array, Array]:
     try:
-        flat = np.ravel(bounds).tolist()
+        flat: Sequence[float] = np.ravel(bounds).tolist()
     except ValueError:
         flat = bounds
     low, high = np.reshape(finite_numbers("The bounds", flat, 6), (2, 3))

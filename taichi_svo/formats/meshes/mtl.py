@@ -62,7 +62,8 @@ def _material(path: Path, statements: dict[str, str], textures: TextureSet) -> M
         try:
             values = parse_numbers(path, statements["kd"].partition("#")[0])
             if len(values):
-                material.color = written_colors(values[:3] if len(values) > 2 else values[[0] * 3])
+                rgb = values[:3] if len(values) > 2 else values[[0] * 3]
+                material.color = written_colors(rgb).tolist()
         except InputError as error:
             warn(f"{error} That material stays white.")
     if name := statements.get("map_kd"):

@@ -46,7 +46,7 @@ class _Statements:
 
     def seen_by_faces(self, keyword: bytes) -> Array:
         """For each face, how many of these statements precede it."""
-        return np.cumsum(self._keywords == keyword)[self._keywords == b"f"]
+        return np.cumsum(self._keywords == keyword).compress(self._keywords == b"f")
 
 
 def read(path: Path, budget: Budget) -> LoadedMesh:

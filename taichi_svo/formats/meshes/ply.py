@@ -1,6 +1,7 @@
 """PLY. A binary file is streamed: its faces in blocks, its vertices through a window."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -152,6 +153,9 @@ class PlyMesh:
     def _points(self, indices: Array) -> Array:
         return self._vertices.columns(self._vertices.take(indices), self._position)
 
+    def _corner_points(self, indices: Array, corners: Array) -> Array:
+        return self._points(indices[corners])
+
     def _faces(self) -> Iterator[tuple[Element, Block, Array, Array, Array]]:
         """(element, block, (n, 3) vertex indices, (n, 3) corners in the block, (n,) polygons)."""
         for element, start in self._lists:
@@ -160,7 +164,7 @@ class PlyMesh:
                 indices = whole_numbers(self.name, block.values[name], "a vertex index")
                 check_indices(self.name, indices, self._vertices.count)
                 corners, polygons = triangulate(
-                    block.sizes[name], lambda corners, of=indices: self._points(of[corners])
+                    block.sizes[name], partial(self._corner_points, indices)
                 )
                 if len(corners):
                     yield element, block, indices.take(corners), corners, polygons

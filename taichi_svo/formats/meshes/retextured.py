@@ -28,7 +28,7 @@ class Retextured:
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for batch in self._mesh.batches(size, attributes):
             if batch.uvs is not None:
-                mapped = np.isfinite(batch.uvs).all(axis=(1, 2))
+                mapped = np.asarray(np.isfinite(batch.uvs).all(axis=(1, 2)))
                 batch.texture_ids = np.where(mapped, 0, NO_TEXTURE).astype(np.int32)
                 if batch.colors is not None:
                     batch.colors = np.where(mapped[:, None, None], np.float32(1), batch.colors)

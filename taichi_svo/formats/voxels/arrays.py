@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def triples(name: object, what: str, values: object, count: int | None = None) -
     return array
 
 
-def payload_of(name: object, count: int, colors: object, normals: object) -> Array | None:
+def payload_of(name: object, count: int, colors: Any, normals: Any) -> Array | None:
     """(count, 6) payloads from RGB or RGBA colours and normals, either of which may be None."""
     if colors is None and normals is None:
         return None

@@ -1,7 +1,7 @@
 """The exposed faces of the voxels as a mesh: .glb, .obj, or a trimesh object."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -84,7 +84,8 @@ class Surface:
             ranks = np.searchsorted(unpack_bricks(keys, masks), np.concatenate(owners))
             colors = np.concatenate(self._colors)[ranks].repeat(4, axis=0)
             return trimesh.Trimesh(vertices, faces, vertex_colors=colors, process=False)
-        first, inverse = trimesh.grouping.unique_rows(vertices)
+        grouping: Any = trimesh.grouping
+        first, inverse = grouping.unique_rows(vertices)
         return trimesh.Trimesh(vertices[first], inverse[faces], process=False)
 
     def _reserve(self, size: int, bound: str = "") -> None:
@@ -123,17 +124,18 @@ class Writer(Sink):
         mesh, layout = self._surface.mesh(), self._layout
         if not len(mesh.faces):
             raise OutputError(f"{self._output.path}: there are no voxels to make a mesh of.")
+        exporters: Any = trimesh.exchange
         if self._suffix == ".obj":
             mesh.vertices = layout.to_world(mesh.vertices)
             digits = max(6, 5 - int(np.log10(layout.voxel_size)))
-            data = trimesh.exchange.obj.export_obj(mesh, digits=digits, header=None).encode()
+            data = exporters.obj.export_obj(mesh, digits=digits, header=None).encode()
         else:
             # glTF vertices are float32, so the node carries the position, in full precision.
             placement = np.diag([*[layout.voxel_size] * 3, 1.0])
             placement[:3, 3] = layout.cube.origin
             scene = trimesh.Scene()
             scene.add_geometry(mesh, "voxels", "voxels", transform=placement)
-            data = trimesh.exchange.gltf.export_glb(scene)
+            data = exporters.gltf.export_glb(scene)
         self._output.create().write(data)
 
 

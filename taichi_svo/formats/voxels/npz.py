@@ -77,7 +77,7 @@ def Reader(path: Path, budget: Budget) -> VoxelSource:
         return DenseVoxels(path, grids[0], budget, [path])
     cube = read_cube(path, arrays, FORMAT, VERSION)
     try:
-        depth = depth_of(arrays["grid_size"][()])
+        depth = depth_of(arrays["grid_size"].tolist())
     except (KeyError, OptionError):
         raise InputError(f"{path}: needs a 'grid_size' that is a power of two.") from None
     coords = triples(path, "coords", arrays.get("coords"))

@@ -1,0 +1,113 @@
+"""What the benchmark runs in child processes. Each imports only what it needs, and prints JSON."""
+
+import json
+import os
+import statistics
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+
+def subdivide(source: str, split: str, target: str) -> dict[str, Any]:
+    import numpy as np
+    import trimesh
+
+    mesh: Any = trimesh.load_mesh(source, process=False)
+    for _ in range(3 * (split != "1")):
+        mesh = mesh.subdivide()
+    if split == "24":  # each edge in three: two points on it, and one in each face
+        ends, count = mesh.vertices[mesh.edges_unique], len(mesh.vertices)
+        thirds = (2 * ends + ends[:, ::-1]).reshape(-1, 3) / 3
+        backward = mesh.edges_unique[mesh.faces_unique_edges, 0] != mesh.faces
+        near, far = (count + 2 * mesh.faces_unique_edges + side for side in (backward, ~backward))
+        centres = np.repeat(count + len(thirds) + np.arange(len(near))[:, None], 3, axis=1)
+        before = np.roll(far, 1, axis=1)
+        fans = [(mesh.faces, near, before), (near, centres, before), (near, far, centres)]
+        faces = np.stack([np.stack(fan, axis=2) for fan in fans], axis=2).reshape(-1, 3)
+        vertices = np.vstack([mesh.vertices, thirds, mesh.triangles_center])
+        mesh = trimesh.Trimesh(vertices, faces, process=False)
+    mesh.export(target)
+    return {}
+
+
+def write(path: str, size: str) -> dict[str, Any]:
+    block, rest = memoryview(os.urandom(8 << 20)), int(size)
+    started = time.perf_counter()
+    with open(path, "wb", buffering=0) as file:
+        while rest:
+            rest -= file.write(block[:rest])
+    return {"seconds": time.perf_counter() - started}
+
+
+def _warm(voxelize: Callable[[int], int], size: str, runs: int) -> dict[str, Any]:
+    voxelize(64)
+    seconds = []
+    for _ in range(runs):
+        started = time.perf_counter()
+        voxels = voxelize(int(size))
+        seconds.append(time.perf_counter() - started)
+    return {"seconds": statistics.median(seconds), "voxels": voxels}
+
+
+def voxelize_ours(path: str, size: str, arch: str) -> dict[str, Any]:
+    import trimesh
+
+    import taichi_svo
+
+    mesh = trimesh.load_mesh(path, process=False)
+    return _warm(lambda cells: taichi_svo.build(mesh, cells, arch=arch).voxel_count, size, 3)
+
+
+def voxelize_trimesh(path: str, size: str) -> dict[str, Any]:
+    import trimesh
+
+    mesh: Any = trimesh.load_mesh(path, process=False)
+    return _warm(
+        lambda cells: int(mesh.voxelized(mesh.extents.max() / cells).filled_count), size, 1
+    )
+
+
+def voxelize_open3d(path: str, size: str) -> dict[str, Any]:
+    import open3d
+
+    mesh, grids = open3d.io.read_triangle_mesh(path), []
+    side = mesh.get_axis_aligned_bounding_box().get_max_extent()
+
+    def voxelize(cells: int) -> int:
+        grids.append(open3d.geometry.VoxelGrid.create_from_triangle_mesh(mesh, side / cells))
+        return 0  # counting takes long, and is no part of the job
+
+    return _warm(voxelize, size, 1) | {"voxels": len(grids[-1].get_voxels())}
+
+
+def traffic(source: str, size: str, output: str, arch: str) -> dict[str, Any]:
+    """Launches, waits for the device, and bytes each way, for an average partition."""
+    import numpy as np
+    from taichi.lang.kernel_impl import Kernel
+
+    tally: Counter[str] = Counter()
+    launch = Kernel.launch_kernel
+
+    def counted(kernel: Any, compiled: Any, *arguments: Any) -> Any:
+        name = kernel.func.__name__
+        host = sum(value.nbytes for value in arguments if isinstance(value, np.ndarray))
+        uploads = name == "copy" and isinstance(arguments[0], np.ndarray)
+        tally.update(launches=1, partitions=name == "count_bricks")
+        tally["waits"] += bool(kernel.return_type or (host and not uploads))
+        tally["up" if uploads else "down"] += host
+        return launch(kernel, compiled, *arguments)
+
+    Kernel.launch_kernel = counted
+    import taichi_svo
+
+    taichi_svo.build(source, 4, arch=arch)  # with the self-check
+    tally.clear()
+    taichi_svo.build(source, int(size), output, arch=arch)
+    return {name: count / tally["partitions"] for name, count in tally.items()}
+
+
+if __name__ == "__main__":
+    os.environ["TI_SKIP_VERSION_CHECK"] = "ON"
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

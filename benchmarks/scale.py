@@ -1,0 +1,122 @@
+"""Large meshes, large grids and tight memory limits."""
+
+import hashlib
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.measure import Bench, Timing, print_table
+
+_ALLOWANCE = 250
+_TILTED = "v 0 0 0.1\nv 1 0.45 0\nv 0.33 1 1\nf 1 2 3\n"
+_CORNERS = (
+    "v 0 0 0\nv 1e-4 0 0\nv 0 1e-4 1e-4\nf 1 2 3\nv 1 1 1\nv .9999 1 1\nv 1 .9999 .9999\nf 4 5 6\n"
+)
+
+
+def run_memory(bench: Bench) -> None:
+    print_table("Memory", "job | -l | time | peak | bound | result", _memory_rows(bench))
+
+
+def run_dags(bench: Bench) -> None:
+    print_table("DAGs", "job | -l | time | peak | bound | result", _dag_rows(bench))
+
+
+def _row(name: str, limit: int, timing: Timing, result: str = "") -> list[object]:
+    peak, bound = f"{timing.megabytes:.0f} MB", f"{limit + _ALLOWANCE} MB"
+    return [name, limit, f"{timing.seconds:.1f} s", peak, bound, result]
+
+
+def _digest(files: list[Path]) -> bytes:
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                digest.update(block)
+    return digest.digest()
+
+
+def _check_same(digests: set[bytes], name: str) -> str:
+    if len(digests) != 1:
+        raise SystemExit(f"{name}: the memory limit changed the output.")
+    return "same bytes"
+
+
+def _per_voxel(timing: Timing) -> str:
+    voxels = timing.facts["voxels"]
+    return f"{voxels / 1e6:,.0f} M voxels, {timing.seconds / voxels * 1e9:.0f} ns each"
+
+
+def _memory_rows(bench: Bench) -> Iterator[list[object]]:
+    def convert(split: int, limit: int, *flags: str) -> Timing:
+        output = bench.cleared() / "mesh.tri"
+        return bench.ours("convert", bench.bunny(split), "-o", output, "-l", limit, *flags)
+
+    for split, name in ((8, "4.4 M triangles"), (24, "40 M triangles")):
+        bench.build(bench.tri(split), "-s", 64)
+        jobs = {
+            f"convert {name}": partial(convert, split),
+            f"build {name}, 4096": partial(
+                _limited, bench, bench.tri(split), ("-s", 4096), ".octree"
+            ),
+        }
+        for title, run in jobs.items():
+            run(8192)
+            digests, timing = {_digest(bench.written())}, run(256)
+            yield _row(title, 256, timing, _check_same(digests | {_digest(bench.written())}, title))
+    yield _row("convert 40 M triangles", 16, convert(24, 16))
+
+    tilted, corners = bench.folder / "tilted.obj", bench.folder / "corners.obj"
+    tilted.write_text(_TILTED)
+    corners.write_text(_CORNERS)
+    cases = {
+        "bunny, 8192": (bench.tri(), 2048),
+        "bunny, 8192 ": (bench.tri(), 128),
+        "one tilted triangle, 8192": (tilted, 2048),
+    }
+    builds = {
+        n: partial(bench.build, s, "-s", 8192, "-l", limit) for n, (s, limit) in cases.items()
+    }
+    for name, timing in bench.interleaved(builds).items():
+        yield _row(name.strip(), cases[name][1], timing, _per_voxel(timing))
+    yield _row("two objects at opposite corners, 2^20", 2048, bench.build(corners, "-s", 2**20))
+    options = "-s", 2048, "--levels", "--dag", "-l", 16
+    bench.build(bench.tri(payload=True), "-s", 64, "--levels", "--dag")
+    yield _row(
+        "bunny, payload, levels and DAG, 2048", 16, bench.build(bench.tri(payload=True), *options)
+    )
+
+
+def _limited(
+    bench: Bench, source: Path, options: tuple[object, ...], suffix: str, limit: int
+) -> Timing:
+    return bench.build(source, *options, "-l", limit, suffix=suffix)
+
+
+def _dag_rows(bench: Bench) -> Iterator[list[object]]:
+    def dag_row(name: str, limit: int, timing: Timing) -> list[object]:
+        voxels, size = timing.facts["voxels"], bench.written()[0].stat().st_size
+        result = f"{voxels / 1e9:,.2f} G voxels, {size / 2**20:,.1f} MB, {8 * size / voxels:.2g} bits each"
+        return _row(name, limit, timing, result)
+
+    fandisk = bench.meshes / "fandisk.obj"
+    bench.build(fandisk, "-s", 1024, "--solid", suffix=".svdag")
+    bench.build(bench.tri(), "-s", 64)
+    both = {
+        s: partial(bench.build, bench.tri(), "-s", 4096, suffix=s) for s in (".octree", ".svdag")
+    }
+    octree, dag = bench.interleaved(both).values()
+    yield dag_row(
+        f"bunny, 4096 ({dag.seconds / octree.seconds:.2f}x its .octree's time)", 2048, dag
+    )
+    digests = set()
+    for limit in (2048, 64):
+        yield dag_row(
+            "bunny, 32768", limit, _limited(bench, bench.tri(), ("-s", 32768), ".svdag", limit)
+        )
+        digests.add(_digest(bench.written()))
+    _check_same(digests, "bunny, 32768")
+    yield dag_row("fandisk, 65536", 2048, bench.build(fandisk, "-s", 65536, suffix=".svdag"))
+    for size in (4096, 8192):
+        timing = bench.build(fandisk, "-s", size, "--solid", suffix=".svdag")
+        yield dag_row(f"fandisk, solid, {size}", 2048, timing)
