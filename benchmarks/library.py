@@ -1,32 +1,32 @@
 """Voxelizing in a warm process, tracing rays, and the traffic to a GPU."""
 
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Iterator
 from functools import partial
 
-from benchmarks.measure import Bench, Timing, job, print_table
-
-# The least share of our voxels that each must find. trimesh samples points, and so finds fewer.
-_LEAST_SHARES = {"taichi-svo": 1.0, "Open3D": 0.99, "trimesh": 0.5}
+from benchmarks.measure import Bench, job, print_table
 
 
 def run_voxelizers(bench: Bench) -> None:
-    mesh = bench.bunny(), 1024
-    jobs: dict[str, Callable[[], Timing]] = {
-        "taichi-svo": partial(job, "voxelize_ours", *mesh, bench.arch),
-        "trimesh": partial(job, "voxelize_trimesh", *mesh),
-    }
+    # trimesh samples points, so it finds fewer voxels; at 1024 it takes minutes.
+    rows = [_beside(bench, "trimesh", 256, sys.executable, least_share=0.8)]
     if bench.open3d:
-        jobs["Open3D"] = partial(job, "voxelize_open3d", *mesh, python=bench.open3d)
-    results = bench.interleaved(jobs)
-    ours, rows = results["taichi-svo"], []
-    for name, timing in results.items():
-        voxels = timing.facts["voxels"]
-        if not _LEAST_SHARES[name] <= voxels / ours.facts["voxels"] <= 1.01:
-            raise SystemExit(f"{name} finds {voxels} voxels, and we find {ours.facts['voxels']}.")
-        times = f"{timing.seconds:.2f} s", f"{timing.seconds / ours.seconds:.0f}x"
-        rows.append([name, *times, f"{timing.megabytes:.0f} MB", f"{voxels:,}"])
-    header = "library | time | of ours | peak | voxels"
-    print_table("The bunny at 1024 into memory, in a warm process", header, rows)
+        rows.append(_beside(bench, "Open3D", 1024, bench.open3d, least_share=0.999))
+    header = "peer | grid | ours | theirs | speed-up | their voxels, of ours"
+    print_table("The bunny into memory, in a warm process", header, rows)
+
+
+def _beside(bench: Bench, peer: str, size: int, python: str, least_share: float) -> list[object]:
+    pair = {
+        "ours": partial(job, "voxelize_ours", bench.bunny(), size, bench.arch),
+        peer: partial(job, f"voxelize_{peer.lower()}", bench.bunny(), size, python=python),
+    }
+    ours, theirs = bench.interleaved(pair).values()
+    share = theirs.facts["voxels"] / ours.facts["voxels"]
+    if not least_share <= share <= 1.001:
+        raise SystemExit(f"{peer} finds {share:.1%} of our voxels.")
+    costs = (f"{timing.seconds:.2f} s, {timing.megabytes:,.0f} MB" for timing in (ours, theirs))
+    return [peer, size, *costs, f"{theirs.seconds / ours.seconds:.0f}x", f"{share:.2%}"]
 
 
 def run_tracing(bench: Bench) -> None:

@@ -48,23 +48,22 @@ def _per_voxel(timing: Timing) -> str:
 
 
 def _memory_rows(bench: Bench) -> Iterator[list[object]]:
-    def convert(split: int, limit: int, *flags: str) -> Timing:
+    def convert(split: int, limit: int) -> Timing:
         output = bench.cleared() / "mesh.tri"
-        return bench.ours("convert", bench.bunny(split), "-o", output, "-l", limit, *flags)
+        return bench.ours("convert", bench.bunny(split), "-o", output, "-l", limit)
+
+    def build(split: int, limit: int) -> Timing:
+        return bench.build(bench.tri(split), "-s", 4096, "-l", limit)
 
     for split, name in ((8, "4.4 M triangles"), (24, "40 M triangles")):
-        bench.build(bench.tri(split), "-s", 64)
         jobs = {
             f"convert {name}": partial(convert, split),
-            f"build {name}, 4096": partial(
-                _limited, bench, bench.tri(split), ("-s", 4096), ".octree"
-            ),
+            f"build {name}, 4096": partial(build, split),
         }
         for title, run in jobs.items():
             run(8192)
             digests, timing = {_digest(bench.written())}, run(256)
             yield _row(title, 256, timing, _check_same(digests | {_digest(bench.written())}, title))
-    yield _row("convert 40 M triangles", 16, convert(24, 16))
 
     tilted, corners = bench.folder / "tilted.obj", bench.folder / "corners.obj"
     tilted.write_text(_TILTED)
@@ -87,17 +86,11 @@ def _memory_rows(bench: Bench) -> Iterator[list[object]]:
     )
 
 
-def _limited(
-    bench: Bench, source: Path, options: tuple[object, ...], suffix: str, limit: int
-) -> Timing:
-    return bench.build(source, *options, "-l", limit, suffix=suffix)
-
-
 def _dag_rows(bench: Bench) -> Iterator[list[object]]:
     def dag_row(name: str, limit: int, timing: Timing) -> list[object]:
         voxels, size = timing.facts["voxels"], bench.written()[0].stat().st_size
-        result = f"{voxels / 1e9:,.2f} G voxels, {size / 2**20:,.1f} MB, {8 * size / voxels:.2g} bits each"
-        return _row(name, limit, timing, result)
+        sizes = f"{size / 2**20:,.1f} MB, {8 * size / voxels:.2g} bits each"
+        return _row(name, limit, timing, f"{voxels / 1e9:,.2f} G voxels, {sizes}")
 
     fandisk = bench.meshes / "fandisk.obj"
     bench.build(fandisk, "-s", 1024, "--solid", suffix=".svdag")
@@ -110,12 +103,12 @@ def _dag_rows(bench: Bench) -> Iterator[list[object]]:
         f"bunny, 4096 ({dag.seconds / octree.seconds:.2f}x its .octree's time)", 2048, dag
     )
     digests = set()
-    for limit in (2048, 64):
-        yield dag_row(
-            "bunny, 32768", limit, _limited(bench, bench.tri(), ("-s", 32768), ".svdag", limit)
-        )
+    for limit in (2048, 32):
+        timing = bench.build(bench.tri(), "-s", 8192, "-l", limit, suffix=".svdag")
         digests.add(_digest(bench.written()))
-    _check_same(digests, "bunny, 32768")
+        yield dag_row("bunny, 8192", limit, timing)
+    _check_same(digests, "bunny, 8192")
+    yield dag_row("bunny, 32768", 2048, bench.build(bench.tri(), "-s", 32768, suffix=".svdag"))
     yield dag_row("fandisk, 65536", 2048, bench.build(fandisk, "-s", 65536, suffix=".svdag"))
     for size in (4096, 8192):
         timing = bench.build(fandisk, "-s", size, "--solid", suffix=".svdag")

@@ -4,16 +4,20 @@ import atexit
 import gc
 import os
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-_ALLOCATIONS_PER_COLLECTION = 200_000  # the imports alone make about as many
+_START_UP_SECONDS = 1.5  # which make many objects and little garbage
 
 
 def run_and_exit(command: Callable[[], object]) -> NoReturn:
     """Tidy up, but leave it to the system to free the interpreter, which takes Python a while."""
-    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    gc.disable()
+    collector = threading.Timer(_START_UP_SECONDS, gc.enable)
+    collector.daemon = True
+    collector.start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin beside ours
     status = 0
     try:

@@ -10,6 +10,8 @@ from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike
 
 MEGABYTE = 1 << 20
 MIN_MEMORY_LIMIT = 16
+# Python and Taichi leave this much of their fixed allowance, and less would be very slow.
+_BORROWED = 40 * MEGABYTE
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Budget:
     @property
     def file_window(self) -> int:
         """Bytes of an input that may be mapped or loaded for random access."""
-        return self.total // 8
+        return max(self.total // 8, _BORROWED)
 
     @property
     def spool(self) -> int:
@@ -71,7 +73,7 @@ class Budget:
     def chunk_voxels(self, payload: bool) -> int:
         """Voxels in one chunk, with its records both in the making and being written."""
         bytes_per_voxel = 512 if payload else 160
-        return max(64, min(1 << 21, self.total // bytes_per_voxel))
+        return max(64, min(1 << 21, max(self.total, _BORROWED) // bytes_per_voxel))
 
 
 def format_size(size: int) -> str:

@@ -166,16 +166,15 @@ def cut_into_chunks(
     """Chunks for the ascending, non-empty bricks of ``cell``, splitting it as far as needed."""
     before = np.zeros(len(keys) + 1, np.int64)
     np.cumsum(np.bitwise_count(masks), dtype=np.int64, out=before[1:])
-
-    def cut(part: Cell, start: int, stop: int) -> Iterator[Chunk]:
+    pending = [(cell, 0, len(keys))]
+    while pending:
+        part, start, stop = pending.pop()
         first, last = int(before[start]), int(before[stop])
         # Scattered bricks in a tall cell each bring a chain of ancestors, which costs as much.
         weight = last - first + (stop - start - 1) * max(0, part.height - _SHORT_CELL)
         if weight > max_voxels and part.height > BRICK_HEIGHT:
-            for child, span in split_by_child(part, keys[start:stop], BRICK_HEIGHT):
-                yield from cut(child, start + span.start, start + span.stop)
+            children = list(split_by_child(part, keys[start:stop], BRICK_HEIGHT))
+            pending += [(child, start + s.start, start + s.stop) for child, s in children[::-1]]
         elif last > first:
             data = None if payload is None else payload[first:last]
             yield Chunk(part, keys[start:stop], masks[start:stop], last - first, data)
-
-    return cut(cell, 0, len(keys))

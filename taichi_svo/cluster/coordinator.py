@@ -1,7 +1,7 @@
 """The client's side of a cluster build.
 
 Workers first voxelize their runs and report sizes. Those fix every subtree's place in the files,
-where the workers then write it. The client adds the levels above the parts.
+where the workers then write it. The client adds the levels above the parts. It runs no kernel.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,7 +16,7 @@ from taichi_svo.chunks import Cell, Layout
 from taichi_svo.cluster import worker
 from taichi_svo.cluster.balance import balanced_runs
 from taichi_svo.cluster.connection import Cluster
-from taichi_svo.cluster.tasks import Piece, Setting, Voxelized, VoxelizeTask, WriteTask
+from taichi_svo.cluster.tasks import MergeTask, Piece, Setting, Voxelized, VoxelizeTask, WriteTask
 from taichi_svo.dag.files import DagFiles
 from taichi_svo.formats import trees
 from taichi_svo.octree.assembler import Assembler, Position, Subtree
@@ -35,7 +35,7 @@ def voxelize(cluster: Cluster, run: Run, plan: Plan, kept: KeptTree | None) -> s
     """`pipeline.local.voxelize` on a cluster."""
     job, layout = plan.job, plan.job.layout
     octrees = [OctreeFiles(o, layout) for o in run.outputs if suffix_of(o) == trees.OCTREE]
-    dags = [DagFiles(o, layout, run.budget) for o in run.outputs if suffix_of(o) == trees.SVDAG]
+    dags = [DagFiles(o, layout) for o in run.outputs if suffix_of(o) == trees.SVDAG]
     others = [output for output in run.outputs if suffix_of(output) not in trees.SUFFIXES]
     setting = Setting(__version__, run.arch, run.budget, cluster.folder)
 
@@ -49,16 +49,18 @@ def voxelize(cluster: Cluster, run: Run, plan: Plan, kept: KeptTree | None) -> s
     voxels = sum(piece.voxels for piece in pieces)
 
     roots = _write_pieces(cluster, setting, layout, results, octrees, dags)
+    if dags:
+        generations = [generation for result in results for generation in result.generations]
+        merges = [MergeTask(setting, layout.depth, generations, dag.name) for dag in dags]
+        for dag, counts in zip(dags, cluster.map("merge", worker.merge, merges), strict=True):
+            dag.finish(*counts, voxels)
     run.progress("finish", 0.0)
     for files in octrees:
         files.finish(*_assemble(layout, files.start, pieces, roots, files.records.write), voxels)
-    # The client's share is small, and it may have no GPU.
-    with lazy_device("auto") as device:
-        for dag in dags:
-            dag.finish(device(), [g for result in results for g in result.generations], voxels)
-        if others or kept:
+    if others or kept:  # formats that only one writer can lay out
+        with lazy_device(run.arch) as device:
             sinks = Sinks(layout, run.budget, device, others, kept)
-            sinks.feed((c.load() for piece in pieces for c in piece.chunks), run.progress)
+            sinks.feed((chunk.load() for piece in pieces for chunk in piece.chunks), run.progress)
     return "+".join(sorted({result.arch for result in results})) or run.arch
 
 

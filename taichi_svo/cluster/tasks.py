@@ -63,3 +63,13 @@ class WriteTask:
     octrees: list[tuple[str, str]]  # node file and data file
     dag_payloads: list[str]
     first_voxel: int
+
+
+@dataclass
+class MergeTask:
+    """The last phase of a DAG: join what the runs reduced."""
+
+    setting: Setting
+    depth: int
+    generations: list[Generation]
+    name: str

@@ -1,4 +1,4 @@
-"""The two tasks that workers run. Either may run again, or twice at once, without harm."""
+"""The tasks that workers run. Each may run again, or twice at once, without harm."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from taichi_svo import __version__
 from taichi_svo.chunks import BRICK_HEIGHT
-from taichi_svo.cluster.tasks import Piece, Setting, Voxelized, VoxelizeTask, WriteTask
+from taichi_svo.cluster.tasks import MergeTask, Piece, Setting, Voxelized, VoxelizeTask, WriteTask
 from taichi_svo.errors import BackendError, writing
 from taichi_svo.formats.trees import svdag
 from taichi_svo.octree.assembler import Position, Subtree
@@ -100,3 +100,11 @@ def write(task: WriteTask) -> list[Subtree]:
                     data.append(kept.payload.load())
                 data.finish()
     return roots
+
+
+def merge(task: MergeTask) -> tuple[int, int]:
+    """Write the words of a DAG; return the numbers of nodes and words."""
+    from taichi_svo.dag.assemble import write_dag_file
+
+    with _working(task.setting) as device:
+        return write_dag_file(device, task.depth, task.setting.budget, task.generations, task.name)

@@ -16,6 +16,15 @@ from taichi_svo.grid import MAX_DEPTH
 from taichi_svo.storage.spool import Spool, Stored
 
 
+def write_dag_file(
+    device: Device, depth: int, budget: Budget, generations: list[Generation], name: str
+) -> tuple[int, int]:
+    """`write_dag` into an existing file, after the room for its header."""
+    with open(name, "r+b") as file:
+        file.seek(svdag.Header.FORMAT.size)
+        return write_dag(device, depth, budget, generations, lambda words: file.write(words.data))
+
+
 def write_dag(
     device: Device,
     depth: int,

@@ -3,6 +3,7 @@
 from taichi_svo.backend.device import Device
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_HEIGHT, Chunk, Layout, Sink
+from taichi_svo.dag.assemble import write_dag_file
 from taichi_svo.dag.files import DagFiles
 from taichi_svo.dag.reducer import Reducer
 from taichi_svo.storage.publish import Output
@@ -13,8 +14,8 @@ class DagSink(Sink):
     takes_solid_spans = True
 
     def __init__(self, output: Output, layout: Layout, budget: Budget, device: Device) -> None:
-        self._device = device
-        self._files = DagFiles(output, layout, budget)
+        self._device, self._depth, self._budget = device, layout.depth, budget
+        self._files = DagFiles(output, layout)
         self._reducer = Reducer(device, BRICK_HEIGHT, layout.depth, budget, Spool(budget))
         self._voxels = 0
 
@@ -25,4 +26,6 @@ class DagSink(Sink):
             self._files.data.append(chunk.payload)
 
     def finish(self) -> None:
-        self._files.finish(self._device, self._reducer.finish(), self._voxels)
+        generations, name = self._reducer.finish(), self._files.name
+        counts = write_dag_file(self._device, self._depth, self._budget, generations, name)
+        self._files.finish(*counts, self._voxels)

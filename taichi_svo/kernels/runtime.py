@@ -48,14 +48,14 @@ __all__ = [
 
 # A value inside a ti.func. Taichi casts a scalar argument (never a vector) to its annotation, so
 # one that may be a scalar of any width, a vector, an array or a field is passed by reference.
-Value = ti.template()
-I32s = ti.types.ndarray(ti.i32, ndim=1)
-I64s = ti.types.ndarray(ti.i64, ndim=1)
-U64s = ti.types.ndarray(ti.u64, ndim=1)
-F32s = ti.types.ndarray(ti.f32, ndim=1)
-ivec3 = ti.types.vector(3, ti.i32)
-lvec3 = ti.types.vector(3, ti.i64)
-vec3 = ti.types.vector(3, ti.f32)
+Value: Any = ti.template()
+I32s: Any = ti.types.ndarray(ti.i32, ndim=1)
+I64s: Any = ti.types.ndarray(ti.i64, ndim=1)
+U64s: Any = ti.types.ndarray(ti.u64, ndim=1)
+F32s: Any = ti.types.ndarray(ti.f32, ndim=1)
+ivec3: Any = ti.types.vector(3, ti.i32)
+lvec3: Any = ti.types.vector(3, ti.i64)
+vec3: Any = ti.types.vector(3, ti.f32)
 
 # Called with a kernel's name just before Taichi translates it.
 translation_listeners: list[Callable[[str], None]] = []

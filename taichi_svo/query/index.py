@@ -22,6 +22,7 @@ from taichi_svo.storage.spool import Spool, Stored
 _BYTES_PER_WORD = 4
 _BYTES_PER_RANK = 8
 _BYTES_PER_APPEARANCE = 8
+_SCALES, _SHIFTS = np.array([[[1023], [511]], [[0], [511]]], np.float32)  # colour, normal
 
 
 @dataclass
@@ -70,10 +71,7 @@ class TreeIndex:
             done = 0
             for chunk in at_depth(self._source, depth).chunks(self._chunk_voxels):
                 assert chunk.payload is not None
-                scaled = np.nan_to_num(chunk.payload).reshape(-1, 2, 3) * np.float32(
-                    [[1023], [511]]
-                )
-                scaled[:, 1] += 511
+                scaled = np.nan_to_num(chunk.payload).reshape(-1, 2, 3) * _SCALES + _SHIFTS
                 x, y, z = np.rint(np.clip(scaled, 0, 1023)).astype(np.int32).transpose(2, 0, 1)
                 packed[done : done + len(x)] = x | y << 10 | z << 20
                 done += len(x)

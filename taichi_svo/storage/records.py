@@ -1,16 +1,17 @@
 """Fixed-size records in a file, read without keeping more than a window of it resident."""
 
-import math
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from taichi_svo.arrays import Array, run_starts
 from taichi_svo.errors import InputError, reading
+
+_STRETCH_BYTES = 2 << 20  # the most that one page fault maps
 
 
 @dataclass
@@ -34,14 +35,19 @@ class RecordFile:
 
 
 class RandomAccess:
-    """Gathers records by index, mapping at most ``window_bytes`` of their file at a time."""
+    """Gathers records by index, keeping at most ``window_bytes`` of their file resident.
+
+    The file is mapped whole, and mapped anew to drop its pages when too many were touched.
+    """
 
     def __init__(self, records: RecordFile, window_bytes: int) -> None:
         self._records = records
         self._dtype = np.dtype(records.dtype)
-        self._window_size = max(1, window_bytes // self._dtype.itemsize)
-        self._window_count = math.ceil(records.count / self._window_size)
-        self._mapped: tuple[int, Array] | None = None
+        self._stretch_bytes = min(_STRETCH_BYTES, window_bytes)
+        self._room = window_bytes // self._stretch_bytes
+        self._fits = records.count * self._dtype.itemsize <= window_bytes
+        self._touched = np.zeros(self._stretch_of(records.count) + 1, bool)
+        self._mapped: Array | None = None
 
     @classmethod
     def of_scratch(
@@ -54,27 +60,37 @@ class RandomAccess:
 
     def take(self, indices: Array) -> Array:
         """The records at ``indices``, a 1-D array that the caller has checked for range."""
-        if self._window_count == 1:
-            return self._window(0).take(indices, axis=0)
-        windows = indices // self._window_size
-        within = indices - windows * self._window_size
-        if len(indices) and windows.min() == windows.max():
-            return self._window(int(windows[0])).take(within, axis=0)
-        windows = windows.astype(np.min_scalar_type(self._window_count))
-        order = np.argsort(windows, kind="stable")
-        result: Array = np.empty(len(indices), self._dtype)
-        for group in np.split(order, run_starts(windows[order]))[1:]:
-            result[group] = self._window(int(windows[group[0]])).take(within[group], axis=0)
-        return result
+        if self._fits:
+            return self._mapping().take(indices, axis=0)
+        stretches, wanted = (
+            self._stretch_of(indices.astype(np.int64, copy=False)),
+            np.zeros_like(self._touched),
+        )
+        wanted[stretches] = True
+        if np.count_nonzero(wanted) <= self._room:
+            return self._take_within(wanted, indices)
+        turn_of = ((np.cumsum(wanted) - 1) // self._room).astype(np.min_scalar_type(len(wanted)))
+        turns = turn_of.take(stretches)
+        order = np.argsort(turns, kind="stable")
+        groups = np.split(indices.take(order), run_starts(turns.take(order)))[1:]
+        pieces = [self._take_within(wanted & (turn_of == n), g) for n, g in enumerate(groups)]
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return np.concatenate(pieces, dtype=self._dtype.base).take(places, axis=0)
 
-    def _window(self, number: int) -> Array:
-        if self._mapped is None or self._mapped[0] != number:
-            self._mapped = None  # unmap first: mapped pages count as resident
-            start = number * self._window_size
-            length = min(self._window_size, self._records.count - start)
-            offset = self._records.offset + start * self._dtype.itemsize
-            file = self._records.unnamed or self._records.path
-            with reading(self._records.path):
-                mapped = np.memmap(file, self._dtype, "r", offset, (length,))
-            self._mapped = number, np.asarray(mapped)
-        return self._mapped[1]
+    def _stretch_of(self, index: Any) -> Any:
+        return (index * self._dtype.itemsize + self._records.offset) // self._stretch_bytes
+
+    def _take_within(self, stretches: Array, indices: Array) -> Array:
+        self._touched |= stretches
+        if np.count_nonzero(self._touched) > self._room:
+            self._touched, self._mapped = stretches, None
+        return self._mapping().take(indices, axis=0)
+
+    def _mapping(self) -> Array:
+        if self._mapped is None:
+            records = self._records
+            with reading(records.path):
+                file, shape = records.unnamed or records.path, (records.count,)
+                self._mapped = np.asarray(np.memmap(file, self._dtype, "r", records.offset, shape))
+        return self._mapped

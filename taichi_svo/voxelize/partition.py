@@ -40,28 +40,31 @@ class Partitioner:
     # Also list the empty cells between the occupied ones, which may lie inside a solid.
     gaps: bool = False
 
-    def splitter(self, cell: Cell, width: int, spool: Spool) -> "Splitter":
+    def splitter(self, cell: Cell, width: int, spool: Spool, least_levels: int = 0) -> "Splitter":
         remaining = cell.height - self.partition_height
-        levels = remaining and (remaining - 1) % _MAX_LEVELS + 1
+        levels = (remaining - 1) % _MAX_LEVELS + 1 if remaining > 0 else least_levels
         return Splitter(self, cell, levels, Bins(spool, 8**levels, width, np.int32))
 
     def is_final(self, part: Part) -> bool:
         return part.cell.height == self.partition_height or not part.triangles.count
 
     def split(self, part: Part, spool: Spool) -> list[Part]:
-        splitter = self.splitter(part.cell, part.triangles.width, spool)
+        """Toward the partitions; a partition itself, which proved too dense, into eight."""
+        splitter = self.splitter(part.cell, part.triangles.width, spool, least_levels=1)
         for rows in part.triangles.batches(self.budget.batch_triangles):
             splitter.add(rows)
         return splitter.parts()
+
+    def nested_spool(self) -> Spool:
+        """A smaller one, since each level of splitting holds one."""
+        return Spool(Budget(self.budget.total // 4, self.budget.temp_dir))
 
     def partitions(self, part: Part) -> Iterator[tuple[Part, float]]:
         """The partitions of a part in Morton order, each with its share of the part."""
         if self.is_final(part):
             yield part, 1.0
             return
-        # Up to three such spools are open at once, nested.
-        spool = Spool(Budget(self.budget.total // 4, self.budget.temp_dir))
-        children = self.split(part, spool)
+        children = self.split(part, self.nested_spool())
         for child in children:
             for partition, share in self.partitions(child):
                 yield partition, share / len(children)

@@ -11,6 +11,7 @@ from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_BITS, Cell
 from taichi_svo.kernels import voxelize
 from taichi_svo.kernels.stores import BLOCK_HEIGHT, PortableStore, SparseStore
+from taichi_svo.rows import GEOMETRY_WIDTH
 from taichi_svo.storage.bins import Bin
 
 
@@ -33,7 +34,7 @@ class TriangleFeed:
 
     def __init__(self, scratch: Scratch, depth: int, budget: Budget) -> None:
         self._scratch, self._depth = scratch, depth
-        self._batch_size = 4 * budget.batch_triangles
+        self._batch_size = budget.batch_triangles
         self._resident: tuple[Bin, DeviceArray] | None = None
 
     def batches(self, triangles: Bin) -> Iterator[tuple[tuple[DeviceArray, int, int], int]]:
@@ -42,7 +43,9 @@ class TriangleFeed:
             yield (self._resident[1], triangles.width, triangles.count), 0
             return
         first = 0
-        for rows in triangles.batches(self._batch_size):
+        # Shading passes over all voxels for each batch, so its batches are larger.
+        size = self._batch_size * (1 if triangles.width == GEOMETRY_WIDTH else 4)
+        for rows in triangles.batches(size):
             uploaded = self._scratch.upload("rows", rows)
             self._resident = (triangles, uploaded) if len(rows) == triangles.count else None
             yield (uploaded, triangles.width, len(rows)), first
@@ -64,21 +67,16 @@ class SurfaceVoxelizer:
         self._scratch = Scratch(device)
         self._store = device.kept(SparseStore if device.sparse else PortableStore)
 
-    def surfaces(self, cell: Cell, triangles: Bin) -> Iterator[Surface]:
-        """The surface in a partition, or in its parts where it holds too many voxels."""
+    def surface(self, cell: Cell, triangles: Bin) -> Surface | None:
+        """The surface in a cell no larger than a partition; None if it has too many voxels."""
         try:
             for arguments, _ in self._feed.launches(triangles, cell.corner, 1 << cell.height):
                 voxelize.mark_voxels(*arguments, self._store)
-            surface = self._extract(cell)
+            return self._extract(cell)
         except BaseException:
             # The store outlives this build, and must not carry its voxels into the next.
             self._extract(cell)
             raise
-        if surface is not None:
-            yield surface
-        else:
-            for child in cell.children():
-                yield from self.surfaces(child, triangles)
 
     def _extract(self, cell: Cell) -> Surface | None:
         scratch, store = self._scratch, self._store

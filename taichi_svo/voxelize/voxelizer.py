@@ -55,14 +55,18 @@ class Voxelizer:
         if not part.triangles.count:
             yield from self._solid_chunks(self._filler.gap(part.cell), None)
             return
-        for surface in self._surfaces.surfaces(part.cell, part.triangles):
-            occupied = surface.chunk.voxel_count > 0
-            if occupied and self._job.needs_owners:
-                self._shader.shade(surface, part.triangles)
-            if self._job.solid:
-                yield from self._solid_chunks(self._filler.filled(surface), surface)
-            elif occupied:
-                yield surface.chunk
+        surface = self._surfaces.surface(part.cell, part.triangles)
+        if surface is None:
+            for child in self._partitioner.split(part, self._partitioner.nested_spool()):
+                yield from self._partition_chunks(child)
+            return
+        occupied = surface.chunk.voxel_count > 0
+        if occupied and self._job.needs_owners:
+            self._shader.shade(surface, part.triangles)
+        if self._job.solid:
+            yield from self._solid_chunks(self._filler.filled(surface), surface)
+        elif occupied:
+            yield surface.chunk
 
     def _solid_chunks(self, filled: Chunk | None, surface: Surface | None) -> Iterator[Chunk]:
         from taichi_svo.voxelize.solid import expand_spans, paint

@@ -124,16 +124,17 @@ def cube_and_offset(mesh: Mesh) -> tuple[Cube, Array]:
 
 def write(output: Output, cube: Cube, batches: Iterable[Triangles], geometry_only: bool) -> None:
     """Write triangles whose corners are relative to the cube. A payload needs their normals."""
-    file, count = output.create(DATA_SUFFIX), 0
+    file, count = output.stream(DATA_SUFFIX), 0
     for batch in batches:
         floats = GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS
-        rows = np.empty((len(batch.corners), floats), "<f4")
+        rows = file.reserve(4 * floats * len(batch.corners)).view("<f4").reshape(-1, floats)
         rows[:, :9] = batch.corners.reshape(-1, 9)
         if not geometry_only:
             rows[:, 9:12] = batch.normals
             rows[:, 12:] = 1 if batch.colors is None else batch.colors.reshape(-1, 9)
-        file.write(rows.data)
+        file.advance(rows.nbytes)
         count += len(rows)
+    file.finish()
     high = tuple(corner + cube.side for corner in cube.origin)
     output.create().write(Header(count, geometry_only, cube.origin, high).encode())
 

@@ -1,0 +1,54 @@
+"""The manual's commands and snippets run, and its links lead somewhere."""
+
+import re
+import shlex
+import sys
+
+import pytest
+from support.commands import invoke, run, run_python
+from support.samples import ROOT
+from taichi_svo_cli import drop_ins
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def _blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def _pages_with(language):
+    pages = [page for page in PAGES if _blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=[page.stem for page in pages])
+
+
+@pytest.fixture
+def model():
+    run(sys.executable, ROOT / "examples" / "knot.py", "model.ply")
+
+
+@_pages_with("sh")
+def test_commands(page, model, monkeypatch):
+    for line in "".join(_blocks(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "taichi-svo":
+            result = invoke(*arguments)
+            assert result.exit_code == 0, (line, result.stderr)
+        else:
+            monkeypatch.setattr(sys, "argv", [program, *arguments])
+            getattr(drop_ins, program)()
+
+
+@_pages_with("python")
+def test_snippets(page, model):
+    assert "Warning" not in run_python("\n".join(_blocks(page, "python"))).stderr
+
+
+def test_links():
+    for page in PAGES:
+        for target, heading in re.findall(
+            r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        ):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if heading:
+                assert f"# {heading.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
