@@ -12,6 +12,7 @@ from .console import reporting
 from .results import describe_build, print_result
 
 _LEAST_MEMORY_LIMIT = 16
+_COLOR_MODES = ("model", "linear", "normal", "fixed")
 
 
 def tri_convert() -> None:
@@ -63,7 +64,7 @@ def _build(name: str, geometry_only: bool) -> None:
         "-d", type=float, default=0.1, metavar="SHARE", help="extra memory: 0.2 or 20 is a fifth"
     )
     parser.add_argument("-levels", action="store_true", help="payloads for inner nodes")
-    parser.add_argument("-c", choices=["model", "linear", "normal", "fixed"], default="model")
+    parser.add_argument("-c", default="model", metavar="|".join(_COLOR_MODES))
     parser.add_argument("-v", action="store_true", help="stage times and tracebacks")
     given = parser.parse_args()
     if given.l < 1 or not given.d >= 0:
@@ -71,6 +72,9 @@ def _build(name: str, geometry_only: bool) -> None:
     extra = given.d if given.d < 1 else given.d / 100
     output = f"{given.f.stem}{given.s}_{partition_count(given.s, given.l)}.octree"
     with reporting(given.v) as console:
+        if given.c not in _COLOR_MODES:  # the original goes on too
+            console.say(f"Warning: unknown colour mode {given.c!r}; using model.")
+            given.c = "model"
         tree = taichi_svo.build(
             given.f,
             given.s,

@@ -42,7 +42,7 @@ def render(
     context: typer.Context,
     file: File,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Default: FILE.png.")
+        Path | None, typer.Option("--output", "-o", help="Default: FILE with .png added.")
     ] = None,
     samples: Annotated[int, typer.Option(help="Rays for each pixel.")] = 6,
     method: Method = None,
@@ -65,7 +65,7 @@ def render(
 ) -> None:
     """Draw a tree or a distance field to a PNG, without a display."""
     with reporting(verbose, quiet) as console:
-        path = output or file.parent / f"{file.stem}.png"
+        path = output or file.parent / f"{file.name}.png"  # MODEL.png is often its texture
         picture = taichi_svo.render(file, path, samples=samples, **_keywords(context.params))
         height, width, _ = picture.pixels.shape
         facts = {

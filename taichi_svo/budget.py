@@ -25,7 +25,7 @@ class Budget:
     def from_megabytes(cls, limit: float, temp_dir: PathLike | None = None) -> "Budget":
         if not isinstance(limit, Real) or not MIN_MEMORY_LIMIT <= limit < float("inf"):
             raise OptionError(
-                f"The memory limit must be at least {MIN_MEMORY_LIMIT} MB, not {limit!r}."
+                f"The memory limit is a number of MB, at least {MIN_MEMORY_LIMIT}, not {limit!r}."
             )
         if temp_dir is not None and not Path(temp_dir).is_dir():
             raise OutputError(f"{temp_dir}: the scratch folder does not exist. Create it first.")

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TypeAlias
 
 from taichi_svo.errors import OptionError
@@ -20,6 +21,18 @@ Progress: TypeAlias = Callable[[str, float], None]
 
 def ignore_progress(stage: str, fraction: float) -> None:
     """The default `Progress`."""
+
+
+def checked_progress(progress: Progress | None) -> Progress:
+    if progress is not None and not callable(progress):
+        raise OptionError(f"progress must be a function of (stage, fraction), not {progress!r}.")
+    return progress or ignore_progress
+
+
+def as_path(what: str, name: object) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise OptionError(f"{what} must be a path, not a {type(name).__name__}.")
+    return Path(name)
 
 
 def check_choice(what: str, value: str, choices: Sequence[str]) -> None:

@@ -3,8 +3,7 @@
 A row is as wide as the build needs. Floats are stored by their bits.
 """
 
-CORNERS = 0  # three lattice points
-GEOMETRY_WIDTH = 9
+GEOMETRY_WIDTH = 9  # three lattice points come first
 NUMBER = 9  # the triangle's index in the mesh: low word, high word
 NORMAL = 11
 COLORS = 14  # RGB for each corner

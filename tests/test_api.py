@@ -2,6 +2,7 @@
 
 import doctest
 import gc
+import pickle
 import pkgutil
 import sys
 import threading
@@ -131,3 +132,15 @@ def test_running_out_of_mappings_is_an_error_and_no_crash(monkeypatch):
     with pytest.raises(taichi_svo.BackendError, match="--arch cpu"):
         for _ in range(1000):
             watch.check()
+
+
+@pytest.mark.parametrize("colors", [[(255.0, 128.0, 0.0)], [(256, 0, 0)], [(-1, 0, 0)]])
+def test_colours_out_of_range_are_refused(colors):
+    with pytest.raises(taichi_svo.InputError, match="from 0 to 1"):
+        taichi_svo.from_coords([(0, 0, 0)], colors=colors)
+
+
+def test_a_queried_tree_can_be_pickled():
+    tree = taichi_svo.from_coords([(1, 2, 3)])
+    assert tree.contains((1, 2, 3))
+    assert pickle.loads(pickle.dumps(tree)).contains((1, 2, 3))

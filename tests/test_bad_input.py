@@ -64,6 +64,8 @@ def test_the_error_names_the_file_and_the_cause(name, data, cause):
         ({"fixed_color": (255, 0, 0)}, "from 0 to 1"),
         ({"color": "normal", "geometry_only": True}, "no colours"),
         ({"arch": "opengl"}, "Unknown back end"),
+        ({"progress": True}, "must be a function"),
+        ({"texture": 5}, "must be a path"),
         ({"output": "a.txt"}, "unknown output format"),
     ],
 )

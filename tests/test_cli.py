@@ -99,7 +99,7 @@ def test_from_a_mesh_to_a_picture():
     facts = _json(
         "render", "f.npz", "--size", "64x48", "--up", "z", "--offset", "-0.1", "--eye", "3,3,3"
     )
-    assert facts["method"] == "frustum" and Path("f.png").exists()
+    assert facts["method"] == "frustum" and Path("f.npz.png").exists()
     assert 0 < facts["pixel_level_lookups"] < facts["lookups_per_pixel"]
 
 

@@ -38,6 +38,8 @@ for settings in ({}, wide):
     trees.append(taichi_svo.build(cube, 16, payload=True))
     for tree in trees:
         assert tree.voxel_count == shell and tree.contains([0, 3, 3])
+    for method in ("tree", "frustum"):
+        taichi_svo.render(taichi_svo.build(cube, 8, solid=True), size=(8, 8), method=method)
     model, distances = trees[0].to_device(), taichi_svo.distance_field(trees[0]).to_device()
 
     @ti.kernel

@@ -28,7 +28,10 @@ def earlier():
 @pytest.fixture
 def long_build(earlier):
     """A build that has begun to write."""
+    # A background job ignores Ctrl-C, and a child would inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(LONG_BUILD, stderr=subprocess.PIPE, text=True) as process:
+        signal.signal(signal.SIGINT, previous)
         wait_until(lambda: any(f.stat().st_size for f in Path().glob(".*/*/m.octreenodes")))
         yield process
         process.kill()
@@ -156,3 +159,12 @@ def test_a_tree_notices_that_its_files_were_replaced(earlier):
     taichi_svo.build("m.ply", 32, "m.octree")
     with pytest.raises(taichi_svo.InputError, match="changed"):
         tree.coords()
+
+
+def test_an_extension_in_capitals_does_not_take_anothers_companions(earlier):
+    if Path("M.PLY").exists():
+        pytest.skip("this file system ignores letter case")
+    for name in ("m.OCTREE", "m.SVDAG"):
+        with pytest.raises(taichi_svo.OutputError, match="would share files"):
+            taichi_svo.build("m.ply", 8, name)
+    assert folder_contents() == earlier

@@ -10,7 +10,7 @@ from taichi_svo.budget import Budget
 from taichi_svo.chunks import TreeSource
 from taichi_svo.errors import OptionError
 from taichi_svo.formats import trees
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, ignore_progress
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, checked_progress
 from taichi_svo.pipeline import inputs, local
 from taichi_svo.pipeline.devices import check_arch
 from taichi_svo.pipeline.kept import KeptTree
@@ -88,7 +88,7 @@ def build(
     check_arch(arch)
     path = inputs.input_path(source)
     with publishing(paths) as outputs, ExitStack() as stack:
-        run = local.Run(outputs, budget.beside(paths), arch, progress or ignore_progress)
+        run = local.Run(outputs, budget.beside(paths), arch, checked_progress(progress))
         if path is not None and inputs.holds_voxels(path):
             if clustered:
                 raise OptionError("A cluster voxelizes meshes, and the input is voxels already.")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from taichi_svo.api.tree import Tree
+from taichi_svo.arrays import Array
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Layout, VoxelSource
 from taichi_svo.errors import InputError
@@ -61,7 +62,7 @@ def from_coords(
     cells = triples(name, "coordinates", coords)
     smallest = min(depth_to_hold(int(cells.max(initial=0)) + 1), MAX_DEPTH)
     depth = smallest if grid_size is None else depth_of(grid_size)
-    payload = payload_of(name, len(cells), colors, normals)
+    payload = _payload(name, len(cells), colors, normals)
     source = ListedVoxels(name, cells, payload, depth, _cube(origin, voxel_size, depth))
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
 
@@ -89,7 +90,7 @@ def from_points(
     if not len(cloud):
         raise InputError(f"{name}: has no points.")
     layout = Layout(*placement.grid(Cube.around(cloud.min(axis=0), cloud.max(axis=0))))
-    payload = payload_of(name, len(cloud), colors, normals)
+    payload = _payload(name, len(cloud), colors, normals)
     places, size = layout.to_grid(cloud), layout.grid_size
     # Rounding must not lose a point on the cube's side.
     inside = (np.abs(places / size - 0.5) <= 0.5 + 1e-12).all(axis=1) | (bounds is None)
@@ -97,6 +98,13 @@ def from_points(
     payload = None if payload is None else payload[inside]
     source = ListedVoxels(name, cells, payload, layout.depth, layout.cube)
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
+
+
+def _payload(name: str, count: int, colors: object, normals: object) -> Array | None:
+    payload = payload_of(name, count, colors, normals)
+    if payload is not None and (np.abs(payload[:, :3] - 0.5) > 0.501).any():
+        raise InputError(f"{name}: colors must be floats from 0 to 1, or integers from 0 to 255.")
+    return payload
 
 
 def _cube(origin: Sequence[float], voxel_size: float, depth: int) -> Cube:

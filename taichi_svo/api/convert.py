@@ -11,7 +11,7 @@ from taichi_svo.budget import Budget
 from taichi_svo.errors import OptionError
 from taichi_svo.formats.meshes import tri
 from taichi_svo.mesh import Mesh, Triangles, face_normals
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, ignore_progress
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, as_path, checked_progress
 from taichi_svo.pipeline import inputs
 from taichi_svo.prefetch import prefetched
 from taichi_svo.storage.publish import publishing
@@ -41,9 +41,9 @@ def convert(
     >>> taichi_svo.info(path)["triangles"]
     1
     """
-    report, named = progress or ignore_progress, inputs.input_path(source)
+    report, named = checked_progress(progress), inputs.input_path(source)
     if output is not None:
-        path = Path(output)
+        path = as_path("The output", output)
     elif named is not None:
         path = named.with_suffix(".tri")
     else:

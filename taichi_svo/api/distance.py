@@ -12,7 +12,7 @@ from taichi_svo.chunks import Layout
 from taichi_svo.errors import OptionError
 from taichi_svo.formats import distances as npz
 from taichi_svo.grid import Cube, depth_of
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, ignore_progress
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, as_path, checked_progress
 from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.devices import check_arch, device_for
 from taichi_svo.pipeline.request import Request
@@ -84,7 +84,7 @@ def distance_field(
     """
     from taichi_svo.distance.transform import distances_of, require_room
 
-    budget, report = Budget.from_megabytes(memory_limit), progress or ignore_progress
+    budget, report = Budget.from_megabytes(memory_limit), checked_progress(progress)
     request = Request(Placement(grid_size, voxel_size, bounds), payload=False, solid=solid)
     paths, named = [] if output is None else [_field_path(output)], inputs.input_path(source)
     if grid_size is not None:
@@ -110,7 +110,7 @@ def distance_field(
 
 
 def _field_path(name: PathLike) -> Path:
-    if Path(name).suffix.lower() != npz.SUFFIX:
+    if as_path("The output", name).suffix.lower() != npz.SUFFIX:
         raise OptionError(f"{name}: a distance field is saved as {npz.SUFFIX}.")
     return Path(name)
 

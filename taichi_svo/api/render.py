@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from taichi_svo.api.build import load
@@ -12,7 +11,7 @@ from taichi_svo.arrays import Array
 from taichi_svo.errors import OptionError
 from taichi_svo.formats.distances import holds_distances
 from taichi_svo.formats.voxels.arrays import DenseVoxels
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, check_choice, finite_numbers
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, as_path, check_choice, finite_numbers
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
 from taichi_svo.pipeline.kept import KeptTree
@@ -84,14 +83,14 @@ def render(
     """
     if not (isinstance(samples, int) and samples >= 1):
         raise OptionError(f"The number of samples must be 1 or more, not {samples!r}.")
-    paths = [] if output is None else [Path(output)]
+    paths = [] if output is None else [as_path("The output", output)]
     if any(path.suffix.lower() != ".png" for path in paths):
         raise OptionError(f"{output}: the picture must be a .png.")
-    subject = _Subject(source, method, level, offset, size, arch, memory_limit)
+    subject = _Subject(source, method, level, offset, size, camera, arch, memory_limit)
     with publishing(paths) as outputs, device_for(subject.arch) as device:
         stage, film = subject.stage(device)
         scene = stage.scene
-        shot = Shot(camera or Camera(), scene.layout, stage.outline, subject.size)
+        shot = Shot(subject.camera, scene.layout, stage.outline, subject.size)
         started = time.perf_counter()
         scene.expose(film, shot.view(0), shadows)
         distances = film.hit_distances() * scene.layout.voxel_size
@@ -128,12 +127,12 @@ def view(
 
     Drag or use the arrow keys to orbit, scroll or press W and S to zoom, R to reset, Q to quit.
     """
-    subject = _Subject(source, method, level, offset, size, arch, memory_limit)
+    subject = _Subject(source, method, level, offset, size, camera, arch, memory_limit)
     from taichi_svo.rendering import viewer
 
     viewer.require_display()
     with device_for(subject.arch) as device:
-        viewer.show(*subject.stage(device), camera or Camera(), shadows, "taichi-svo")
+        viewer.show(*subject.stage(device), subject.camera, shadows, "taichi-svo")
 
 
 class _Subject:
@@ -146,9 +145,13 @@ class _Subject:
         level: int | None,
         offset: float,
         size: tuple[int, int],
+        camera: Camera | None,
         arch: str,
         memory_limit: float,
     ) -> None:
+        if not isinstance(camera, Camera | None):
+            raise OptionError(f"The camera must be a taichi_svo.Camera, not {camera!r}.")
+        self.camera = camera or Camera()
         width, height = finite_numbers("The picture's size", size, 2)
         if min(width, height) < 1 or width % 1 or height % 1:
             raise OptionError(f"The picture's size must be whole pixels, not {size}.")

@@ -13,7 +13,7 @@ from taichi_svo.arrays import Array
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Chunk, TreeSource, VoxelSource
 from taichi_svo.errors import InputError, OptionError
-from taichi_svo.options import PathLike, Progress, ignore_progress
+from taichi_svo.options import PathLike, Progress, checked_progress
 from taichi_svo.pipeline import local
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.kept import KeptTree
@@ -58,6 +58,9 @@ class Tree:
         self._stamps = _stamps(self._lazy_files)
         self._index: TreeIndex | None = None
         self._queries: Queries | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_index": None, "_queries": None}  # which belong to this process
 
     def __repr__(self) -> str:
         return f"<taichi_svo.Tree: grid {self.grid_size}, {self.node_count:,} nodes>"
@@ -208,7 +211,7 @@ class Tree:
         paths, source = output_paths(path), self._source
         with publishing(paths) as outputs:
             run = local.Run(
-                outputs, self._budget.beside(paths), self._arch, progress or ignore_progress
+                outputs, self._budget.beside(paths), self._arch, checked_progress(progress)
             )
             run.protect(source.files)
             local.transcode(run, source, None, self.voxel_count)

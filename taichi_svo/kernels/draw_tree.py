@@ -113,7 +113,7 @@ def light_tree(
             receives = normal.dot(view[SUN, :]) > 0
         lit = 1.0
         if shadows and receives:
-            blocker, _, _ = traverse.cast_ray(words, depth, ivec3(0), point, view[SUN, :], FARTHEST)
+            blocker = traverse.cast_ray(words, depth, ivec3(0), point, view[SUN, :], FARTHEST)[0]
             lit = ti.f32(blocker == MISS)
         light = lighting.backdrop_light(place[1] / height, lit)
         if distance != MISS:

@@ -10,10 +10,11 @@ from taichi_svo.budget import Budget
 from taichi_svo.chunks import VoxelSource
 from taichi_svo.errors import InputError, reading
 from taichi_svo.formats import meshes, trees, voxels
+from taichi_svo.formats.text import companion
 from taichi_svo.formats.trees.octree_reader import OctreeReader
 from taichi_svo.formats.trees.svdag_reader import DagReader
 from taichi_svo.mesh import Mesh
-from taichi_svo.options import PathLike
+from taichi_svo.options import PathLike, as_path
 
 _MAIN_FILES = {
     ".tridata": ".tri",
@@ -31,14 +32,16 @@ def input_path(source: object) -> Path | None:
 
 
 def existing_file(name: PathLike) -> Path:
-    path = Path(name)
+    path = as_path("The input", name)
     with reading(path):
         if path.is_dir():
             raise InputError(f"{path}: is a folder. Name a file.")
         if not path.stat().st_size:
             raise InputError(f"{path}: is empty. Copy or export it again.")
+    if path.suffix.lower() == ".vox":
+        raise InputError(f"{path}: .vox can be written, but not read. Use .binvox or .npz.")
     if main := _MAIN_FILES.get(path.suffix.lower()):
-        raise InputError(f"{path}: is a companion file. Name {path.with_suffix(main).name}.")
+        raise InputError(f"{path}: is a companion file. Name {companion(path, main).name}.")
     return path
 
 
@@ -77,7 +80,7 @@ def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> M
         return mesh
     from taichi_svo.formats.meshes.retextured import Retextured
 
-    return Retextured(mesh, Path(texture))
+    return Retextured(mesh, as_path("The texture", texture))
 
 
 def _indexed_mesh(vertices: object, faces: object) -> Mesh:

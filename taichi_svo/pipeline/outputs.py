@@ -10,7 +10,7 @@ from taichi_svo.chunks import Chunk, Layout, Sink
 from taichi_svo.errors import OptionError, OutputError
 from taichi_svo.formats import trees, voxels
 from taichi_svo.formats.trees import octree, svdag
-from taichi_svo.options import PathLike, Progress
+from taichi_svo.options import PathLike, Progress, as_path
 from taichi_svo.storage.publish import Output
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False)
     if names is None:
         return []
     several = isinstance(names, Iterable) and not isinstance(names, str)
-    paths = [Path(name) for name in (names if several else [names])]  # type: ignore[arg-type, union-attr]
+    paths = [as_path("An output", name) for name in (names if several else [names])]  # type: ignore[union-attr]
     known = [*trees.SUFFIXES, *voxels.WRITERS]
     for path in paths:
         if path.suffix.lower() not in known:
@@ -31,7 +31,7 @@ def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False)
     if dag and paths and trees.SVDAG not in suffixes:
         beside = paths[suffixes.index(trees.OCTREE) if trees.OCTREE in suffixes else 0]
         paths.append(beside.with_suffix(trees.SVDAG))
-    return list({path.absolute(): path for path in paths}.values())
+    return list({path.absolute().with_suffix(path.suffix.lower()): path for path in paths}.values())
 
 
 def suffix_of(output: Output) -> str:

@@ -89,6 +89,10 @@ class Output:
     def _destination(self, suffix: str | None) -> Path:
         destination = self.path if suffix is None else self.path.with_suffix(suffix)
         self._check_destination(destination)
+        for spelling in (self.path.suffix.lower(), self.path.suffix.upper()):
+            twin = self.path.with_suffix(spelling)
+            if suffix and twin.exists() and not (self.path.exists() and twin.samefile(self.path)):
+                raise OutputError(f"{self.path}: would share files with {twin}. Rename one.")
         return destination
 
     def _check_destination(self, destination: Path) -> None:
@@ -98,7 +102,7 @@ class Output:
             if not destination.is_file():
                 raise OutputError(f"{destination}: is not a regular file. Choose another name.")
             if any(source.exists() and destination.samefile(source) for source in self._inputs):
-                raise OutputError(f"{destination}: is also an input. Choose another output name.")
+                raise OutputError(f"{destination}: is also an input. Name another output with -o.")
 
 
 @contextmanager

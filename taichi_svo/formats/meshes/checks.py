@@ -19,7 +19,7 @@ def truncated(name: object, what: str) -> InputError:
 def check_indices(name: object, indices: Array, count: int, what: str = "vertex") -> None:
     if indices.size and (indices.min() < 0 or indices.max() >= count):
         raise InputError(
-            f"{name}: a {what} index is out of range; there are {count:,}. Export the file again."
+            f"{name}: a {what} index is out of range; there are {count:,}. Repair the mesh."
         )
 
 

@@ -18,7 +18,7 @@ from taichi_svo.storage.records import RandomAccess, RecordFile
 class DagReader:
     def __init__(self, path: Path, budget: Budget) -> None:
         self.path, self._budget = path, budget
-        header = self._header = svdag.Header.read(path)
+        header = svdag.Header.read(path)
         require_size(path, header.FORMAT.size + 4 * header.words, path)
         self.words = RecordFile(path, "<u4", header.words, header.FORMAT.size)
         self.node_count = header.nodes

@@ -11,7 +11,6 @@ from taichi_svo.arrays import Array, run_starts
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Cell, Chunk, Layout, cut_into_chunks, pack_bricks
 from taichi_svo.errors import InputError
-from taichi_svo.formats.meshes.checks import unit_colors
 from taichi_svo.formats.voxels.layers import chunks_from_layers
 from taichi_svo.grid import MAX_DEPTH, Cube, depth_to_hold
 from taichi_svo.payloads import pooled_payloads
@@ -74,7 +73,8 @@ def payload_of(name: object, count: int, colors: Any, normals: Any) -> Array | N
     payload[:, :3] = 1
     if colors is not None:
         rgb = np.asarray(colors)[:, :3] if np.shape(colors)[1:] == (4,) else colors
-        payload[:, :3] = unit_colors(triples(name, "colors", rgb, count))
+        rgb = triples(name, "colors", rgb, count)
+        payload[:, :3] = rgb / (1 if rgb.dtype.kind == "f" else 65535 if rgb.dtype == "u2" else 255)
     if normals is not None:
         payload[:, 3:] = triples(name, "normals", normals, count)
     return payload
@@ -92,8 +92,10 @@ class ListedVoxels:
         cube: Cube,
         files: Sequence[Path] = (),
     ) -> None:
-        if coords.size and (coords.min() < 0 or coords.max() >= 1 << depth or (coords % 1).any()):
-            raise InputError(f"{name}: coordinates must be whole, from 0 to {(1 << depth) - 1}.")
+        if (coords < 0).any() or (coords % 1).any():
+            raise InputError(f"{name}: coordinates must be whole and not negative.")
+        if coords.size and coords.max() >= 1 << depth:
+            raise InputError(f"{name}: {coords.max()} is beyond a grid of {1 << depth}.")
         self.layout, self.files = Layout(depth, cube, payload is not None), files
         keys = morton.encode(coords)
         order = np.argsort(keys, kind="stable")

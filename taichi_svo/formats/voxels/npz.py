@@ -75,6 +75,8 @@ def Reader(path: Path, budget: Budget) -> VoxelSource:
         if len(grids) != 1:
             raise InputError(f"{path}: must hold exactly one 3-D array, not {len(grids)}.")
         return DenseVoxels(path, grids[0], budget, [path])
+    if "distances" in arrays:
+        raise InputError(f"{path}: is a distance field, for render or load_distance_field.")
     cube = read_cube(path, arrays, FORMAT, VERSION)
     try:
         depth = depth_of(arrays["grid_size"].tolist())
