@@ -22,6 +22,7 @@ def display(monkeypatch):
     if not (shutil.which("Xvfb") and shutil.which("xdotool")):
         (pytest.fail if "display" in REQUIRED else pytest.skip)("needs Xvfb and xdotool")
     command = ["Xvfb", "-displayfd", "1", "-screen", "0", "322x242x24", "-nolisten", "tcp"]
+    command.append("-noreset")  # or it refuses clients for a moment after each screenshot
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         monkeypatch.setenv("DISPLAY", ":" + server.stdout.readline().strip())
         yield
