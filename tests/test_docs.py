@@ -40,7 +40,7 @@ def test_commands(page, model, monkeypatch):
 
 @_pages_with("python")
 def test_snippets(page, model):
-    assert "taichi_svo" not in run_python("\n".join(_blocks(page, "python"))).stderr
+    assert "Traceback" not in run_python("\n".join(_blocks(page, "python"))).stderr
 
 
 def test_links():
