@@ -15,6 +15,9 @@ from typing import Any
 
 TAICHI_SVO = (sys.executable, "-m", "taichi_svo_cli")
 JOBS = Path(__file__).with_name("jobs.py")
+# A virtual machine writes faster into memory that was just freed, so without a pause the order of
+# the contestants would matter.
+_LARGE_OUTPUT, _SETTLE_SECONDS = 50 << 20, 3
 
 
 @dataclass
@@ -50,7 +53,10 @@ class Bench:
         return self.ours("build", source, *arguments, "-o", self.cleared() / f"tree{suffix}")
 
     def cleared(self) -> Path:
+        freed = sum(file.stat().st_size for file in (self.folder / "out").glob("*"))
         shutil.rmtree(self.folder / "out", ignore_errors=True)
+        if freed > _LARGE_OUTPUT:
+            time.sleep(_SETTLE_SECONDS)
         (self.folder / "out").mkdir()
         return self.folder / "out"
 

@@ -10,6 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import numpy as np
 
 from taichi_svo.arrays import Array
+from taichi_svo.storage.direct import PAGE, DirectFile, page_aligned
 from taichi_svo.storage.spool import write_all
 
 _FLUSH_BYTES = 1 << 20
@@ -21,51 +22,67 @@ class BackgroundWriter:
     def __init__(self, name: str) -> None:
         self.name = name
         self._file = open(name, "r+b", buffering=0)  # noqa: SIM115
+        self._direct = DirectFile(name)
         self._thread, self._writing = ThreadPoolExecutor(1), Future[None]()
         self._writing.set_result(None)
-        self._buffer = self._spare = np.empty(0, np.uint8)
-        self._position = self._held = 0  # where the buffer's bytes go, and how many it has
+        self._buffer, self._spare = page_aligned(PAGE), page_aligned(PAGE)
+        # The buffer begins at the page of `_start`, and holds the file's bytes up to `_end`.
+        self._start = self._end = 0
 
     def reserve(self, size: int) -> Array:
         """The next bytes of the file, to be filled and then kept with `advance`."""
-        if self._held + size > len(self._buffer):
-            larger = np.empty((self._held + size) * 5 // 4, np.uint8)
-            larger[: self._held] = self._buffer[: self._held]
+        used = self._end - self._start + self._start % PAGE
+        if used + size > len(self._buffer):
+            larger = page_aligned((used + size) * 5 // 4)
+            larger[:used] = self._buffer[:used]
             self._buffer = larger
-        return self._buffer[self._held : self._held + size]
+        return self._buffer[used : used + size]
 
     def advance(self, size: int) -> None:
-        self._held += size
-        if self._held >= _FLUSH_BYTES:
-            self._submit()
+        self._end += size
+        if self._end - self._start >= _FLUSH_BYTES:
+            self._submit(self._end - self._end % PAGE)
 
     def append(self, array: Array) -> None:
         self.reserve(array.nbytes)[:] = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         self.advance(array.nbytes)
 
     def seek(self, position: int) -> None:
-        if position != self._position + self._held:
-            self._submit()
-            self._position = position
+        if position != self._end:
+            self._submit(self._end)
+            self._start = self._end = position
 
     def finish(self) -> None:
-        self._submit()
+        self._submit(self._end)
         self._writing.result()
 
     def close(self) -> None:
         self._thread.shutdown()
+        self._direct.close()
         self._file.close()
 
-    def _submit(self) -> None:
+    def _submit(self, stop: int) -> None:
+        """Hand over what lies before ``stop``, and move the rest to the other buffer."""
         self._writing.result()
-        if self._held:
-            self._file.seek(self._position)
+        if stop > self._start:
+            held = self._buffer[self._start % PAGE :][: self._end - self._start]
+            ready, rest = np.split(held, [stop - self._start])
+            self._spare[: len(rest)] = rest
             under_way = threading.Event()
-            self._writing = self._thread.submit(self._write, self._buffer[: self._held], under_way)
-            self._buffer, self._spare = self._spare, self._buffer
-            self._position, self._held = self._position + self._held, 0
+            self._writing = self._thread.submit(self._write, self._start, ready, under_way)
+            self._buffer, self._spare, self._start = self._spare, self._buffer, stop
             under_way.wait()
 
-    def _write(self, data: Array, under_way: threading.Event) -> None:
-        under_way.set()
-        write_all(self._file, data)
+    def _write(self, position: int, data: Array, under_way: threading.Event) -> None:
+        try:
+            head = -position % PAGE
+            self._file.seek(position)
+            if len(data) > head and (position + len(data)) % PAGE == 0:
+                write_all(self._file, data[:head])
+                data = data[head:]
+                if self._direct.write(position + head, data, under_way.set):
+                    return
+            under_way.set()
+            write_all(self._file, data)
+        finally:
+            under_way.set()
