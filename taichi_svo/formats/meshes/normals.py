@@ -41,7 +41,7 @@ def vertex_normals(
     batches: Iterable[tuple[Array, Array]], vertex_count: int, budget: Budget
 ) -> Table:
     """Unit normals, from batches of ((n, 3) vertex indices, (n, 3, 3) corner positions)."""
-    window = max(1, 2 * budget.file_window // _NORMAL.itemsize)
+    window = max(1, budget.file_window // _NORMAL.itemsize)
     batches = prefetched(batches)
     if vertex_count <= window:
         sums = np.zeros((3, vertex_count), np.float32)
