@@ -51,6 +51,19 @@ for settings in ({}, wide):
         return model.raycast(origin, ti.Vector([0, 0, -1])).distance * ti.select(one, 1, 0) + zero
 
     assert abs(depth() - 2.5) < 1e-5
+    if arch == ti.cpu:  # a sparse field that is declared after we made ours
+        later = ti.field(ti.i32)
+        ti.root.pointer(ti.i, 4).dense(ti.i, 4).place(later)
+        later[5] = 3
+
+        @ti.kernel
+        def total() -> ti.i32:
+            found = ti.i32(0)
+            for i in later:
+                found += later[i]
+            return found
+
+        assert total() == 3
     assert mine.to_numpy().tolist() == list(range(100))
     assert impl.get_runtime().prog is program and impl.get_runtime().default_fp == default_fp
     assert impl.current_cfg().default_fp == default_fp and impl.current_cfg().fast_math

@@ -5,7 +5,17 @@ from typing import Any
 from taichi_svo.arrays import Array
 from taichi_svo.chunks import Layout
 from taichi_svo.kernels import sample, traverse
-from taichi_svo.kernels.runtime import Value, ivec3, kernel, public_func, taichi_type, ti, vec3
+from taichi_svo.kernels.runtime import (
+    Value,
+    finalize_fields,
+    ivec3,
+    kernel,
+    public_func,
+    taichi_type,
+    take_fields_builder,
+    ti,
+    vec3,
+)
 
 _Hit = ti.types.struct(hit=ti.i32, distance=ti.f32, voxel=ivec3, normal=vec3, color=vec3)
 
@@ -22,11 +32,11 @@ class _Placed:
     def __init__(self, layout: Layout, arrays: list[Array]) -> None:
         self.grid_size, self.voxel_size = layout.grid_size, layout.voxel_size
         self._origin = layout.cube.origin
-        builder = ti.FieldsBuilder()
+        builder = take_fields_builder()
         self._fields = [ti.field(taichi_type(array.dtype)) for array in arrays]
         for array, field in zip(arrays, self._fields, strict=True):
             builder.dense(ti.i, len(array)).place(field)
-        self._snode_tree: Any = builder.finalize()
+        self._snode_tree: Any = finalize_fields(builder)
         for array, field in zip(arrays, self._fields, strict=True):
             _load(array, field)
 

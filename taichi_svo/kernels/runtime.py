@@ -169,3 +169,20 @@ def current_arch() -> str:
 def block_size(on_cpu: int) -> int:
     """Loop rounds handed out at once. Vulkan promises no more than 128 threads in a group."""
     return on_cpu if current_arch() == "cpu" else min(on_cpu, 128)
+
+
+def take_fields_builder() -> Any:
+    """The empty builder behind ``ti.root``. Place fields in it, then call `finalize_fields`.
+
+    Taichi assumes that the SNodes of a tree are numbered without gaps. A builder of our own would
+    leave one in ``ti.root``, and the host's next loop over a sparse field would crash.
+    """
+    impl.get_runtime().materialize()
+    return impl._root_fb
+
+
+def finalize_fields(builder: Any) -> Any:
+    """The builder's SNode tree. ``ti.root`` starts afresh."""
+    tree = builder.finalize()
+    impl._root_fb = ti.FieldsBuilder()
+    return tree

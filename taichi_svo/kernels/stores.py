@@ -4,7 +4,7 @@ Walking the blocks in order yields sorted keys, so nothing is ever sorted.
 """
 
 from taichi_svo.kernels.rasterize import REGION_HEIGHT
-from taichi_svo.kernels.runtime import ti
+from taichi_svo.kernels.runtime import finalize_fields, take_fields_builder, ti
 
 BLOCK_HEIGHT = 4
 BLOCKS = 8 ** (REGION_HEIGHT - BLOCK_HEIGHT)
@@ -17,11 +17,11 @@ class SparseStore:
     """A pointer SNode, for the CPU and CUDA."""
 
     def __init__(self) -> None:
+        builder = take_fields_builder()
         self.words = ti.field(ti.u32)
-        builder = ti.FieldsBuilder()
         self.blocks = builder.pointer(ti.i, BLOCKS)
         self.blocks.dense(ti.i, BLOCK_WORDS).place(self.words)
-        builder.finalize()
+        finalize_fields(builder)
 
     @ti.func
     def merge(self, word: ti.i32, bits: ti.u32) -> None:
@@ -41,12 +41,12 @@ class PortableStore:
     """Plain arrays with a flag for each block, for back ends without sparse SNodes."""
 
     def __init__(self) -> None:
+        builder = take_fields_builder()
         self.words = ti.field(ti.u32)
         self.used = ti.field(ti.i32)
-        builder = ti.FieldsBuilder()
         builder.dense(ti.i, BLOCKS * BLOCK_WORDS).place(self.words)
         builder.dense(ti.i, BLOCKS).place(self.used)
-        builder.finalize()
+        finalize_fields(builder)
 
     @ti.func
     def merge(self, word: ti.i32, bits: ti.u32) -> None:

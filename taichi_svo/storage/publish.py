@@ -46,6 +46,7 @@ class Output:
             workspace.mkdir()
             # A name of its own, so that stray workers of a killed run cannot write into ours.
             self.folder = Path(tempfile.mkdtemp(dir=workspace))
+            cleanup.callback(_move_aside, self.folder)
             shutil.copymode(workspace, self.folder)
 
     def protect(self, inputs: Iterable[Path]) -> None:
@@ -137,6 +138,12 @@ def _rename_all(moves: list[tuple[Path, Path]]) -> None:
                 os.replace(source, destination)
                 undo.callback(os.replace, destination, source)
         undo.pop_all()
+
+
+def _move_aside(folder: Path) -> None:
+    """Before deleting it, or a cancelled build's workers might add a file meanwhile."""
+    with suppress(OSError):
+        folder.rename(folder.with_name("closed"))
 
 
 def _abandon(file: BinaryIO | BackgroundWriter) -> None:
