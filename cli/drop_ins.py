@@ -69,6 +69,7 @@ def _build(name: str, geometry_only: bool) -> None:
     given = parser.parse_args()
     if given.l < 1 or not given.d >= 0:
         parser.error("-l must be positive, and -d must not be negative")
+    taichi_svo.preload()
     extra = given.d if given.d < 1 else given.d / 100
     output = f"{given.f.stem}{given.s}_{partition_count(given.s, given.l)}.octree"
     with reporting(given.v) as console:

@@ -1,48 +1,23 @@
 """The taichi-svo command."""
 
-from typing import Annotated
-
-import typer
+import sys
 
 import taichi_svo
 
-from . import building, inspecting, showing
 from .process import run_and_exit
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (
-    building.build,
-    building.convert,
-    building.export,
-    inspecting.info,
-    building.distance,
-    showing.render,
-    showing.view,
-    inspecting.doctor,
-):
-    app.command()(command)
-
-
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"taichi-svo {taichi_svo.__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
-    ] = False,
-) -> None:
-    """Exact, out-of-core sparse voxel octrees and DAGs from triangle meshes."""
+# A look at the words, before Typer has parsed them. A wrong guess costs time and nothing else.
+_NOT_ON_THIS_CPU = {"-h", "--help", "--scheduler", "cuda", "vulkan", "metal"}
 
 
 def main() -> None:
-    run_and_exit(lambda: app(prog_name="taichi-svo"))
+    run_and_exit(_run)
+
+
+def _run() -> None:
+    words = [word for argument in sys.argv[1:] for word in argument.split("=")]
+    if words[:1] == ["build"] and _NOT_ON_THIS_CPU.isdisjoint(words):
+        taichi_svo.preload("cpu" if "cpu" in words else "auto")
+    from .app import app
+
+    app(prog_name="taichi-svo")

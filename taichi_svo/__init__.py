@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from taichi_svo.api.doctor import doctor
     from taichi_svo.api.field_voxelizer import FieldVoxelizer
     from taichi_svo.api.info import info
+    from taichi_svo.api.preload import preload
     from taichi_svo.api.render import Picture, render, view
     from taichi_svo.api.tree import Tree
     from taichi_svo.errors import (
@@ -56,6 +57,7 @@ __all__ = [
     "info",
     "load",
     "load_distance_field",
+    "preload",
     "render",
     "view",
 ]
@@ -68,6 +70,7 @@ _MODULES = {
     "api.doctor": "doctor",
     "api.field_voxelizer": "FieldVoxelizer",
     "api.info": "info",
+    "api.preload": "preload",
     "api.render": "Picture render view",
     "api.tree": "Tree",
     "errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",

@@ -29,6 +29,11 @@ def ranks_in_runs(lengths: Array) -> Array:
     return ranks
 
 
+def halves(number: int) -> tuple[int, int]:
+    """A number below 2**62 for `kernels.bits.joined`. Taichi's C API passes only 32 bits."""
+    return number & 2**31 - 1, number >> 31
+
+
 def point_bounds(points: Array) -> tuple[Array, Array]:
     """Lowest and highest float64 corner of ``(n, 3)`` points, n > 0. NaN propagates."""
     # NumPy reduces rows of three slowly, so fold most of the points into wide rows first.

@@ -17,6 +17,7 @@ from taichi_svo.arrays import Array, run_starts
 from taichi_svo.grid import Cube
 
 BRICK_HEIGHT = 2
+BLOCK_HEIGHT = 4  # of the cubes in which a partition's voxels are stored
 BRICK_BITS = 3 * BRICK_HEIGHT
 _SHORT_CELL = 9
 FULL_BRICK = np.uint64(2**64 - 1)

@@ -40,6 +40,11 @@ def check_choice(what: str, value: str, choices: Sequence[str]) -> None:
         raise OptionError(f"Unknown {what} {value!r}. Choose from {', '.join(choices)}.")
 
 
+def check_arch(arch: str) -> str:
+    check_choice("back end", arch, ("auto", *ARCHS))
+    return arch
+
+
 def finite_numbers(what: str, values: Sequence[float], count: int) -> tuple[float, ...]:
     try:
         numbers = tuple(float(value) for value in values)

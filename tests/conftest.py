@@ -25,7 +25,8 @@ def _runtime(request, tmp_path, monkeypatch):
     global _running
     from taichi_svo.backend import start
     from taichi_svo.backend.guard import mappings_left
-    from taichi_svo.kernels.runtime import current_runtime, ti
+    from taichi_svo.kernels.program import current_runtime
+    from taichi_svo.kernels.runtime import ti
 
     name = _backend_of(request.node)
     arch = name.removesuffix("-portable")

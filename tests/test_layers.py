@@ -11,7 +11,7 @@ LAYERS = [
     {"storage"},
     {"formats", "kernels"},
     {"backend"},
-    {"voxelize", "octree", "dag"},
+    {"aot", "voxelize", "octree", "dag"},
     {"pipeline"},
     {"cluster", "distance", "query"},
     {"rendering"},

@@ -5,14 +5,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from taichi_svo.aot.library import load_ahead
 from taichi_svo.api.tree import Tree
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import TreeSource
 from taichi_svo.errors import OptionError
 from taichi_svo.formats import trees
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, checked_progress
+from taichi_svo.options import (
+    DEFAULT_MEMORY_LIMIT,
+    PathLike,
+    Progress,
+    check_arch,
+    checked_progress,
+)
 from taichi_svo.pipeline import inputs, local
-from taichi_svo.pipeline.devices import check_arch
 from taichi_svo.pipeline.kept import KeptTree
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.request import Request
@@ -122,6 +128,8 @@ def _from_mesh(
     mesh = inputs.open_mesh(source, run.budget, request.texture)
     run.protect(mesh.files)
     job, lattice = request.job_for(mesh)
+    if not cluster:
+        load_ahead(run.arch, run.kernel_modules(job))
     kept = run.kept_tree(job.layout, mesh.files, always=job.triangle_ids)
     plan = run.plan(mesh, job, lattice, cluster.spool if cluster else Spool(run.budget))
     del mesh  # and with it whatever it has loaded or mapped

@@ -12,8 +12,7 @@ from taichi_svo.chunks import Layout, VoxelSource
 from taichi_svo.errors import InputError
 from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of, triples
 from taichi_svo.grid import MAX_DEPTH, Cube, depth_of, depth_to_hold
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, finite_numbers, positive_number
-from taichi_svo.pipeline.devices import check_arch
+from taichi_svo.options import DEFAULT_MEMORY_LIMIT, check_arch, finite_numbers, positive_number
 from taichi_svo.pipeline.kept import KeptTree
 from taichi_svo.voxelize.placement import Placement
 

@@ -12,9 +12,16 @@ from taichi_svo.chunks import Layout
 from taichi_svo.errors import OptionError
 from taichi_svo.formats import distances as npz
 from taichi_svo.grid import Cube, depth_of
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike, Progress, as_path, checked_progress
+from taichi_svo.options import (
+    DEFAULT_MEMORY_LIMIT,
+    PathLike,
+    Progress,
+    as_path,
+    check_arch,
+    checked_progress,
+)
 from taichi_svo.pipeline import inputs
-from taichi_svo.pipeline.devices import check_arch, device_for
+from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.request import Request
 from taichi_svo.storage.publish import publishing
 from taichi_svo.voxelize.placement import Placement

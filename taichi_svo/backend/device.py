@@ -1,12 +1,13 @@
-"""Arrays on the running back end.
+"""Arrays and kernels on the running back end.
 
-On the CPU these are NumPy arrays, which kernels use in place. On a GPU they are Taichi arrays that
+On the CPU the arrays are NumPy's, which kernels use in place. On a GPU they are Taichi arrays that
 may be longer than asked for, so every kernel takes its counts as arguments. All are flat.
 """
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from importlib import import_module
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,11 +16,8 @@ from taichi_svo.arrays import Array
 from taichi_svo.backend.guard import MappingGuard
 from taichi_svo.chunks import Chunk
 from taichi_svo.errors import BackendError
-from taichi_svo.kernels import scan
-from taichi_svo.kernels.runtime import DeviceNdarray, taichi_type, ti
 
 DeviceArray: TypeAlias = Any
-T = TypeVar("T")
 
 _MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers
 _MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte offsets in them
@@ -36,14 +34,18 @@ class Device:
         self.tile_height = 7 if self.is_cpu else 4
         self.checked = False  # against a reference computed on the host
         self.guard = MappingGuard(active=arch == "vulkan")
-        self._kept: dict[object, Any] = {}
+        self._store: object = None
 
-    def kept(self, make: Callable[[], T]) -> T:
-        """The result of ``make``, which is called once for each runtime."""
-        if make not in self._kept:
-            self._kept[make] = make()
-        result: T = self._kept[make]
-        return result
+    def kernels(self, name: str) -> Any:
+        """The kernels and integer constants of a module of `kernels`."""
+        return import_module(f"taichi_svo.kernels.{name}")
+
+    def store(self) -> object:
+        """The bit grid of one partition, which all builds in this runtime share."""
+        if self._store is None:
+            stores = self.kernels("stores")
+            self._store = stores.SparseStore() if self.sparse else stores.PortableStore()
+        return self._store
 
     def max_length(self, dtype: DTypeLike) -> int:
         if self.arch in ("cpu", "cuda"):
@@ -54,7 +56,8 @@ class Device:
         self.check_length(count, dtype)
         if self.is_cpu:
             return np.empty(max(count, 1), dtype)
-        return DeviceNdarray(taichi_type(np.dtype(dtype)), (max(count, 1),))
+        element = self.kernels("runtime").taichi_type(np.dtype(dtype))
+        return self.kernels("program").DeviceNdarray(element, (max(count, 1),))
 
     def filled(self, count: int, value: int) -> DeviceArray:
         array = self.empty(count, np.int32)
@@ -65,7 +68,7 @@ class Device:
         if self.is_cpu:
             array[:count] = value
         else:
-            scan.fill(array, count, value)
+            self.kernels("scan").fill(array, count, value)
 
     def copy(self, source: DeviceArray, target: DeviceArray, count: int) -> None:
         """Copy the first elements of a host or device array into another."""
@@ -74,7 +77,7 @@ class Device:
         if self.is_cpu:
             target[:count] = source[:count]
         else:
-            scan.copy(source, target, count)
+            self.kernels("scan").copy(source, target, count)
 
     def upload(self, array: Array, scratch: "Scratch | None" = None, name: str = "") -> DeviceArray:
         """A host array for kernels to read, flattened. A GPU reuses the named scratch array."""
@@ -95,7 +98,7 @@ class Device:
 
     def wait(self) -> None:
         """Return when the kernels launched so far have run."""
-        ti.sync()
+        self.kernels("runtime").ti.sync()
 
     def check_length(self, count: int, dtype: DTypeLike) -> None:
         if count > self.max_length(dtype):
@@ -103,6 +106,20 @@ class Device:
                 f"An array of {count:,} elements is more than {self.arch} can index. "
                 "Use a smaller grid or memory limit."
             )
+
+
+class SavedDevice(Device):
+    """The CPU, with the modules that were compiled ahead of time. It needs no Taichi program."""
+
+    def __init__(self, modules: Mapping[str, object]) -> None:
+        super().__init__("cpu", sparse=True)
+        self._modules = modules
+
+    def kernels(self, name: str) -> Any:
+        return self._modules[name]
+
+    def store(self) -> object:
+        """None: it is built into the kernels."""
 
 
 class Scratch:
@@ -132,6 +149,7 @@ class Scratch:
             np.cumsum(values[:count], out=values[1 : count + 1], dtype=np.int32)
             values[0] = 0
             return int(values[probe]), int(values[count])
+        scan = self.device.kernels("scan")
         sums = self.get("scan", scan.scan_scratch_size(count))
         self.device.guard.check()
         at_probe, total = scan.exclusive_scan(values, count, sums, probe)

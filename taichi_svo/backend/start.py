@@ -6,10 +6,11 @@ import os
 from contextlib import ExitStack, redirect_stdout, suppress
 from dataclasses import dataclass
 
-from taichi_svo.backend.cache import KernelCache
 from taichi_svo.backend.device import Device
+from taichi_svo.backend.offline_cache import KernelCache
+from taichi_svo.cache import cache_folder
 from taichi_svo.errors import BackendError
-from taichi_svo.kernels import runtime
+from taichi_svo.kernels import decorators, program, runtime
 from taichi_svo.kernels.runtime import ti
 from taichi_svo.options import ARCHS
 
@@ -33,9 +34,10 @@ _session: _Session | None = None
 def start(arch: str = "auto") -> Device:
     """The device for ``arch``. A running Taichi program is never replaced."""
     global _session
-    if runtime.current_runtime() is None:
-        _initialize(_best_arch() if arch == "auto" else arch)
-    running = runtime.current_arch()
+    if program.current_runtime() is None:
+        chosen = _best_arch() if arch == "auto" else arch
+        initialize(chosen, KernelCache(chosen))
+    running = program.current_arch()
     if arch not in ("auto", running):
         raise BackendError(
             f"Taichi is already running on {running}, and starting {arch} would wipe its fields. "
@@ -43,9 +45,9 @@ def start(arch: str = "auto") -> Device:
         )
     if running not in ARCHS:
         raise BackendError(f"Taichi is running on {running}; use one of {', '.join(ARCHS)}.")
-    if _session is None or _session.runtime is not runtime.current_runtime():
+    if _session is None or _session.runtime is not program.current_runtime():
         sparse = running in _SPARSE_ARCHS and os.environ.get("TAICHI_SVO_STORE") != "portable"
-        _session = _Session(runtime.current_runtime(), Device(running, sparse))
+        _session = _Session(program.current_runtime(), Device(running, sparse))
     return _session.device
 
 
@@ -67,11 +69,11 @@ def _cuda_reserve() -> float:
     return _SNODE_RESERVE_GB if has_pools.value else _FULL_RESERVE_GB
 
 
-def _initialize(arch: str) -> None:
-    cache = KernelCache(arch)
+def initialize(arch: str, cache: KernelCache | None) -> None:
+    """``ti.init`` with our settings."""
     settings = {
-        "offline_cache": cache.usable,
-        "offline_cache_file_path": str(cache.folder),
+        "offline_cache": bool(cache and cache.usable),
+        "offline_cache_file_path": cache_folder(arch),
         "log_level": "error",
         "device_memory_GB": _cuda_reserve() if arch == "cuda" else _SNODE_RESERVE_GB,
         # CUDA reads this once, so setting it for each kernel is not enough.
@@ -94,7 +96,7 @@ def _initialize(arch: str) -> None:
                 f"The {arch} back end is not available: Taichi finds no usable device or driver "
                 f"({str(error).splitlines()[0]}). Run 'taichi-svo doctor', or use --arch cpu."
             ) from error
-    started = runtime.current_runtime()
-    runtime.translation_listeners[:] = [
-        lambda name: cache.note(name) if runtime.current_runtime() is started else None
+    started = program.current_runtime()
+    decorators.translation_listeners[:] = [
+        lambda name: cache.note(name) if cache and program.current_runtime() is started else None
     ]

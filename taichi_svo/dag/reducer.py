@@ -10,7 +10,6 @@ from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_HEIGHT, Chunk
 from taichi_svo.dag.table import NodeTable
 from taichi_svo.dag.tiers import TIER_LEVELS, Entries, Generation
-from taichi_svo.kernels import dag
 from taichi_svo.storage.spool import Spool, Stored
 
 
@@ -21,7 +20,7 @@ class Reducer:
         self, device: Device, height: int, depth: int, budget: Budget, spool: Spool
     ) -> None:
         self._device, self._budget, self._spool = device, budget, spool
-        self._scratch = Scratch(device)
+        self._scratch, self._kernels = Scratch(device), device.kernels("dag")
         self._of_bricks = height == BRICK_HEIGHT
         self._steps = max(0, min(TIER_LEVELS, depth - height))
         self._waiting: list[Entries] = []
@@ -71,12 +70,14 @@ class Reducer:
             ids = self._tables[0].intern(ids, count)
         for step, table in enumerate(self._tables[self._of_bricks :]):
             marks = scratch.get("marks", count + 1)
-            dag.mark_parents(keys, count, marks)
+            self._kernels.mark_parents(keys, count, marks)
             _, parents = scratch.scan(marks, count)
             parent_keys = scratch.get(f"keys {step % 2}", parents, np.int64)
             parent_spans = scratch.get(f"spans {step % 2}", parents)
             rows = scratch.get("rows", 8 * parents)
-            dag.gather_parents(keys, ids, spans, count, marks, parent_keys, parent_spans, rows)
+            self._kernels.gather_parents(
+                keys, ids, spans, count, marks, parent_keys, parent_spans, rows
+            )
             keys, spans, count = parent_keys, parent_spans, parents
             ids = table.intern(rows, count)
 

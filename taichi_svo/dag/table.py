@@ -4,7 +4,6 @@ import numpy as np
 
 from taichi_svo.arrays import Array
 from taichi_svo.backend.device import DeviceArray, Scratch
-from taichi_svo.kernels import dag
 
 HASH_MASK = 2**31 - 1  # tests narrow it to force collisions
 _FIRST_SLOTS = 1 << 10
@@ -15,8 +14,9 @@ class NodeTable:
 
     def __init__(self, scratch: Scratch, width: int) -> None:
         self._scratch, self._device, self._width = scratch, scratch.device, width
+        self._kernels = self._device.kernels("dag")
         self._rows = self._device.empty(width, np.int32)
-        self._slots = self._device.filled(_FIRST_SLOTS, dag.FREE)
+        self._slots = self._device.filled(_FIRST_SLOTS, self._kernels.FREE)
         self.count = 0
 
     @property
@@ -29,13 +29,15 @@ class NodeTable:
         ids, marks = scratch.get("ids", count), scratch.get("new", count + 1)
         trial_size = _slots_for(count)
         trial = scratch.get("trial", trial_size)
-        self._device.fill(trial, trial_size, dag.FREE)
+        self._device.fill(trial, trial_size, self._kernels.FREE)
         batch = rows, count, width, HASH_MASK
-        dag.look_up(*batch, *self._known(), trial, trial_size - 1, ids, marks)
+        self._kernels.look_up(*batch, *self._known(), trial, trial_size - 1, ids, marks)
         _, added = scratch.scan(marks, count)
         if added:
             first_unslotted = self._reserve(self.count + added)
-            dag.append_new(*batch, *self._known(), self.count, first_unslotted, ids, marks)
+            self._kernels.append_new(
+                *batch, *self._known(), self.count, first_unslotted, ids, marks
+            )
             self.count += added
         return ids
 
@@ -55,7 +57,7 @@ class NodeTable:
             self._rows = larger
         if _slots_for(count) <= self._slots.shape[0]:
             return self.count
-        self._slots = self._device.filled(_slots_for(count), dag.FREE)
+        self._slots = self._device.filled(_slots_for(count), self._kernels.FREE)
         return 0
 
 

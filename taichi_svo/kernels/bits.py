@@ -1,6 +1,7 @@
 """Small helpers for bit masks and flat arrays."""
 
-from taichi_svo.kernels.runtime import Value, ivec3, ti, untyped_func
+from taichi_svo.kernels.decorators import untyped_func
+from taichi_svo.kernels.runtime import Value, ivec3, ti
 
 
 @ti.func
@@ -41,6 +42,12 @@ def in_brick(bit: ti.i32) -> ivec3:
     """The coordinates within its brick of a mask's bit."""
     bits = ti.Vector([bit, bit >> 1, bit >> 2])
     return (bits & 1) + (bits >> 2 & 2)
+
+
+@ti.func
+def joined(halves: Value) -> ti.i64:
+    """The inverse of `arrays.halves`."""
+    return ti.i64(halves[0]) | ti.i64(halves[1]) << 31
 
 
 @untyped_func

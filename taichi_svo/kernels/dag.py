@@ -7,7 +7,9 @@ compare-and-swap, so a slot is won by atomic minimum and the loser moves on; the
 always wins, whatever the timing.
 """
 
-from taichi_svo.kernels.runtime import I32s, I64s, Value, block_size, kernel, ti
+from taichi_svo.kernels.decorators import kernel
+from taichi_svo.kernels.program import block_size
+from taichi_svo.kernels.runtime import I32s, I64s, Value, ti
 
 FREE = 2**31 - 1
 

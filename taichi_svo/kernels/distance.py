@@ -4,7 +4,9 @@ for Computing Distance Transforms in Linear Time*, 2000, in integers.
 ``cells`` is a flat [x, y, z] cube of squared distances. ``bits`` has a bit for each set voxel.
 """
 
-from taichi_svo.kernels.runtime import I32s, Value, block_size, kernel, ti
+from taichi_svo.kernels.decorators import kernel
+from taichi_svo.kernels.program import block_size
+from taichi_svo.kernels.runtime import I32s, Value, ti
 
 UNREACHED = 2**30
 

@@ -5,8 +5,9 @@ voxels in a world unit, reach of the surface from the voxels' centres). Lengths 
 """
 
 from taichi_svo.kernels import lighting, sample
+from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.lighting import EYE, RIGHT, SUN, View
-from taichi_svo.kernels.runtime import F32s, I32s, Value, kernel, ti, untyped_func, vec3
+from taichi_svo.kernels.runtime import F32s, I32s, Value, ti, vec3
 from taichi_svo.kernels.traverse import MISS
 
 HALF_DIAGONAL = 0.8661  # of a voxel

@@ -1,8 +1,9 @@
 """One sample for each pixel, by casting rays through the tree."""
 
 from taichi_svo.kernels import lighting, traverse
+from taichi_svo.kernels.decorators import kernel
 from taichi_svo.kernels.lighting import EYE, SUN, View
-from taichi_svo.kernels.runtime import F32s, I32s, I64s, Value, ivec3, kernel, ti, vec3
+from taichi_svo.kernels.runtime import F32s, I32s, I64s, Value, ivec3, ti, vec3
 from taichi_svo.kernels.traverse import FARTHEST, MISS
 
 _SHADOW_GAP = 2.0  # in voxels, so that the steps of a slope do not shade each other

@@ -5,17 +5,9 @@ from typing import Any
 from taichi_svo.arrays import Array
 from taichi_svo.chunks import Layout
 from taichi_svo.kernels import sample, traverse
-from taichi_svo.kernels.runtime import (
-    Value,
-    finalize_fields,
-    ivec3,
-    kernel,
-    public_func,
-    taichi_type,
-    take_fields_builder,
-    ti,
-    vec3,
-)
+from taichi_svo.kernels.decorators import kernel, public_func
+from taichi_svo.kernels.program import finalize_fields, take_fields_builder
+from taichi_svo.kernels.runtime import Value, ivec3, taichi_type, ti, vec3
 
 _Hit = ti.types.struct(hit=ti.i32, distance=ti.f32, voxel=ivec3, normal=vec3, color=vec3)
 

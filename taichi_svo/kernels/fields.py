@@ -5,8 +5,10 @@ from typing import Any
 
 from taichi_svo.grid import LATTICE_BITS
 from taichi_svo.kernels.bits import in_brick, lowest_bit, three_at
+from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.kernels.overlap import voxel_range
+from taichi_svo.kernels.program import block_size
 from taichi_svo.kernels.rasterize import (
     REGION_HEIGHT,
     note_if_large,
@@ -14,16 +16,7 @@ from taichi_svo.kernels.rasterize import (
     work_count,
     work_item,
 )
-from taichi_svo.kernels.runtime import (
-    I32s,
-    Value,
-    block_size,
-    ivec3,
-    kernel,
-    ti,
-    untyped_func,
-    vec3,
-)
+from taichi_svo.kernels.runtime import I32s, Value, ivec3, ti, vec3
 
 # How an array holds triples.
 VECTORS, ROWS, FLAT = range(3)

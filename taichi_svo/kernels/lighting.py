@@ -3,7 +3,9 @@
 A *view* is a matrix of these rows, in voxels. Light is added up in linear units.
 """
 
-from taichi_svo.kernels.runtime import F32s, I32s, Value, block_size, kernel, ti, untyped_func, vec3
+from taichi_svo.kernels.decorators import kernel, untyped_func
+from taichi_svo.kernels.program import block_size
+from taichi_svo.kernels.runtime import F32s, I32s, Value, ti, vec3
 
 # The ray of pixel (x, y) has the direction FIRST + x RIGHT + y DOWN.
 EYE, FIRST, RIGHT, DOWN, UP, SUN, FLOOR_CENTRE = range(7)

@@ -1,6 +1,7 @@
 """Morton keys in kernels: x takes bit 0, y bit 1, z bit 2."""
 
-from taichi_svo.kernels.runtime import Value, ivec3, public_func, ti
+from taichi_svo.kernels.decorators import public_func
+from taichi_svo.kernels.runtime import Value, ivec3, ti
 from taichi_svo.morton import AXIS_BITS, COMPACT_STEPS, SPREAD_STEPS
 
 LOCAL_AXIS_BITS = 0x09249249  # the x bits of a 30-bit key

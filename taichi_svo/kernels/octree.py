@@ -9,8 +9,10 @@ of ``nodes + 1`` entries: node records, voxels and payload records. The extra en
 for the chunk's root, whose record thus comes last.
 """
 
-from taichi_svo.kernels.bits import count_bits, lowest_bit, occupied_octants, octant_mask
-from taichi_svo.kernels.runtime import I32s, I64s, U64s, Value, block_size, kernel, ti
+from taichi_svo.kernels.bits import count_bits, joined, lowest_bit, occupied_octants, octant_mask
+from taichi_svo.kernels.decorators import kernel
+from taichi_svo.kernels.program import block_size
+from taichi_svo.kernels.runtime import Halves, I32s, I64s, U64s, Value, ti
 
 MASK, FIRST_CHILD, NEXT_SIBLING = range(3)
 LINK_WIDTH = 3
@@ -108,15 +110,16 @@ def emit_nodes(
     links: I32s,
     sizes: I32s,
     offset_table: I64s,
-    node_base: ti.i64,
-    data_base: ti.i64,
+    nodes_before: Halves,
+    data_before: Halves,
     payload: ti.i32,
     levels: ti.i32,
     records: I64s,
 ) -> None:
-    """Write the records. Without a payload, ``data_base`` is the one record that all share."""
+    """Write the records. Without a payload, ``data_before`` is the one record that all share."""
     ti.loop_config(block_dim=ti.static(block_size(256)))
     for brick in range(bricks):
+        node_base, data_base = joined(nodes_before), joined(data_before)
         first = firsts[brick]
         slot = sizes[first]
         parent_slot = slot + count_bits(masks[brick])

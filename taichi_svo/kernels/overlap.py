@@ -7,7 +7,8 @@ steps wide. Every term is divided by that width, with rounding that keeps each c
 """
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.runtime import Value, ivec3, lvec3, public_func, ti, untyped_func
+from taichi_svo.kernels.decorators import public_func, untyped_func
+from taichi_svo.kernels.runtime import Value, ivec3, lvec3, ti
 
 # Across 512 voxels, the plane term of a triangle up to 2**25 steps wide changes by less than this.
 FAR = 3e18

@@ -6,18 +6,10 @@ A record is eight 32-bit words: the Morton key in two, the colour, the normal.
 from typing import Any
 
 from taichi_svo.kernels.bits import lowest_bit, octant_mask
+from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.octree import FIRST_CHILD, LINK_WIDTH, NEXT_SIBLING, NO_NODE, lane_start
-from taichi_svo.kernels.runtime import (
-    F32s,
-    I32s,
-    I64s,
-    U64s,
-    Value,
-    block_size,
-    kernel,
-    ti,
-    untyped_func,
-)
+from taichi_svo.kernels.program import block_size
+from taichi_svo.kernels.runtime import F32s, I32s, I64s, U64s, Value, ti
 from taichi_svo.payloads import CANCELLED
 
 vec6 = ti.types.vector(6, ti.f32)

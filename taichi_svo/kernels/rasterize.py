@@ -4,9 +4,10 @@ The axes are renamed (u, v, w) so that the triangle faces w most. Each column al
 one to three voxels of its plane, and the topmost moves by at most one from column to column.
 """
 
+from taichi_svo.kernels.decorators import untyped_func
 from taichi_svo.kernels.morton import LOCAL_AXIS_BITS, spread
 from taichi_svo.kernels.overlap import area_normal, edge_terms, edges_of, plane_terms
-from taichi_svo.kernels.runtime import Value, lvec3, ti, untyped_func
+from taichi_svo.kernels.runtime import Value, lvec3, ti
 
 REGION_HEIGHT = 9
 _NARROW = 8  # rows up to this long are cheaper to test whole than to trim

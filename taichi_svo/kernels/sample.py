@@ -1,6 +1,7 @@
 """Interpolate a flat [x, y, z] cube of values that stand at the voxels' centres."""
 
-from taichi_svo.kernels.runtime import Value, ti, untyped_func, vec3
+from taichi_svo.kernels.decorators import untyped_func
+from taichi_svo.kernels.runtime import Value, ti, vec3
 
 
 @untyped_func

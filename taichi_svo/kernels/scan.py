@@ -1,6 +1,7 @@
 """Array primitives for every back end. Taichi's own prefix sum runs on CUDA and Vulkan only."""
 
-from taichi_svo.kernels.runtime import I32s, kernel, ti
+from taichi_svo.kernels.decorators import kernel
+from taichi_svo.kernels.runtime import I32s, ti
 
 GROUP_BITS = 8
 GROUP = 1 << GROUP_BITS

@@ -3,20 +3,12 @@
 from taichi_svo import rows as column
 from taichi_svo.grid import LATTICE_BITS
 from taichi_svo.kernels.bits import in_brick, lowest_bit, three_at
+from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.morton import morton_decode
-from taichi_svo.kernels.runtime import (
-    F32s,
-    I32s,
-    I64s,
-    U64s,
-    Value,
-    kernel,
-    ti,
-    untyped_func,
-    vec3,
-)
+from taichi_svo.kernels.runtime import F32s, I32s, I64s, U64s, Value, ti, vec3
+from taichi_svo.options import COLOR_MODES
 
-MODEL, LINEAR, NORMAL, FIXED = range(4)
+MODEL, LINEAR, NORMAL = map(COLOR_MODES.index, ("model", "linear", "normal"))
 
 
 @ti.func

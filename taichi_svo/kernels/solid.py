@@ -5,10 +5,11 @@ follows the surface. ``windings`` holds one number for each column of the region
 """
 
 from taichi_svo.kernels.bits import bits_below
+from taichi_svo.kernels.decorators import kernel
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
 from taichi_svo.kernels.rasterize import row_span
-from taichi_svo.kernels.runtime import I32s, U64s, Value, kernel, ti
+from taichi_svo.kernels.runtime import I32s, U64s, Value, ti
 from taichi_svo.kernels.voxelize import for_each_tile, voxel_rank
 
 

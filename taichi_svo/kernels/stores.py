@@ -3,10 +3,11 @@
 Walking the blocks in order yields sorted keys, so nothing is ever sorted.
 """
 
+from taichi_svo.chunks import BLOCK_HEIGHT
+from taichi_svo.kernels.program import finalize_fields, take_fields_builder
 from taichi_svo.kernels.rasterize import REGION_HEIGHT
-from taichi_svo.kernels.runtime import finalize_fields, take_fields_builder, ti
+from taichi_svo.kernels.runtime import ti
 
-BLOCK_HEIGHT = 4
 BLOCKS = 8 ** (REGION_HEIGHT - BLOCK_HEIGHT)
 BLOCK_WORD_BITS = 7
 BLOCK_WORDS = 1 << BLOCK_WORD_BITS

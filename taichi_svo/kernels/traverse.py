@@ -5,18 +5,9 @@ Only the masks of level ``depth - 1`` are read, so a smaller depth gives a coars
 
 from taichi_svo.grid import MAX_DEPTH
 from taichi_svo.kernels.bits import three_at
-from taichi_svo.kernels.runtime import (
-    F32s,
-    I32s,
-    I64s,
-    Value,
-    block_size,
-    ivec3,
-    kernel,
-    ti,
-    untyped_func,
-    vec3,
-)
+from taichi_svo.kernels.decorators import kernel, untyped_func
+from taichi_svo.kernels.program import block_size
+from taichi_svo.kernels.runtime import F32s, I32s, I64s, Value, ivec3, ti, vec3
 
 MISS = -1.0  # as a distance
 FARTHEST = 1e30

@@ -6,22 +6,12 @@ brick, and ``voxel_starts[brick]`` is the rank of a brick's first voxel.
 """
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.bits import bits_below, count_bits, lowest_bit, three_at
+from taichi_svo.kernels.bits import bits_below, count_bits, joined, three_at
+from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.overlap import voxel_range
+from taichi_svo.kernels.program import block_size
 from taichi_svo.kernels.rasterize import note_if_large, rasterize, work_count, work_item
-from taichi_svo.kernels.runtime import (
-    I32s,
-    I64s,
-    U64s,
-    Value,
-    block_size,
-    ivec3,
-    kernel,
-    ti,
-    untyped_func,
-)
-
-NO_OWNER = 2**31 - 1
+from taichi_svo.kernels.runtime import Halves, I32s, I64s, U64s, Value, ivec3, ti
 
 
 @untyped_func
@@ -120,7 +110,7 @@ def extract_bricks(
     store: Value,
     blocks: ti.i32,
     tallies: I32s,
-    first_key: ti.i64,
+    first_key: Halves,
     keep: ti.i32,
     keys: I64s,
     masks: U64s,
@@ -137,7 +127,7 @@ def extract_bricks(
             for brick in range(64 * keep):
                 mask = _brick_mask(store, 64 * block + brick)
                 if mask != 0:
-                    keys[index] = first_key + 64 * block + brick
+                    keys[index] = joined(first_key) + 64 * block + brick
                     masks[index] = mask
                     voxel_starts[index] = rank
                     present |= ti.u64(1) << ti.u64(brick)
@@ -153,52 +143,3 @@ def voxel_rank(table: Value, key: ti.i32) -> ti.i32:
     tallies, occupied, masks, voxel_starts = ti.static(table)
     brick = tallies[key >> 12] + bits_below(occupied[key >> 12], key >> 6 & 63)
     return voxel_starts[brick] + bits_below(masks[brick], key & 63)
-
-
-@ti.func
-def _claim(target: Value, word: Value, bits: Value) -> None:
-    table, owners, triangle = ti.static(target)
-    rest = bits
-    while rest != 0:
-        rank = voxel_rank(table, 32 * word + lowest_bit(rest))
-        ti.atomic_min(owners[rank], triangle)
-        rest &= rest - ti.u32(1)
-
-
-@ti.func
-def _claim_tile(
-    corners: Value,
-    shift: Value,
-    low: Value,
-    high: Value,
-    tile: Value,
-    triangle: Value,
-    target: Value,
-) -> None:
-    table, owners, first = ti.static(target)
-    rasterize(corners, shift, low, high, tile, _claim, (table, owners, first + triangle))
-
-
-@kernel
-def claim_voxels(
-    rows: I32s,
-    width: ti.i32,
-    count: ti.i32,
-    x: ti.i32,
-    y: ti.i32,
-    z: ti.i32,
-    size: ti.i32,
-    depth: ti.i32,
-    tile_height: ti.i32,
-    large: I32s,
-    tallies: I32s,
-    occupied: U64s,
-    masks: U64s,
-    voxel_starts: I32s,
-    owners: I32s,
-    first: ti.i32,
-) -> None:
-    """Lower each voxel's owner to the triangles that set it, which are numbered from ``first``."""
-    region = ti.static((ti.Vector([x, y, z]), size, depth, tile_height))
-    target = ti.static(((tallies, occupied, masks, voxel_starts), owners, first))
-    for_each_tile((rows, width, count), region, large, _claim_tile, target)

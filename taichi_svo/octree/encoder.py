@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taichi_svo.arrays import Array
+from taichi_svo.arrays import Array, halves
 from taichi_svo.backend.device import Device, DeviceArray, DeviceChunk, Scratch
 from taichi_svo.chunks import BRICK_HEIGHT, Chunk, Layout
 from taichi_svo.formats.trees.octree import CHILD_OFFSETS, SHARED_RECORD
-from taichi_svo.kernels import octree
 
 
 @dataclass
@@ -27,7 +26,7 @@ class Numbering:
 class ChunkEncoder:
     def __init__(self, device: Device, layout: Layout) -> None:
         self._device, self.layout = device, layout
-        self._scratch = Scratch(device)
+        self._scratch, self._kernels = Scratch(device), device.kernels("octree")
         self._offset_table = device.upload(CHILD_OFFSETS)
 
     def number(self, source: Chunk) -> Numbering:
@@ -35,11 +34,11 @@ class ChunkEncoder:
         chunk = DeviceChunk.of(source, scratch)
         bricks = chunk.brick_count
         firsts = scratch.get("firsts", bricks + 1)
-        octree.count_closed(chunk.keys, bricks, _levels_above_bricks(chunk), firsts)
+        self._kernels.count_closed(chunk.keys, bricks, _levels_above_bricks(chunk), firsts)
         _, nodes = scratch.scan(firsts, bricks)
-        links = scratch.get("links", octree.LINK_WIDTH * (nodes + 1))
+        links = scratch.get("links", self._kernels.LINK_WIDTH * (nodes + 1))
         sizes = scratch.get("sizes", 3 * (nodes + 1) + 1)
-        octree.link_nodes(
+        self._kernels.link_nodes(
             chunk.keys, chunk.masks, bricks, firsts, nodes, layout.levels, links, sizes
         )
         lanes = 3 if layout.payload else 1
@@ -53,14 +52,13 @@ class ChunkEncoder:
         # The kernel writes every word and reads none, so even a GPU can take the host's array.
         target = records.view(np.int64)
         tables = plan.firsts, plan.nodes, plan.links, plan.sizes, self._offset_table
-        bases = node_base, data_base if layout.payload else SHARED_RECORD
-        octree.emit_nodes(
+        bases = halves(node_base), halves(data_base if layout.payload else SHARED_RECORD)
+        self._kernels.emit_nodes(
             chunk.masks, chunk.brick_count, *tables, *bases, layout.payload, layout.levels, target
         )
 
     def emit_data(self, plan: Numbering, records: Array) -> None:
-        from taichi_svo.kernels import payload
-
+        payload = self._device.kernels("payload")
         chunk, levels = plan.chunk, self.layout.levels
         words = records.view(np.int32)
         target = self._scratch.stand_in("data records", words)

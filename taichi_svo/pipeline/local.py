@@ -11,12 +11,13 @@ from taichi_svo.mesh import Mesh
 from taichi_svo.options import Progress
 from taichi_svo.pipeline.devices import lazy_device
 from taichi_svo.pipeline.kept import KeptTree
-from taichi_svo.pipeline.outputs import Sinks, check_room, suffix_of
+from taichi_svo.pipeline.outputs import Sinks, check_room, kernel_modules_for, suffix_of
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.lattice import Lattice
 from taichi_svo.voxelize.plan import Plan, make_plan
+from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
 @dataclass
@@ -40,6 +41,9 @@ class Run:
             return KeptTree(layout, self.budget, inputs)
         return None
 
+    def kernel_modules(self, job: Job) -> list[str]:
+        return [*job.kernel_modules, *kernel_modules_for(self.outputs, job.layout)]
+
     def plan(self, mesh: Mesh, job: Job, lattice: Lattice, spool: Spool) -> Plan:
         check_room(self.outputs, job.layout, 0)
         self.progress("partition", 0.0)
@@ -51,9 +55,7 @@ class Run:
 def voxelize(run: Run, plan: Plan, kept: KeptTree | None) -> str:
     """Feed the outputs and ``kept``; return the back end's name."""
     run.progress("start", 0.0)
-    from taichi_svo.voxelize.voxelizer import Voxelizer
-
-    with lazy_device(run.arch) as device:
+    with lazy_device(run.arch, run.kernel_modules(plan.job)) as device:
         sinks = Sinks(plan.job.layout, run.budget, device, run.outputs, kept)
         voxelizer = Voxelizer(device(), plan.job, run.budget, plan.shafts, sinks.take_solid_spans)
         run.progress("voxelize", 0.0)
@@ -64,10 +66,10 @@ def voxelize(run: Run, plan: Plan, kept: KeptTree | None) -> str:
 def transcode(run: Run, source: VoxelSource, kept: KeptTree | None, voxels: int = 0) -> str:
     """`voxelize` for a source of voxels, whose number is given if it is known."""
     check_room(run.outputs, source.layout, voxels)
-    runs_kernels = run.arch != "auto" or any(suffix_of(o) in trees.SUFFIXES for o in run.outputs)
-    with lazy_device(run.arch) as device:
+    modules = kernel_modules_for(run.outputs, source.layout)
+    with lazy_device(run.arch, modules) as device:
         run.progress("start", 0.0)
-        arch = device().arch if runs_kernels else "cpu"
+        arch = device().arch if modules or run.arch != "auto" else "cpu"
         sinks = Sinks(source.layout, run.budget, device, run.outputs, kept)
         sinks.feed(_reported(source, run, voxels), run.progress)
     return arch

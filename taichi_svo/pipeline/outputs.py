@@ -3,8 +3,8 @@
 import shutil
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from taichi_svo.backend.device import Device
 from taichi_svo.budget import Budget, format_size
 from taichi_svo.chunks import Chunk, Layout, Sink
 from taichi_svo.errors import OptionError, OutputError
@@ -12,9 +12,6 @@ from taichi_svo.formats import trees, voxels
 from taichi_svo.formats.trees import octree, svdag
 from taichi_svo.options import PathLike, Progress, as_path
 from taichi_svo.storage.publish import Output
-
-if TYPE_CHECKING:
-    from taichi_svo.backend.device import Device
 
 
 def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False) -> list[Path]:
@@ -36,6 +33,12 @@ def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False)
 
 def suffix_of(output: Output) -> str:
     return output.path.suffix.lower()
+
+
+def kernel_modules_for(outputs: Sequence[Output], layout: Layout) -> list[str]:
+    """The modules of `kernels` that write these outputs."""
+    needs = {trees.OCTREE: ["octree", *["payload"] * layout.payload], trees.SVDAG: ["dag"]}
+    return list(dict.fromkeys(name for o in outputs for name in needs.get(suffix_of(o), [])))
 
 
 def check_room(outputs: Sequence[Output], layout: Layout, least_voxels: int) -> None:
@@ -70,7 +73,7 @@ class Sinks:
         self,
         layout: Layout,
         budget: Budget,
-        device: Callable[[], "Device"],
+        device: Callable[[], Device],
         outputs: Iterable[Output],
         extra: Sink | None,
     ) -> None:

@@ -26,6 +26,10 @@ class Job:
         return self.layout.payload or self.triangle_ids
 
     @property
+    def kernel_modules(self) -> list[str]:
+        return ["voxelize", *["owners", "shade"] * self.needs_owners, *["solid"] * self.solid]
+
+    @property
     def row_width(self) -> int:
         if not self.needs_owners:
             return rows.GEOMETRY_WIDTH

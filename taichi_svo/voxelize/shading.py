@@ -6,17 +6,10 @@ import numpy as np
 
 from taichi_svo.arrays import Array
 from taichi_svo.backend.device import Device, Scratch
-from taichi_svo.kernels import shade, voxelize
+from taichi_svo.options import COLOR_MODES
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.surface import Surface, TriangleFeed
-
-_MODES = {
-    "model": shade.MODEL,
-    "linear": shade.LINEAR,
-    "normal": shade.NORMAL,
-    "fixed": shade.FIXED,
-}
 
 
 class Shader:
@@ -28,19 +21,20 @@ class Shader:
     def shade(self, surface: Surface, triangles: Bin) -> None:
         """Set the payload and the triangle numbers of a surface's chunk, as the job asks."""
         job, scratch, chunk = self._job, self._scratch, surface.chunk
-        voxels = chunk.voxel_count
+        voxels, claiming = chunk.voxel_count, self._device.kernels("owners")
         # A bin keeps the mesh's order, so the lowest row is the lowest-numbered triangle.
         owners = scratch.get("owners", voxels)
-        self._device.fill(owners, voxels, voxelize.NO_OWNER)
+        self._device.fill(owners, voxels, claiming.NO_OWNER)
         cell = chunk.cell
         for arguments, first in self._feed.launches(triangles, cell.corner, 1 << cell.height):
-            voxelize.claim_voxels(*arguments, *surface.table, owners, first)
+            claiming.claim_voxels(*arguments, *surface.table, owners, first)
 
         payload = scratch.get("payload", 6 * voxels, np.float32)
         numbers = scratch.get("numbers", voxels * job.triangle_ids, np.int64)
         bricks = chunk.brick_count, chunk.keys, chunk.masks, surface.voxel_starts
-        colors = _MODES[job.color_mode], job.fixed_color, self._atlas
+        colors = COLOR_MODES.index(job.color_mode), job.fixed_color, self._atlas
         results = payload, job.triangle_ids, numbers
+        shade = self._device.kernels("shade")
         for batch, first in self._feed.batches(triangles):
             shade.shade_voxels(*batch, first, *bricks, owners, job.layout.depth, *colors, *results)
         chunk.payload = payload if job.layout.payload else None

@@ -7,6 +7,7 @@ import numpy as np
 from taichi_svo.arrays import Array, ranks_in_runs
 from taichi_svo.backend.device import Device, DeviceArray, Scratch
 from taichi_svo.chunks import (
+    BLOCK_HEIGHT,
     BRICK_BITS,
     BRICK_HEIGHT,
     FULL_BRICK,
@@ -15,8 +16,6 @@ from taichi_svo.chunks import (
     split_by_child,
     unpack_bricks,
 )
-from taichi_svo.kernels import solid
-from taichi_svo.kernels.stores import BLOCK_HEIGHT
 from taichi_svo.payloads import recolor
 from taichi_svo.voxelize.columns import Columns
 from taichi_svo.voxelize.job import Job
@@ -28,7 +27,7 @@ NO_TRIANGLE = -1
 class Filler:
     def __init__(self, device: Device, feed: TriangleFeed, columns: Columns) -> None:
         self._device, self._feed, self._columns = device, feed, columns
-        self._scratch = Scratch(device)
+        self._scratch, self._kernels = Scratch(device), device.kernels("solid")
 
     def gap(self, cell: Cell) -> Chunk | None:
         """A cell without surface as one solid span, or None if it lies outside."""
@@ -52,7 +51,7 @@ class Filler:
         windings, crossings = self._cross(cell, size, surface.table, chunk.voxel_count)
         filled = self._scratch.get("filled", bricks, np.uint64)
         inside = self._zeros("inside", 2 * blocks)
-        solid.fill_columns(size, *surface.table, windings, crossings, filled, inside)
+        self._kernels.fill_columns(size, *surface.table, windings, crossings, filled, inside)
 
         flags = device.download(inside, 2 * blocks, np.int32).view(np.uint64)
         whole = np.flatnonzero(flags == FULL_BRICK)
@@ -82,7 +81,7 @@ class Filler:
         triangles = self._columns.through(cell)
         if triangles is not None:
             for arguments, _ in self._feed.launches(triangles, cell.corner, size):
-                solid.count_crossings(*arguments, *table, windings, crossings)
+                self._kernels.count_crossings(*arguments, *table, windings, crossings)
         return windings, crossings
 
 

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from taichi_svo.arrays import halves
 from taichi_svo.backend.device import Device, DeviceArray, DeviceChunk, Scratch
 from taichi_svo.budget import Budget
-from taichi_svo.chunks import BRICK_BITS, Cell
-from taichi_svo.kernels import voxelize
-from taichi_svo.kernels.stores import BLOCK_HEIGHT, PortableStore, SparseStore
+from taichi_svo.chunks import BLOCK_HEIGHT, BRICK_BITS, Cell
 from taichi_svo.rows import GEOMETRY_WIDTH
 from taichi_svo.storage.bins import Bin
 
@@ -65,13 +64,13 @@ class SurfaceVoxelizer:
     def __init__(self, device: Device, feed: TriangleFeed, max_voxels: int) -> None:
         self._device, self._feed, self._max_voxels = device, feed, max_voxels
         self._scratch = Scratch(device)
-        self._store = device.kept(SparseStore if device.sparse else PortableStore)
+        self._kernels, self._store = device.kernels("voxelize"), device.store()
 
     def surface(self, cell: Cell, triangles: Bin) -> Surface | None:
         """The surface in a cell no larger than a partition; None if it has too many voxels."""
         try:
             for arguments, _ in self._feed.launches(triangles, cell.corner, 1 << cell.height):
-                voxelize.mark_voxels(*arguments, self._store)
+                self._kernels.mark_voxels(*arguments, self._store)
             return self._extract(cell)
         except BaseException:
             # The store outlives this build, and must not carry its voxels into the next.
@@ -82,7 +81,7 @@ class SurfaceVoxelizer:
         scratch, store = self._scratch, self._store
         blocks = 8 ** max(0, cell.height - BLOCK_HEIGHT)
         tallies = scratch.get("tallies", 2 * blocks + 1)
-        voxelize.count_bricks(store, blocks, tallies)
+        self._kernels.count_bricks(store, blocks, tallies)
         bricks, total = scratch.scan(tallies, 2 * blocks, probe=blocks)
         voxels = total - bricks
         # A lone voxel brings a brick and its ancestors, and costs several times as much.
@@ -92,8 +91,8 @@ class SurfaceVoxelizer:
         masks = scratch.get("masks", bricks * keep, np.uint64)
         voxel_starts = scratch.get("voxel starts", bricks * keep)
         occupied = scratch.get("occupied", blocks, np.uint64)
-        first_key = cell.first_key >> BRICK_BITS
-        voxelize.extract_bricks(
+        first_key = halves(cell.first_key >> BRICK_BITS)
+        self._kernels.extract_bricks(
             store, blocks, tallies, first_key, keep, keys, masks, voxel_starts, occupied
         )
         chunk = DeviceChunk(cell, keys, masks, voxels, device=self._device, brick_count=bricks)

@@ -10,6 +10,8 @@ from taichi_svo.voxelize.columns import Columns
 from taichi_svo.voxelize.job import Job
 from taichi_svo.voxelize.partition import Part
 from taichi_svo.voxelize.plan import partitioner_for
+from taichi_svo.voxelize.shading import Shader
+from taichi_svo.voxelize.solid import Filler, expand_spans, paint
 from taichi_svo.voxelize.surface import Surface, SurfaceVoxelizer, TriangleFeed
 
 
@@ -30,14 +32,9 @@ class Voxelizer:
         self._partitioner = partitioner_for(job, budget)
         feed = TriangleFeed(Scratch(device), job.layout.depth, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels)
-        # Imported on demand: merely defining a kernel takes Taichi a while.
         if job.needs_owners:
-            from taichi_svo.voxelize.shading import Shader
-
             self._shader = Shader(device, feed, job)
         if job.solid:
-            from taichi_svo.voxelize.solid import Filler
-
             column_feed = TriangleFeed(Scratch(device), job.layout.depth, budget)
             self._filler = Filler(device, column_feed, Columns(job, budget, shafts))
 
@@ -69,8 +66,6 @@ class Voxelizer:
             yield surface.chunk
 
     def _solid_chunks(self, filled: Chunk | None, surface: Surface | None) -> Iterator[Chunk]:
-        from taichi_svo.voxelize.solid import expand_spans, paint
-
         if filled is None:
             return
         if self._solid_spans:

@@ -4,7 +4,7 @@ import subprocess
 import sys
 import time
 
-from taichi_svo_cli.main import app
+from taichi_svo_cli.app import app
 from typer.testing import CliRunner
 
 TAICHI_SVO = [sys.executable, "-m", "taichi_svo_cli"]

@@ -1,15 +1,12 @@
-"""Where compiled kernels are kept between runs."""
+"""The cache in which Taichi's Python side keeps compiled kernels."""
 
-import logging
 import os
-import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 
-from taichi_svo import __version__
+from taichi_svo.cache import announce_compiling, cache_folder
 
-_log = logging.getLogger("taichi_svo")
 _STALE_LOCK_SECONDS = 30
 
 
@@ -17,9 +14,8 @@ class KernelCache:
     """Taichi's offline cache for one back end, and which kernels have gone into it."""
 
     def __init__(self, arch: str) -> None:
-        self.folder = _cache_root() / __version__ / arch
+        self.folder = Path(cache_folder(arch))
         self._arch = arch
-        self._announced = False
         try:
             (self.folder / "seen").mkdir(parents=True, exist_ok=True)
             self.usable = os.access(self.folder, os.W_OK)
@@ -32,19 +28,10 @@ class KernelCache:
                 lock.unlink()
 
     def note(self, kernel_name: str) -> None:
-        """Say, once, that a kernel is about to be compiled rather than loaded."""
+        """Say that a kernel is about to be compiled rather than loaded."""
         marker = self.folder / "seen" / kernel_name
         if marker.exists():
             return
-        if not self._announced:
-            self._announced = True
-            _log.info("Compiling kernels for %s. Later runs load them from a cache.", self._arch)
+        announce_compiling(self._arch)
         with suppress(OSError):
             marker.touch()
-
-
-def _cache_root() -> Path:
-    if chosen := os.environ.get("TAICHI_SVO_CACHE"):
-        return Path(chosen).absolute()
-    variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
-    return Path(os.environ.get(variable) or os.path.expanduser("~/.cache")) / "taichi-svo"

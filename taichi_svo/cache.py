@@ -1,0 +1,25 @@
+"""Where compiled kernels are kept between runs."""
+
+import os
+import sys
+from functools import cache
+
+from taichi_svo import __version__
+
+
+def cache_folder(name: str) -> str:
+    root = os.environ.get("TAICHI_SVO_CACHE")
+    if not root:
+        variable = "LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME"
+        caches = os.environ.get(variable) or os.path.expanduser("~/.cache")
+        root = os.path.join(caches, "taichi-svo")
+    return os.path.join(os.path.abspath(root), __version__, name)
+
+
+@cache
+def announce_compiling(arch: str) -> None:
+    """Once in a process."""
+    import logging
+
+    message = "Compiling kernels for %s. Later runs load them from a cache."
+    logging.getLogger("taichi_svo").info(message, arch)
