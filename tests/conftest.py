@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-BACKENDS = ("cpu", "cpu-portable", "vulkan", "cuda", "metal")
+BACKENDS = ("cpu", "cpu-saved", "cpu-portable", "vulkan", "cuda", "metal")
 REQUIRED = os.environ.get("TAICHI_SVO_REQUIRE", "").split(",")
 
 os.environ["TI_SKIP_VERSION_CHECK"] = "ON"
@@ -23,16 +23,22 @@ def _backend_of(item):
 @pytest.fixture(autouse=True)
 def _runtime(request, tmp_path, monkeypatch):
     global _running
+    from taichi_svo.aot.library import library_for
     from taichi_svo.backend import start
     from taichi_svo.backend.guard import mappings_left
     from taichi_svo.kernels.program import current_runtime
     from taichi_svo.kernels.runtime import ti
 
     name = _backend_of(request.node)
-    arch = name.removesuffix("-portable")
+    arch = name.partition("-")[0]
+    absent = pytest.fail if name in REQUIRED else pytest.skip
     if not start.is_available(arch):
-        (pytest.fail if name in REQUIRED else pytest.skip)(f"Taichi finds no {arch} device here")
+        absent(f"Taichi finds no {arch} device here")
     monkeypatch.setenv("TAICHI_SVO_STORE", "portable" if name == "cpu-portable" else "")
+    # Unless told otherwise, a process that has imported Taichi does without saved kernels.
+    monkeypatch.setenv("TAICHI_SVO_AOT", "1" if name == "cpu-saved" else "")
+    if name == "cpu-saved" and not library_for(arch):
+        absent("kernels are not compiled ahead of time on this system")
     monkeypatch.chdir(tmp_path)
     # Mesa's software driver leaks with every launch, so Vulkan starts afresh now and then.
     if _running != (name, current_runtime()) or (arch == "vulkan" and mappings_left() < 30_000):
@@ -44,7 +50,7 @@ def _runtime(request, tmp_path, monkeypatch):
 @pytest.fixture(params=BACKENDS)
 def backend(request):
     """The value for `arch`."""
-    return request.param.removesuffix("-portable")
+    return request.param.partition("-")[0]
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ import taichi_svo
 from taichi_svo import api
 from taichi_svo.backend import guard
 from taichi_svo.backend.start import start
-from taichi_svo.kernels import runtime, voxelize
+from taichi_svo.kernels import decorators, voxelize
 from taichi_svo.pipeline.self_check import self_check
 
 
@@ -91,7 +91,7 @@ def test_many_small_builds_neither_recompile_nor_leak(backend, monkeypatch):
 
     cycle(4)
     translated = []
-    monkeypatch.setattr(runtime, "translation_listeners", [translated.append])
+    monkeypatch.setattr(decorators, "translation_listeners", [translated.append])
     tracemalloc.start()
     (bytes_before, threads_before), (bytes_after, threads_after) = cycle(4), cycle(16)
     tracemalloc.stop()
@@ -107,6 +107,7 @@ def test_builds_from_several_threads():
 
 
 def test_a_back_end_that_computes_wrongly_is_refused(backend, monkeypatch):
+    monkeypatch.delenv("TAICHI_SVO_AOT")
     device, mark = start(backend), voxelize.mark_voxels
     self_check(device)
     monkeypatch.setattr(

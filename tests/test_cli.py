@@ -141,12 +141,8 @@ def test_heavy_packages_are_imported_only_when_needed():
         *(["info", n] for n in ("cube.tri", "t.octree", "t.svdag")),
     ):
         assert not _imports(*arguments) & {"taichi", "trimesh"}
-    assert _imports("build", "cube.tri", "-s", 8) & {
-        "taichi",
-        "trimesh",
-        "dask",
-        "distributed",
-    } == {"taichi"}
+    heavy = {"numpy", "trimesh", "dask", "distributed"}
+    assert _imports("build", "cube.tri", "-s", 8) & heavy == {"numpy"}
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")

@@ -8,7 +8,7 @@ from support.commands import TAICHI_SVO, run
 from support.models import blob, box, contents
 
 import taichi_svo
-from taichi_svo.kernels import voxelize
+from taichi_svo.pipeline.devices import device_for
 from taichi_svo.storage import spool
 
 
@@ -51,11 +51,18 @@ def test_triangles_spill_to_the_scratch_folder(monkeypatch):
     assert not list(Path("scratch").iterdir())
 
 
+def _launches(arch, monkeypatch):
+    """A list that grows with each launch of the voxelizer."""
+    with device_for(arch, ["voxelize"]) as device:
+        kernels = device.kernels("voxelize")
+    launches, mark = [], kernels.mark_voxels
+    monkeypatch.setattr(kernels, "mark_voxels", lambda *a: launches.append(1) or mark(*a))
+    return launches
+
+
 @pytest.mark.parametrize("depth", [20, 21])
 def test_only_occupied_partitions_are_visited(backend, monkeypatch, depth):
-    launches, mark = [], voxelize.mark_voxels
-    monkeypatch.setattr(voxelize, "mark_voxels", lambda *a: launches.append(1) or mark(*a))
-    size = 2**depth
+    launches, size = _launches(backend, monkeypatch), 2**depth
     mesh = box((0, 0, 0), (9.5,) * 3) + box((size - 9.5,) * 3, (size,) * 3)
     tree = taichi_svo.build(mesh, size, "t.octree", arch=backend)
     assert tree.voxel_count == 2 * (10**3 - 8**3)
@@ -64,7 +71,6 @@ def test_only_occupied_partitions_are_visited(backend, monkeypatch, depth):
 
 def test_a_thin_diagonal_triangle_is_binned_by_overlap(monkeypatch):
     """Its box holds 32**3 partitions."""
-    launches, mark = [], voxelize.mark_voxels
-    monkeypatch.setattr(voxelize, "mark_voxels", lambda *a: launches.append(1) or mark(*a))
+    launches = _launches("cpu", monkeypatch)
     tree = taichi_svo.build(([(0, 0, 0), (1, 0.9, 0.8), (1, 0.9, 0.8001)], [(0, 1, 2)]), 16384)
     assert len(launches) <= len(np.unique(tree.coords() // 512, axis=0)) + 5 < 120

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from taichi_svo.backend.device import Device
 from taichi_svo.backend.offline_cache import KernelCache
-from taichi_svo.cache import cache_folder
 from taichi_svo.errors import BackendError
 from taichi_svo.kernels import decorators, program, runtime
 from taichi_svo.kernels.runtime import ti
@@ -71,9 +70,11 @@ def _cuda_reserve() -> float:
 
 def initialize(arch: str, cache: KernelCache | None) -> None:
     """``ti.init`` with our settings."""
+    folder = cache.folder if cache and cache.usable else None
     settings = {
-        "offline_cache": bool(cache and cache.usable),
-        "offline_cache_file_path": cache_folder(arch),
+        "offline_cache": folder is not None,
+        # Even without a cache, Taichi crashes at exit unless this folder exists or can be made.
+        "offline_cache_file_path": str(folder or os.path.dirname(__file__)),
         "log_level": "error",
         "device_memory_GB": _cuda_reserve() if arch == "cuda" else _SNODE_RESERVE_GB,
         # CUDA reads this once, so setting it for each kernel is not enough.

@@ -1,0 +1,103 @@
+"""Kernels compiled ahead of time: when they are used, and what a bad cache does."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from support.commands import run_python
+
+pytestmark = pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+
+PRELUDE = """
+import logging, sys
+import taichi_svo
+
+logging.basicConfig(level=logging.INFO)
+
+def build():
+    corners = [(x, y, z) for x in (0, 1) for y in (0, 1) for z in (0, 1)]
+    floor = corners, [(0, 2, 4), (2, 6, 4)]
+    assert taichi_svo.build(floor, 64, arch="cpu").voxel_count == 64 * 64
+"""
+REPORT = "build(); print('taichi' in sys.modules)"
+
+
+def _run(program=REPORT, **variables):
+    environment = {**os.environ, "TAICHI_SVO_AOT": "", "TAICHI_SVO_CACHE": "cache", **variables}
+    return run_python(PRELUDE + program, env=environment)
+
+
+@pytest.fixture(scope="module")
+def _made(tmp_path_factory):
+    return tmp_path_factory.mktemp("saved") / "cache"
+
+
+@pytest.fixture
+def bundle(backend, _made):
+    """The voxelizer's file, in a cache of this test's own."""
+    if not _made.exists():
+        assert "Compiling kernels" in _run(TAICHI_SVO_CACHE=str(_made)).stderr
+    (path,) = shutil.copytree(_made, Path("cache")).glob("*/aot/*/voxelize")
+    return path
+
+
+def test_a_warm_build_neither_compiles_nor_imports_taichi(bundle):
+    result = _run()
+    assert (result.stdout, result.stderr) == ("False\n", "")
+    assert list(bundle.parent.iterdir()) == [bundle]
+
+
+@pytest.mark.parametrize("damage", ["cut", "changed"])
+def test_a_damaged_file_is_made_again(bundle, damage):
+    data = bundle.read_bytes()
+    bundle.write_bytes(data[:5000] + (b"?" + data[5001:]) * (damage == "changed"))
+    result = _run()
+    assert result.stdout == "False\n" and "Compiling kernels" in result.stderr
+    assert not _run().stderr
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [{"TAICHI_SVO_AOT": "0"}, {"TI_DEBUG": "0"}, {"TAICHI_SVO_CACHE": "program.py/cache"}],
+)
+def test_taichi_itself_takes_over(backend, variables):
+    assert _run(**variables).stdout == "True\n"
+    assert not list(Path().glob("cache/*/aot/*/*"))
+
+
+def test_a_failed_compilation_is_a_warning(backend):
+    result = _run("from taichi_svo.aot import bundles; bundles._EXPORT = '1 / 0'\n" + REPORT)
+    assert result.stdout == "True\n" and "ZeroDivisionError" in result.stderr
+
+
+def test_the_host_may_start_taichi_afterwards(bundle):
+    program = """
+build()
+import taichi as ti
+ti.init(ti.cpu)
+field = ti.field(ti.i32, 4)
+field[2] = 7
+build()
+print(field[2])
+"""
+    assert _run(program).stdout.endswith("\n7\n")
+
+
+@pytest.mark.parametrize("before", ["build()", "taichi_svo.preload('cpu')"])
+def test_a_forked_child_can_build(bundle, before):
+    program = f"""
+import multiprocessing
+{before}
+child = multiprocessing.get_context("fork").Process(target=build, daemon=True)
+child.start()
+child.join(60)
+build()
+print(child.exitcode)
+"""
+    assert _run(program).stdout == "0\n"
+
+
+def test_a_program_may_end_while_kernels_load(bundle):
+    assert not _run("taichi_svo.preload('cpu')").stderr
+    assert list(bundle.parent.iterdir()) == [bundle]
