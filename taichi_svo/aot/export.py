@@ -31,7 +31,7 @@ def _bundle(name: str, folder: Path) -> bundles.Bundle:
     if name == _STORE_MODULE:
         first_tree = ti.field(ti.i32, 1)
         store = SparseStore()
-        fields = [first_tree, store.words]
+        fields = [first_tree, store.masks]
     saved = new_aot_module()
     for number, field in enumerate(fields):
         saved.add_field(str(number), field)

@@ -9,8 +9,8 @@ from taichi_svo.errors import BackendError, InputError, OptionError
 from taichi_svo.grid import LATTICE_STEPS, MAX_DEPTH, depth_to_hold
 from taichi_svo.kernels import fields
 from taichi_svo.kernels.program import current_runtime
-from taichi_svo.kernels.rasterize import REGION_HEIGHT
 from taichi_svo.kernels.runtime import plain_type, ti
+from taichi_svo.kernels.tiles import REGION_HEIGHT
 from taichi_svo.options import finite_numbers, positive_number
 from taichi_svo.pipeline.devices import device_for
 

@@ -24,6 +24,11 @@ def lowest_bit(word: ti.u32) -> ti.i32:
 
 
 @ti.func
+def lowest_wide_bit(mask: ti.u64) -> ti.i32:
+    return count_bits(~mask & (mask - ti.u64(1)))
+
+
+@ti.func
 def octant_mask(brick: ti.u64, octant: ti.i32) -> ti.i32:
     """The 2 x 2 x 2 voxels of one octant of a brick."""
     return ti.i32(brick >> ti.u64(8 * octant)) & 255

@@ -4,19 +4,14 @@ from functools import cache
 from typing import Any
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.bits import in_brick, lowest_bit, three_at
+from taichi_svo.kernels.bits import in_brick, lowest_wide_bit, three_at
 from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.kernels.overlap import voxel_range
 from taichi_svo.kernels.program import block_size
-from taichi_svo.kernels.rasterize import (
-    REGION_HEIGHT,
-    note_if_large,
-    rasterize,
-    work_count,
-    work_item,
-)
+from taichi_svo.kernels.rasterize import rasterize
 from taichi_svo.kernels.runtime import I32s, Value, ivec3, ti, vec3
+from taichi_svo.kernels.tiles import REGION_HEIGHT, for_each_tile
 
 # How an array holds triples.
 VECTORS, ROWS, FLAT = range(3)
@@ -79,10 +74,10 @@ def snap_kernel(vertex_field: bool, vertex_form: int, face_field: bool, face_for
 
 
 @untyped_func
-def _in_region(
-    rows: Value, start: ti.i32, corner: Value, shape: Value
-) -> tuple[ivec3, ivec3, ivec3, ivec3, ivec3]:
-    """A row's corners and its first and last voxel, relative to the region."""
+def _in_region(source: Value, triangle: ti.i32) -> tuple[ivec3, ivec3, ivec3, ti.i32, ivec3, ivec3]:
+    """A row's corners, its shift, and its first and last voxel, relative to the region."""
+    rows, corner, shape = ti.static(source)
+    start = ROW_WIDTH * triangle
     shift = ti.max(rows[start + 9], 0)
     a, b, c = three_at(rows, start), three_at(rows, start + 3), three_at(rows, start + 6)
     low, high = voxel_range(a, b, c, shift, shape - 1)
@@ -90,16 +85,23 @@ def _in_region(
     if rows[start + 9] == _SKIPPED:
         high = ivec3(-1)
     origin = corner << shift
-    return a - origin, b - origin, c - origin, ti.max(low - corner, 0), high
+    return a - origin, b - origin, c - origin, shift, ti.max(low - corner, 0), high
 
 
 @ti.func
-def _set_cells(target: Value, word: Value, bits: Value) -> None:
+def _set_cells(target: Value, brick: Value, mask: Value) -> None:
     field, corner, value = ti.static(target)
-    first, rest = corner + morton_decode(ti.i64(word) << 5), bits
+    first, rest = corner + morton_decode(ti.i64(brick) << 6), mask
     while rest != 0:
-        field[first + in_brick(lowest_bit(rest))] = value
-        rest &= rest - ti.u32(1)
+        field[first + in_brick(lowest_wide_bit(rest))] = value
+        rest &= rest - ti.u64(1)
+
+
+@ti.func
+def _set_tile(
+    corners: Value, shift: Value, low: Value, high: Value, tile: Value, _: Value, target: Value
+) -> None:
+    rasterize(corners, shift, low, high, tile, _set_cells, target)
 
 
 @cache
@@ -121,18 +123,8 @@ def fill_kernels(is_field: bool, dtype: Any) -> tuple[Any, Any]:
         first_index: ivec3,
         value: dtype,
     ) -> None:
-        large[0] = 0
-        ti.loop_config(block_dim=ti.static(block_size(512)))
-        for triangle in range(count):
-            _, _, _, low, high = _in_region(rows, ROW_WIDTH * triangle, corner, shape)
-            note_if_large(large, triangle, high - low, tile_height)
-        ti.loop_config(block_dim=32)
-        for item in range(work_count(large, count, tile_height)):
-            triangle, tile = work_item(item, large, count, tile_height)
-            a, b, c, low, high = _in_region(rows, ROW_WIDTH * triangle, corner, shape)
-            if (high - low).min() >= 0:
-                target = ti.static((field, corner + first_index, value))
-                shift = rows[ROW_WIDTH * triangle + 9]
-                rasterize((a, b, c), shift, low, high, tile, _set_cells, target)
+        triangles = ti.static((_in_region, (rows, corner, shape), count))
+        target = ti.static((field, corner + first_index, value))
+        for_each_tile(triangles, tile_height, large, _set_tile, target)
 
     return kernel(clear_field), kernel(mark_field)

@@ -1,22 +1,24 @@
 """Find the lowest-numbered triangle that sets each voxel, by rasterizing once more."""
 
-from taichi_svo.kernels.bits import lowest_bit
+from taichi_svo.kernels.bits import bits_below, lowest_wide_bit
 from taichi_svo.kernels.decorators import kernel
 from taichi_svo.kernels.rasterize import rasterize
 from taichi_svo.kernels.runtime import I32s, U64s, Value, ti
-from taichi_svo.kernels.voxelize import for_each_tile, voxel_rank
+from taichi_svo.kernels.tiles import for_each_tile
+from taichi_svo.kernels.voxelize import brick_index, in_region
 
 NO_OWNER = 2**31 - 1
 
 
 @ti.func
-def _claim(target: Value, word: Value, bits: Value) -> None:
+def _claim(target: Value, brick: Value, mask: Value) -> None:
     table, owners, triangle = ti.static(target)
-    rest = bits
+    tallies, occupied, masks, voxel_starts = ti.static(table)
+    index, rest = brick_index(tallies, occupied, brick), mask
+    first, present = voxel_starts[index], masks[index]
     while rest != 0:
-        rank = voxel_rank(table, 32 * word + lowest_bit(rest))
-        ti.atomic_min(owners[rank], triangle)
-        rest &= rest - ti.u32(1)
+        ti.atomic_min(owners[first + bits_below(present, lowest_wide_bit(rest))], triangle)
+        rest &= rest - ti.u64(1)
 
 
 @ti.func
@@ -53,6 +55,6 @@ def claim_voxels(
     first: ti.i32,
 ) -> None:
     """Lower each voxel's owner to the triangles that set it, which are numbered from ``first``."""
-    region = ti.static((ti.Vector([x, y, z]), size, depth, tile_height))
+    source = ti.static((rows, width, ti.Vector([x, y, z]), size, depth))
     target = ti.static(((tallies, occupied, masks, voxel_starts), owners, first))
-    for_each_tile((rows, width, count), region, large, _claim_tile, target)
+    for_each_tile((in_region, source, count), tile_height, large, _claim_tile, target)

@@ -8,9 +8,9 @@ from taichi_svo.kernels.bits import bits_below
 from taichi_svo.kernels.decorators import kernel
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
-from taichi_svo.kernels.rasterize import row_span
 from taichi_svo.kernels.runtime import I32s, U64s, Value, ti
-from taichi_svo.kernels.voxelize import for_each_tile, voxel_rank
+from taichi_svo.kernels.tiles import for_each_tile, row_span
+from taichi_svo.kernels.voxelize import in_region, voxel_rank
 
 
 @ti.func
@@ -75,9 +75,8 @@ def count_crossings(
     corner, extent = ti.Vector([x, y, -1]), ti.Vector([size, size, z + size + 1])
     table = ti.static((tallies, occupied, masks, voxel_starts))
     target = ti.static((table, windings, crossings, size, z + 1))
-    for_each_tile(
-        (rows, width, count), (corner, extent, depth, tile_height), large, _cross_tile, target
-    )
+    source = ti.static((rows, width, corner, extent, depth))
+    for_each_tile((in_region, source, count), tile_height, large, _cross_tile, target)
 
 
 @ti.func

@@ -1,16 +1,15 @@
-"""The bit grid of one partition: u32 words indexed by Morton key, in blocks of 16**3 voxels.
+"""The bit grid of one partition: brick masks indexed by Morton key, in blocks of 16**3 voxels.
 
 Walking the blocks in order yields sorted keys, so nothing is ever sorted.
 """
 
 from taichi_svo.chunks import BLOCK_HEIGHT
 from taichi_svo.kernels.program import finalize_fields, take_fields_builder
-from taichi_svo.kernels.rasterize import REGION_HEIGHT
 from taichi_svo.kernels.runtime import ti
+from taichi_svo.kernels.tiles import REGION_HEIGHT
 
 BLOCKS = 8 ** (REGION_HEIGHT - BLOCK_HEIGHT)
-BLOCK_WORD_BITS = 7
-BLOCK_WORDS = 1 << BLOCK_WORD_BITS
+BLOCK_BRICKS = 64
 
 
 @ti.data_oriented
@@ -19,14 +18,18 @@ class SparseStore:
 
     def __init__(self) -> None:
         builder = take_fields_builder()
-        self.words = ti.field(ti.u32)
+        self.masks = ti.field(ti.u64)
         self.blocks = builder.pointer(ti.i, BLOCKS)
-        self.blocks.dense(ti.i, BLOCK_WORDS).place(self.words)
+        self.blocks.dense(ti.i, BLOCK_BRICKS).place(self.masks)
         finalize_fields(builder)
 
     @ti.func
-    def merge(self, word: ti.i32, bits: ti.u32) -> None:
-        ti.atomic_or(self.words[word], bits)
+    def merge(self, brick: ti.i32, mask: ti.u64) -> None:
+        ti.atomic_or(self.masks[brick], mask)
+
+    @ti.func
+    def mask(self, brick: ti.i32) -> ti.u64:
+        return self.masks[brick]
 
     @ti.func
     def is_used(self, block: ti.i32) -> ti.u1:
@@ -39,20 +42,27 @@ class SparseStore:
 
 @ti.data_oriented
 class PortableStore:
-    """Plain arrays with a flag for each block, for back ends without sparse SNodes."""
+    """Plain arrays with a flag for each block, where sparse SNodes or wide atomics are missing."""
 
     def __init__(self) -> None:
         builder = take_fields_builder()
-        self.words = ti.field(ti.u32)
+        self.halves = ti.field(ti.u32)
         self.used = ti.field(ti.i32)
-        builder.dense(ti.i, BLOCKS * BLOCK_WORDS).place(self.words)
+        builder.dense(ti.i, 2 * BLOCKS * BLOCK_BRICKS).place(self.halves)
         builder.dense(ti.i, BLOCKS).place(self.used)
         finalize_fields(builder)
 
     @ti.func
-    def merge(self, word: ti.i32, bits: ti.u32) -> None:
-        ti.atomic_or(self.words[word], bits)
-        self.used[word >> BLOCK_WORD_BITS] = 1
+    def merge(self, brick: ti.i32, mask: ti.u64) -> None:
+        for half in ti.static(range(2)):
+            bits = ti.u32(mask >> 32 * half)
+            if bits != 0:
+                ti.atomic_or(self.halves[2 * brick + half], bits)
+        self.used[brick >> 6] = 1
+
+    @ti.func
+    def mask(self, brick: ti.i32) -> ti.u64:
+        return ti.u64(self.halves[2 * brick]) | ti.u64(self.halves[2 * brick + 1]) << 32
 
     @ti.func
     def is_used(self, block: ti.i32) -> ti.u1:
@@ -61,5 +71,5 @@ class PortableStore:
     @ti.func
     def clear(self, block: ti.i32) -> None:
         self.used[block] = 0
-        for word in range(BLOCK_WORDS):
-            self.words[block * BLOCK_WORDS + word] = ti.u32(0)
+        for half in range(2 * BLOCK_BRICKS):
+            self.halves[2 * BLOCK_BRICKS * block + half] = ti.u32(0)
