@@ -32,6 +32,7 @@ class Device:
         self.is_cpu = arch == "cpu"
         # A large triangle is cut into tiles of this height, one for each thread.
         self.tile_height = 7 if self.is_cpu else 4
+        self.block_span = 64 if self.is_cpu else 1  # blocks of the store that one thread reads
         self.checked = False  # against a reference computed on the host
         self.guard = MappingGuard(active=arch == "vulkan")
         self._store: object = None

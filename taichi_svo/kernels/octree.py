@@ -27,8 +27,9 @@ def count_closed(keys: I64s, bricks: ti.i32, levels: ti.i32, firsts: I32s) -> No
         nodes = levels + 1
         if brick + 1 < bricks:
             difference = keys[brick] ^ keys[brick + 1]
-            nodes = 0
-            while difference != 0:
+            # The first few without a branch, which would be hard to predict.
+            nodes = 1 + ti.i32(difference >= 8) + ti.i32(difference >= 64)
+            while difference >= 512:
                 difference >>= 3
                 nodes += 1
         firsts[brick] = nodes

@@ -13,8 +13,8 @@ NO_OWNER = 2**31 - 1
 @ti.func
 def _claim(target: Value, brick: Value, mask: Value) -> None:
     table, owners, triangle = ti.static(target)
-    tallies, occupied, masks, voxel_starts = ti.static(table)
-    index, rest = brick_index(tallies, occupied, brick), mask
+    brick_starts, occupied, masks, voxel_starts = ti.static(table)
+    index, rest = brick_index(brick_starts, occupied, brick), mask
     first, present = voxel_starts[index], masks[index]
     while rest != 0:
         ti.atomic_min(owners[first + bits_below(present, lowest_wide_bit(rest))], triangle)
@@ -47,7 +47,7 @@ def claim_voxels(
     depth: ti.i32,
     tile_height: ti.i32,
     large: I32s,
-    tallies: I32s,
+    brick_starts: I32s,
     occupied: U64s,
     masks: U64s,
     voxel_starts: I32s,
@@ -56,5 +56,5 @@ def claim_voxels(
 ) -> None:
     """Lower each voxel's owner to the triangles that set it, which are numbered from ``first``."""
     source = ti.static((rows, width, ti.Vector([x, y, z]), size, depth))
-    target = ti.static(((tallies, occupied, masks, voxel_starts), owners, first))
+    target = ti.static(((brick_starts, occupied, masks, voxel_starts), owners, first))
     for_each_tile((in_region, source, count), tile_height, large, _claim_tile, target)

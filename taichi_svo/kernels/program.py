@@ -20,7 +20,7 @@ def current_arch() -> str:
 
 def block_size(on_cpu: int) -> int:
     """Loop rounds handed out at once. Vulkan promises no more than 128 threads in a group."""
-    return on_cpu if current_arch() == "cpu" else min(on_cpu, 128)
+    return on_cpu if current_arch() == "cpu" else 128
 
 
 def take_fields_builder() -> Any:

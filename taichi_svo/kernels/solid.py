@@ -63,7 +63,7 @@ def count_crossings(
     depth: ti.i32,
     tile_height: ti.i32,
     large: I32s,
-    tallies: I32s,
+    brick_starts: I32s,
     occupied: U64s,
     masks: U64s,
     voxel_starts: I32s,
@@ -73,7 +73,7 @@ def count_crossings(
     """Add the crossings under the region to ``windings``, and those in it to ``crossings``."""
     # The shaft starts one layer under the grid, where clipped triangles were flattened.
     corner, extent = ti.Vector([x, y, -1]), ti.Vector([size, size, z + size + 1])
-    table = ti.static((tallies, occupied, masks, voxel_starts))
+    table = ti.static((brick_starts, occupied, masks, voxel_starts))
     target = ti.static((table, windings, crossings, size, z + 1))
     source = ti.static((rows, width, corner, extent, depth))
     for_each_tile((in_region, source, count), tile_height, large, _cross_tile, target)
@@ -101,7 +101,7 @@ def _filled_brick(
 @kernel
 def fill_columns(
     size: ti.i32,
-    tallies: I32s,
+    brick_starts: I32s,
     occupied: U64s,
     masks: U64s,
     voxel_starts: I32s,
@@ -123,7 +123,7 @@ def fill_columns(
             for upper in range(ti.min(across, 2)):
                 key = lower + 4 * upper
                 if present >> ti.u64(key & 63) & ti.u64(1) != 0:
-                    brick = tallies[key >> 6] + bits_below(present, key & 63)
+                    brick = brick_starts[key >> 6] + bits_below(present, key & 63)
                     filled[brick] = _filled_brick(
                         masks[brick], voxel_starts[brick], column, size, windings, crossings
                     )

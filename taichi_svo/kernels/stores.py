@@ -28,8 +28,8 @@ class SparseStore:
         ti.atomic_or(self.masks[brick], mask)
 
     @ti.func
-    def mask(self, brick: ti.i32) -> ti.u64:
-        return self.masks[brick]
+    def mask(self, block: ti.i32, brick: ti.i32) -> ti.u64:
+        return self.masks[block << 6 | brick]
 
     @ti.func
     def is_used(self, block: ti.i32) -> ti.u1:
@@ -61,8 +61,9 @@ class PortableStore:
         self.used[brick >> 6] = 1
 
     @ti.func
-    def mask(self, brick: ti.i32) -> ti.u64:
-        return ti.u64(self.halves[2 * brick]) | ti.u64(self.halves[2 * brick + 1]) << 32
+    def mask(self, block: ti.i32, brick: ti.i32) -> ti.u64:
+        half = 2 * (block << 6 | brick)
+        return ti.u64(self.halves[half]) | ti.u64(self.halves[half + 1]) << 32
 
     @ti.func
     def is_used(self, block: ti.i32) -> ti.u1:

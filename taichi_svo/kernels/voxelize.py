@@ -1,12 +1,12 @@
 """Rasterize a partition's triangles into its store, and extract the occupied bricks.
 
 Extraction also fills a *block table* that finds any voxel's rank in the chunk:
-``occupied[block]`` has a bit for each brick, ``tallies[block]`` is the index of the block's first
-brick, and ``voxel_starts[brick]`` is the rank of a brick's first voxel.
+``occupied[block]`` has a bit for each brick, ``brick_starts[block]`` is the index of an occupied
+block's first brick, and ``voxel_starts[brick]`` is the rank of a brick's first voxel.
 """
 
 from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.bits import bits_below, count_bits, joined, three_at
+from taichi_svo.kernels.bits import bits_below, count_bits, joined, lowest_wide_bit, three_at
 from taichi_svo.kernels.decorators import kernel, untyped_func
 from taichi_svo.kernels.overlap import voxel_range
 from taichi_svo.kernels.program import block_size
@@ -59,61 +59,65 @@ def mark_voxels(
 
 
 @kernel
-def count_bricks(store: Value, blocks: ti.i32, tallies: I32s) -> None:
-    """``tallies`` gets each block's brick count, then each block's voxel count."""
-    ti.loop_config(block_dim=ti.static(block_size(512)))
-    for block in range(blocks):
+def count_bricks(store: Value, groups: ti.i32, span: ti.i32, tallies: I32s, occupied: U64s) -> None:
+    """``tallies`` gets the bricks in each group of ``span`` blocks, then the voxels in each."""
+    ti.loop_config(block_dim=ti.static(block_size(8)))
+    for group in range(groups):
         bricks, voxels = 0, 0
-        if store.is_used(block):
-            for brick in range(64 * block, 64 * block + 64):
-                found = count_bits(store.mask(brick))
-                bricks += ti.min(found, 1)
-                voxels += found
-        tallies[block] = bricks
-        tallies[blocks + block] = voxels
+        for block in range(group * span, group * span + span):
+            present = ti.u64(0)
+            if store.is_used(block):
+                for brick in range(64):
+                    mask = store.mask(block, brick)
+                    present |= ti.u64(mask != 0) << ti.u64(brick)
+                    voxels += count_bits(mask)
+                bricks += count_bits(present)
+            occupied[block] = present
+        tallies[group] = bricks
+        tallies[groups + group] = voxels
 
 
 @kernel
 def extract_bricks(
     store: Value,
-    blocks: ti.i32,
+    groups: ti.i32,
+    span: ti.i32,
     tallies: I32s,
+    occupied: U64s,
     first_key: Halves,
     keep: ti.i32,
     keys: I64s,
     masks: U64s,
+    brick_starts: I32s,
     voxel_starts: I32s,
-    occupied: U64s,
 ) -> None:
     """Empty the store, into the arrays if ``keep``. ``tallies`` has been scanned."""
-    ti.loop_config(block_dim=ti.static(block_size(512)))
-    for block in range(blocks):
-        present = ti.u64(0)
-        if store.is_used(block):
-            index = tallies[block]
-            rank = tallies[blocks + block] - tallies[blocks]
-            for brick in range(64 * keep):
-                mask = store.mask(64 * block + brick)
-                if mask != 0:
-                    keys[index] = joined(first_key) + 64 * block + brick
-                    masks[index] = mask
-                    voxel_starts[index] = rank
-                    present |= ti.u64(1) << ti.u64(brick)
+    ti.loop_config(block_dim=ti.static(block_size(8)))
+    for group in range(groups):
+        index, rank = tallies[group], tallies[groups + group] - tallies[groups]
+        for block in range(group * span, group * span + span):
+            if occupied[block] != 0:
+                brick_starts[block] = index
+                key, rest = joined(first_key) + 64 * block, occupied[block] * ti.u64(keep)
+                while rest != 0:
+                    brick = lowest_wide_bit(rest)
+                    mask = store.mask(block, brick)
+                    keys[index], masks[index], voxel_starts[index] = key + brick, mask, rank
                     index += 1
                     rank += count_bits(mask)
-            store.clear(block)
-        occupied[block] = present
+                    rest &= rest - ti.u64(1)
+                store.clear(block)
 
 
 @ti.func
-def brick_index(tallies: Value, occupied: Value, brick: ti.i32) -> ti.i32:
+def brick_index(brick_starts: Value, occupied: Value, brick: ti.i32) -> ti.i32:
     """Where an occupied brick stands in its chunk, given its key in the region."""
-    return tallies[brick >> 6] + bits_below(occupied[brick >> 6], brick & 63)
+    return brick_starts[brick >> 6] + bits_below(occupied[brick >> 6], brick & 63)
 
 
 @ti.func
 def voxel_rank(table: Value, key: ti.i32) -> ti.i32:
     """Where a voxel that is set stands in its chunk, given its key in the region."""
-    tallies, occupied, masks, voxel_starts = ti.static(table)
-    brick = brick_index(tallies, occupied, key >> 6)
+    brick_starts, occupied, masks, voxel_starts = ti.static(table)
+    brick = brick_index(brick_starts, occupied, key >> 6)
     return voxel_starts[brick] + bits_below(masks[brick], key & 63)

@@ -16,13 +16,17 @@ from taichi_svo.arrays import Array
 from taichi_svo.storage.spool import write_all
 
 PAGE = 4096
+_HUGE_PAGE = 2 << 20
 _LEAST_RATE = 5e8  # bytes a second; a slower disk is better served by the cache
 _GRACE_SECONDS = 0.1
 
 
 def page_aligned(size: int) -> Array:
-    memory = np.empty(size + PAGE, np.uint8)
-    return memory[-memory.ctypes.data % PAGE :][:size]
+    """A large buffer lies wholly in huge pages, which a disk takes in far fewer requests."""
+    unit = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else PAGE
+    size += -size % unit
+    memory = np.empty(size + unit, np.uint8)  # from 4 MB on, NumPy asks Linux for huge pages
+    return memory[-memory.ctypes.data % unit :][:size]
 
 
 class DirectFile:

@@ -1,10 +1,11 @@
 """Write a file on a second thread, while the next chunk is computed.
 
-Taichi holds the interpreter lock while a kernel runs. So the thread gets one large write at a
-time, and the caller waits until that write is under way.
+Taichi's Python side holds the interpreter lock while a kernel runs. So the thread gets few and
+large writes, and a caller that wakes it waits until the write is under way.
 """
 
 import threading
+from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -14,18 +15,19 @@ from taichi_svo.storage.direct import PAGE, DirectFile, page_aligned
 from taichi_svo.storage.spool import write_all
 
 _FLUSH_BYTES = 1 << 20
+_QUEUED_WRITES = 2  # so that a small chunk need not wait for the write of a large one
 
 
 class BackgroundWriter:
-    """Appends to an existing file, from any position on. Two buffers take turns."""
+    """Appends to an existing file, from any position on. A few buffers take turns."""
 
     def __init__(self, name: str) -> None:
         self.name = name
         self._file = open(name, "r+b", buffering=0)  # noqa: SIM115
         self._direct = DirectFile(name)
-        self._thread, self._writing = ThreadPoolExecutor(1), Future[None]()
-        self._writing.set_result(None)
-        self._buffer, self._spare = page_aligned(PAGE), page_aligned(PAGE)
+        self._thread = ThreadPoolExecutor(1)
+        self._writes: deque[tuple[Future[None], Array]] = deque()  # each with its buffer
+        self._buffer = page_aligned(PAGE)
         # The buffer begins at the page of `_start`, and holds the file's bytes up to `_end`.
         self._start = self._end = 0
 
@@ -54,24 +56,34 @@ class BackgroundWriter:
 
     def finish(self) -> None:
         self._submit(self._end)
-        self._writing.result()
+        for write, _ in self._writes:
+            write.result()
 
     def close(self) -> None:
-        self._thread.shutdown()
+        self._thread.shutdown(cancel_futures=True)
         self._direct.close()
         self._file.close()
 
     def _submit(self, stop: int) -> None:
-        """Hand over what lies before ``stop``, and move the rest to the other buffer."""
-        self._writing.result()
-        if stop > self._start:
-            held = self._buffer[self._start % PAGE :][: self._end - self._start]
-            ready, rest = np.split(held, [stop - self._start])
-            self._spare[: len(rest)] = rest
-            under_way = threading.Event()
-            self._writing = self._thread.submit(self._write, self._start, ready, under_way)
-            self._buffer, self._spare, self._start = self._spare, self._buffer, stop
+        """Hand over what lies before ``stop``, and move the rest to another buffer."""
+        if stop == self._start:
+            return
+        held = self._buffer[self._start % PAGE :][: self._end - self._start]
+        ready, rest = np.split(held, [stop - self._start])
+        is_idle, under_way = all(write.done() for write, _ in self._writes), threading.Event()
+        write = self._thread.submit(self._write, self._start, ready, under_way)
+        self._writes.append((write, self._buffer))
+        if is_idle:
             under_way.wait()
+        self._buffer, self._start = self._free_buffer(), stop
+        self._buffer[: len(rest)] = rest
+
+    def _free_buffer(self) -> Array:
+        if len(self._writes) <= _QUEUED_WRITES:
+            return page_aligned(PAGE)
+        write, buffer = self._writes.popleft()
+        write.result()
+        return buffer
 
     def _write(self, position: int, data: Array, under_way: threading.Event) -> None:
         try:

@@ -19,13 +19,13 @@ class Surface:
     """The voxels that triangles set in a cell, with the block table of `kernels.voxelize`."""
 
     chunk: DeviceChunk  # which may be empty
-    tallies: DeviceArray
+    brick_starts: DeviceArray
     occupied: DeviceArray
     voxel_starts: DeviceArray
 
     @property
     def table(self) -> tuple[DeviceArray, ...]:
-        return self.tallies, self.occupied, self.chunk.masks, self.voxel_starts
+        return self.brick_starts, self.occupied, self.chunk.masks, self.voxel_starts
 
 
 class TriangleFeed:
@@ -80,9 +80,13 @@ class SurfaceVoxelizer:
     def _extract(self, cell: Cell) -> Surface | None:
         scratch, store = self._scratch, self._store
         blocks = 8 ** max(0, cell.height - BLOCK_HEIGHT)
-        tallies = scratch.get("tallies", 2 * blocks + 1)
-        self._kernels.count_bricks(store, blocks, tallies)
-        bricks, total = scratch.scan(tallies, 2 * blocks, probe=blocks)
+        span = min(blocks, self._device.block_span)
+        groups = blocks // span
+        tallies = scratch.get("tallies", 2 * groups + 1)
+        occupied = scratch.get("occupied", blocks, np.uint64)
+        counted = store, groups, span, tallies, occupied
+        self._kernels.count_bricks(*counted)
+        bricks, total = scratch.scan(tallies, 2 * groups, probe=groups)
         voxels = total - bricks
         # A lone voxel brings a brick and its ancestors, and costs several times as much.
         weight = max(voxels, 2 * voxels // 3 + 4 * bricks)
@@ -90,10 +94,10 @@ class SurfaceVoxelizer:
         keys = scratch.get("keys", bricks * keep, np.int64)
         masks = scratch.get("masks", bricks * keep, np.uint64)
         voxel_starts = scratch.get("voxel starts", bricks * keep)
-        occupied = scratch.get("occupied", blocks, np.uint64)
+        brick_starts = scratch.get("brick starts", blocks)
         first_key = halves(cell.first_key >> BRICK_BITS)
         self._kernels.extract_bricks(
-            store, blocks, tallies, first_key, keep, keys, masks, voxel_starts, occupied
+            *counted, first_key, keep, keys, masks, brick_starts, voxel_starts
         )
         chunk = DeviceChunk(cell, keys, masks, voxels, device=self._device, brick_count=bricks)
-        return Surface(chunk, tallies, occupied, voxel_starts) if keep else None
+        return Surface(chunk, brick_starts, occupied, voxel_starts) if keep else None
