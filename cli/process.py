@@ -15,7 +15,7 @@ _START_UP_SECONDS = 1.5  # which make many objects and little garbage
 def run_and_exit(command: Callable[[], object]) -> NoReturn:
     """Tidy up, but leave it to the system to free the interpreter, which takes Python a while."""
     gc.disable()
-    collector = threading.Timer(_START_UP_SECONDS, gc.enable)
+    collector = threading.Timer(_START_UP_SECONDS, _start_collecting)
     collector.daemon = True
     collector.start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin beside ours
@@ -33,3 +33,8 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
         sys.stdout.flush()
         sys.stderr.flush()
     os._exit(status)
+
+
+def _start_collecting() -> None:
+    gc.freeze()  # or the first collection would walk all that the imports made
+    gc.enable()

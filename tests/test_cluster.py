@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from support.models import blob, box, contents, folder_contents
 from support.samples import sample
 
 import taichi_svo
+from taichi_svo.dag import merge
 
 
 @contextmanager
@@ -46,6 +48,12 @@ def client(tmp_path_factory):
         yield connection
 
 
+@pytest.fixture
+def shared_merges(monkeypatch):
+    """Even a small level of a DAG is merged by all workers."""
+    monkeypatch.setattr(merge, "LEAST_SHARE_BYTES", 64)
+
+
 def _rod():
     """Across several partitions, with few voxels."""
     return blob(3).apply_scale((1, 0.04, 0.06))
@@ -72,6 +80,10 @@ def test_equal_to_a_local_build(client, size, options):
     _assert_as_local(_rod(), size, {"client": client}, **options)
 
 
+def test_workers_share_the_merging_of_a_dag(client, shared_merges):
+    _assert_as_local(_rod(), 4096, {"client": client}, [".svdag"], geometry_only=True)
+
+
 def test_a_huge_sparse_grid_by_address(client):
     mesh = box((0, 0, 0), (600, 9, 9)) + box((2**20 - 9,) * 3, (2**20,) * 3)
     _assert_as_local(mesh, 2**20, {"scheduler": client.scheduler.address})
@@ -86,13 +98,15 @@ def test_an_empty_tree(client):
     _assert_as_local(_rod(), 1024, {"client": client}, bounds=(50, 50, 50, 51, 51, 51))
 
 
-@pytest.mark.parametrize("fatal_stage", ["voxelize", "write"])
-def test_a_worker_is_killed_in_mid_build(client, fatal_stage):
+@pytest.mark.parametrize(
+    ("fatal_stage", "share"), [("voxelize", 0.01), ("voxelize", 0.6), ("merge", 0)]
+)
+def test_a_worker_is_killed_in_mid_build(client, shared_merges, fatal_stage, share):
     with _worker(client.scheduler.address) as victim:
         wait_until(lambda: victim.pid in client.run(os.getpid).values())
 
         def kill(stage, fraction):
-            if stage == fatal_stage and 0 < fraction < 1:
+            if stage == fatal_stage and share <= fraction < 1:
                 victim.kill()
 
         _assert_as_local(_rod(), 4096, {"client": client, "progress": kill}, levels=True)
@@ -138,6 +152,18 @@ def test_unfit_workers_are_reported_before_any_work(client, target, stand_in, me
     finally:
         client.run(unpatch, workers=worker)
     assert stages == ["connect"] and not folder_contents()
+
+
+def test_a_scratch_folder_that_workers_lack(client, tmp_path_factory):
+    scratch = tmp_path_factory.mktemp("scratch")
+
+    def remove(stage, fraction):
+        if stage == "connect":
+            scratch.rmdir()
+
+    with pytest.raises(taichi_svo.BackendError, match=f"cannot write to {re.escape(str(scratch))}"):
+        taichi_svo.build(_rod(), 64, "t.octree", client=client, temp_dir=scratch, progress=remove)
+    assert not folder_contents()
 
 
 def test_an_unreachable_scheduler():

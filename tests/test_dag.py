@@ -8,7 +8,7 @@ from support import oracle
 from support.models import blob, box, contents, random_grid
 
 import taichi_svo
-from taichi_svo.dag import reducer, table
+from taichi_svo.dag import crew, merge, reducer, repeats, table
 from taichi_svo.formats.trees import svdag
 
 
@@ -44,7 +44,11 @@ def test_minimal_with_collisions_and_with_spilling(backend, depth, monkeypatch, 
     )
     tree.save("spilled.svdag")
     assert depth < 8 or len(generations[0]) > 1
-    assert contents("collided") == contents("spilled") == contents("plain")
+    monkeypatch.setattr(crew.Workshop, "size", 3)
+    monkeypatch.setattr(merge, "LEAST_SHARE_BYTES", 1)
+    monkeypatch.setattr(repeats, "MIX", np.full(4, 2**62, np.uint64))
+    tree.save("shared.svdag")
+    assert contents("collided") == contents("spilled") == contents("shared") == contents("plain")
 
 
 def test_an_asymmetric_model_is_the_right_way_round(backend):

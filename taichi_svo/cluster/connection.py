@@ -1,16 +1,16 @@
 """Reach a Dask cluster, check its workers, and run tasks on them."""
 
 import asyncio
+import itertools
 import logging
-import queue
+import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from taichi_svo import __version__
 from taichi_svo.cluster import probe
@@ -18,10 +18,8 @@ from taichi_svo.errors import BackendError, OptionError
 from taichi_svo.pipeline.local import Run
 from taichi_svo.storage.spool import SharedSpool
 
-T = TypeVar("T")
-
 _CONNECT_SECONDS = 5
-_RESULT_SECONDS = 30
+_RESULT_SECONDS = 10
 _WORKER_WAIT_SECONDS = 60
 
 
@@ -29,51 +27,57 @@ class Cluster:
     """A client, and the folder that it shares with the workers."""
 
     def __init__(self, client: Any, run: Run) -> None:
-        self._client, self._progress = client, run.progress
+        self._client = client
         self.folder = run.outputs[0].folder
-        self._progress("connect", 0.0)
+        self._name, self._numbers = f"taichi_svo-{uuid.uuid4().hex}", itertools.count()
+        self._unfinished: set[Any] = set()
+        run.progress("connect", 0.0)
         self._await_workers()
-        self._check_workers([output.folder for output in run.outputs])
+        shared = {str(output.folder): output.folder.parents[1] for output in run.outputs}
+        if scratch := run.budget.temp_dir:
+            shared[str(scratch)] = scratch
+        self._check_workers(shared)
         self.spool = SharedSpool.within(self.folder)  # for the triangles
 
-    def worker_count(self) -> int:
-        return len(self._client.nthreads())
+    def workers(self) -> list[str]:
+        return list(self._client.nthreads())
 
-    def map(self, stage: str, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
-        """The results in order. Dask runs again whatever a lost worker had."""
-        self._progress(stage, 0.0)
-        finished: queue.SimpleQueue[int] = queue.SimpleQueue()
-        name, waiting, results = f"{stage}-{uuid.uuid4().hex}", {}, {}
-        try:
-            for number, task in enumerate(tasks):
-                # Bound, or Dask would search the task for futures and rebuild its dataclasses.
-                future = self._client.submit(partial(function, task), key=f"{name}-{number}")
-                future.add_done_callback(lambda _, number=number: finished.put(number))
-                waiting[number] = future
-            while waiting:
-                try:
-                    number = finished.get(timeout=1)
-                    results[number] = waiting[number].result(timeout=_RESULT_SECONDS)
-                except queue.Empty:
-                    self._await_workers()
-                except (
-                    TimeoutError,
-                    asyncio.TimeoutError,
-                ):  # lost, and being redone
-                    finished.put(number)
-                    self._await_workers()
-                else:
-                    waiting.pop(number).release()
-                    self._progress(stage, len(results) / len(tasks))
-        except BaseException:
+    def submit(self, task: Callable[..., Any], *needs: Sequence[Any], on: str | None = None) -> Any:
+        """A future of ``task``, called with a list of results for each of these lists of futures.
+
+        It runs on the named worker, if that lives. Dask runs again whatever a lost worker had.
+        """
+        # As bytes, which Dask neither searches nor rebuilds, and the scheduler need not unpack.
+        arguments = pickle.dumps(task), *map(list, needs)
+        place = {"workers": [on], "allow_other_workers": True} if on else {}
+        number = next(self._numbers)
+        key = f"{self._name}-{number}"
+        future = self._client.submit(probe.call, *arguments, key=key, priority=-number, **place)
+        self._unfinished.difference_update(*needs)  # they go with the future that needs them
+        self._unfinished.add(future)
+        return future
+
+    def cancel(self) -> None:
+        if self._unfinished:
             with suppress(Exception):
-                self._client.cancel(list(waiting.values()))
-            raise
-        return [results[number] for number in range(len(tasks))]
+                self._client.cancel(list(self._unfinished))
+
+    def result(self, future: Any) -> Any:
+        while True:
+            try:
+                result = future.result(timeout=_RESULT_SECONDS)
+            except (TimeoutError, asyncio.TimeoutError):
+                if future.status == "error":
+                    raise
+                self._await_workers()
+            else:
+                self._unfinished.remove(future)
+                future.release()
+                return result
 
     def _await_workers(self) -> None:
         deadline = time.monotonic() + _WORKER_WAIT_SECONDS
-        while not self.worker_count():
+        while not self.workers():
             if time.monotonic() > deadline:
                 raise BackendError(
                     f"The cluster has had no workers for {_WORKER_WAIT_SECONDS} s. "
@@ -81,10 +85,11 @@ class Cluster:
                 )
             time.sleep(0.2)
 
-    def _check_workers(self, folders: list[Path]) -> None:
+    def _check_workers(self, folders: dict[str, Path]) -> None:
+        """``folders`` maps those to try to the names by which the user knows them."""
         remedy = f"Install taichi-svo {__version__} on every worker."
         try:
-            findings = self._client.run(probe.inspect_worker, [str(folder) for folder in folders])
+            findings = self._client.run(probe.inspect_worker, list(folders))
         except Exception as error:
             raise BackendError(f"A worker cannot run taichi-svo ({error}). {remedy}") from error
         for address, (version, hidden) in findings.items():
@@ -92,8 +97,8 @@ class Cluster:
                 raise BackendError(f"The worker {address} runs taichi-svo {version}. {remedy}")
             if hidden:
                 raise BackendError(
-                    f"The worker {address} cannot write to {Path(hidden[0]).parents[1]}. Put the "
-                    "output in a folder that all workers have under the same path."
+                    f"The worker {address} cannot write to {folders[hidden[0]]}. Put the output "
+                    "and the scratch files in folders that all workers have under the same path."
                 )
 
 
@@ -110,7 +115,9 @@ def connected(scheduler: str | None, client: Any, run: Run) -> Iterator[Cluster]
         if client is None:
             client = stack.enter_context(_connect(str(scheduler)))
         try:
-            yield Cluster(client, run)
+            cluster = Cluster(client, run)
+            stack.callback(cluster.cancel)
+            yield cluster
         except (
             distributed.KilledWorker,
             distributed.CancelledError,

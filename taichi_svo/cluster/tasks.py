@@ -6,7 +6,7 @@ from pathlib import Path
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import Cell, Layout
 from taichi_svo.dag.tiers import Generation
-from taichi_svo.octree.assembler import Position
+from taichi_svo.octree.assembler import Position, Subtree
 from taichi_svo.pipeline.kept import KeptChunk
 from taichi_svo.storage.spool import Stored
 from taichi_svo.voxelize.job import Job
@@ -19,17 +19,17 @@ class Setting:
     arch: str
     budget: Budget
     folder: Path
+    modules: list[str]  # of `kernels`
 
 
 @dataclass
 class VoxelizeTask:
     """The first phase, for a run of parts."""
 
-    setting: Setting
     job: Job  # without its textures
     textures: list[Stored]
     shafts: list[Part]
-    parts: list[Part]
+    cells: list[tuple[Cell, list[Part]]]
     count_records: bool
     keep_chunks: bool
     reduce: bool
@@ -37,7 +37,7 @@ class VoxelizeTask:
 
 @dataclass
 class Piece:
-    """An occupied part."""
+    """An occupied cell that belongs to one run alone."""
 
     cell: Cell
     voxels: int = 0
@@ -47,17 +47,9 @@ class Piece:
 
 
 @dataclass
-class Voxelized:
-    arch: str
-    pieces: list[Piece]
-    generations: list[Generation]
-
-
-@dataclass
 class WriteTask:
     """The second phase: the same run, now that its places in the files are known."""
 
-    setting: Setting
     layout: Layout
     pieces: list[Piece]
     octrees: list[tuple[str, str]]  # node file and data file
@@ -66,10 +58,10 @@ class WriteTask:
 
 
 @dataclass
-class MergeTask:
-    """The last phase of a DAG: join what the runs reduced."""
+class Outcome:
+    """Of a turn: what it made of one run, and the roots of the pieces that it wrote."""
 
-    setting: Setting
-    depth: int
-    generations: list[Generation]
-    name: str
+    arch: str
+    pieces: list[Piece] = field(default_factory=list)
+    generations: list[Generation] = field(default_factory=list)
+    roots: list[Subtree] = field(default_factory=list)

@@ -1,120 +1,132 @@
-"""Merge the generations of one level into its distinct nodes, out of core.
+"""Merge the generations of one level into its distinct nodes, out of core and in shares.
 
-A node's final *reference* is 1 plus its word offset in the level. Nodes stay in the order of
-their first appearance, so the result does not depend on where generations ended.
-
-Equal rows meet in hash buckets. Each repeat is reported to the generation of its first
-appearance, which, when its turn comes, forwards the reference to the later one.
+Equal rows meet in hash buckets. Each repeat is reported to its own generation, which skips it, and
+to that of its first appearance, which answers with the reference.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import Device, Scratch
-from taichi_svo.budget import Budget
-from taichi_svo.dag.table import NodeTable
+from taichi_svo.arrays import Array, run_starts, spans
+from taichi_svo.dag.crew import Crew, Pending, Workshop
+from taichi_svo.dag.levels import Level, Share, children_of, numbered_batches, references
+from taichi_svo.dag.repeats import find_repeats, hashes_of
 from taichi_svo.formats.trees import svdag
-from taichi_svo.storage.bins import Bin, Bins
+from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool, Stored
 
+LEAST_SHARE_BYTES = 1 << 20  # for less, handing it over takes longer than merging it
+_MOST_SHARES = 64  # each reads from every other
 _BYTES_PER_BUCKETED_ROW = 64
-_MIX = np.arange(3, 11, 2, dtype=np.uint64) ** 23 * np.uint64(0x9E3779B97F4A7C15)
+_CACHED_ROWS = 1 << 17  # a bucket of this size stays in the processor's cache
+_MOST_CACHED_BUCKETS = 32  # more would be read in too small pieces
+_TRANSLATED_ROWS = 1 << 12
 
 
 @dataclass
-class Level:
-    """Distinct rows of child references (or of brick masks), in their final order."""
+class _Report:
+    """The repeats in some buckets."""
 
-    rows: list[Stored] = field(default_factory=list)
-    nodes: int = 0
-    words: int = 0
-
-
-class LevelMerger:
-    """``references`` turns each generation's child ids into references, unless they are."""
-
-    def __init__(
-        self,
-        device: Device,
-        budget: Budget,
-        generations: Sequence[Stored],
-        references: Sequence[Stored] | None,
-    ) -> None:
-        self._device, self._budget = device, budget
-        self._generations, self._references = generations, references
-        self._width = generations[0].shape[1]
-
-    def merge(self, spool: Spool) -> tuple[Level, list[Stored]]:
-        """The level, and for each generation the reference of each id."""
-        mail = Spool(self._budget)
-        repeats = Bins(mail, len(self._generations), 3, np.uint32)  # id, later generation, id there
-        answers = Bins(mail, len(self._generations), 2, np.uint32)  # id, reference
-        if len(self._generations) > 1:
-            for bucket in self._buckets():
-                self._find_repeats(bucket, repeats)
-        level, maps = Level(), []
-        for number, generation in enumerate(self._generations):
-            references = np.zeros(len(generation) + 1, np.uint32)
-            for answer in answers[number].batches(self._budget.batch_nodes):
-                references[answer[:, 0]] = answer[:, 1]
-            for first_id, rows in self._rows(number):
-                fresh = np.flatnonzero(references[first_id : first_id + len(rows)] == 0)
-                references[first_id + fresh] = _append(level, rows.take(fresh, axis=0), spool)
-            for repeat in repeats[number].batches(self._budget.batch_nodes):
-                answers.add(repeat[:, 1], np.stack([repeat[:, 2], references[repeat[:, 0]]], 1))
-            maps.append(Stored.put(spool, references))
-        return level, maps
-
-    def _rows(self, number: int) -> Iterator[tuple[int, Array]]:
-        """(id of the first row, rows with final references) of one generation."""
-        references = None if self._references is None else self._references[number].load()
-        first_id = 1
-        for rows in self._generations[number].batches(self._budget.batch_nodes):
-            yield first_id, rows if references is None else references.take(rows)
-            first_id += len(rows)
-
-    def _buckets(self) -> Iterator[Bin]:
-        """Rows followed by their generation and id. Equal rows share a bucket."""
-        total = sum(map(len, self._generations))
-        count = total * _BYTES_PER_BUCKETED_ROW // self._budget.table_bytes + 1
-        buckets = Bins(Spool(self._budget), count, self._width + 2, np.uint32)
-        for number in range(len(self._generations)):
-            for first_id, rows in self._rows(number):
-                tagged = np.empty((len(rows), self._width + 2), np.uint32)
-                tagged[:, :-2], tagged[:, -2] = rows, number
-                tagged[:, -1] = np.arange(first_id, first_id + len(rows))
-                hashes = rows.view(np.uint64) @ _MIX[: self._width // 2]
-                buckets.add((hashes >> 32) * count >> 32, tagged)
-        return (buckets[number] for number in range(count))
-
-    def _find_repeats(self, bucket: Bin, repeats: Bins) -> None:
-        scratch = Scratch(self._device)
-        table = NodeTable(scratch, self._width)
-        origins = np.empty((bucket.count + 1, 2), np.uint32)  # of each distinct row
-        for tagged in bucket.batches(self._budget.batch_nodes):
-            known = table.count
-            rows = scratch.upload("rows", tagged.view(np.int32)[:, :-2])
-            ids = self._device.download(table.intern(rows, len(tagged)), len(tagged), np.int32)
-            first = ids > np.maximum.accumulate(np.concatenate([[known], ids[:-1]]))
-            origins[ids[first]] = tagged[first, -2:]
-            origin = origins[ids[~first]]
-            repeats.add(origin[:, 0], np.column_stack([origin[:, 1], tagged[~first, -2:]]))
+    later: Bins  # by the repeat's generation: its id
+    earlier: Bins  # by that of the first appearance: the id there, the repeat's generation and id
 
 
-def _append(level: Level, rows: Array, spool: Spool) -> Array:
-    """Add distinct rows to a level, and return their references."""
-    sizes = 1 + np.bitwise_count(svdag.child_masks(children_of(rows))).astype(np.int64)
-    references: Array = level.words + 1 + np.cumsum(sizes) - sizes
-    level.rows.append(Stored.put(spool, rows))
-    level.nodes += len(rows)
-    level.words += int(sizes.sum())
-    svdag.check_size(level.words)
-    return references
+def merge_level(crew: Crew, rows: Sequence[Stored], below: Sequence[Pending]) -> list[Pending]:
+    """A `Level`. ``rows`` hold ids of the level ``below``, or without one their final values."""
+    sizes = np.array([4 * len(stored) * stored.shape[1] for stored in rows])
+    count = min(crew.size, _MOST_SHARES, int(sizes.sum()) // LEAST_SHARE_BYTES)
+    if count <= 1:
+        return [crew.run(partial(_merge_alone, dict(enumerate(rows))), below)]
+    middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
+    edges = itertools.pairwise([*run_starts((middles * count).astype(int)).tolist(), len(rows)])
+    shares = [{number: rows[number] for number in range(*edge)} for edge in edges]
+    total = sum(map(len, rows))
+    scattered = [crew.run(partial(_scatter, share, total, count), below) for share in shares]
+    reports = [crew.run(partial(_compare, len(rows), n, count), scattered) for n in range(count)]
+    return [crew.run(partial(_number, share, len(rows)), reports) for share in shares]
 
 
-def children_of(rows: Array) -> Array:
-    """(n, 8), zero where there is no child. A brick's children are the bytes of its mask."""
-    return rows if rows.shape[1] == 8 else rows.view(np.uint8)
+def translated(rows: Array, of_id: Array | None, result: Array) -> Array:
+    """Fill ``result`` with the rows, their ids turned into references."""
+    if of_id is None:
+        result[:] = rows
+    else:  # in pieces, because NumPy first widens the ids
+        for span in spans(len(rows), _TRANSLATED_ROWS):
+            result[span] = of_id.take(rows[span], mode="clip")
+    return result
+
+
+def _merge_alone(rows: dict[int, Stored], shop: Workshop, below: Level) -> Share:
+    def in_private() -> Workshop:
+        return Workshop(shop.device, shop.budget, Spool(shop.budget))
+
+    reports = []
+    if len(rows) > 1:
+        buckets = _scatter(rows, sum(map(len, rows.values())), 1, in_private(), below)
+        reports.append(_compare(len(rows), 0, 1, in_private(), [buckets]))
+        del buckets
+    return _number(rows, len(rows), shop, reports)
+
+
+def _scatter(
+    rows: dict[int, Stored], total: int, shares: int, shop: Workshop, below: Level
+) -> Bins:
+    """Rows followed by their generation and id. Equal rows share a bucket."""
+    budget, width = shop.budget, next(iter(rows.values())).shape[1]
+    fitting = total * _BYTES_PER_BUCKETED_ROW // budget.table_bytes
+    count = max(fitting, min(total // _CACHED_ROWS, _MOST_CACHED_BUCKETS)) // shares * shares
+    count += shares
+    buckets = Bins(shop.spool, count, width + 2, np.uint32)
+    for generation, stored in rows.items():
+        of_id = references(below, generation, budget.batch_nodes) if below else None
+        for ids, batch in numbered_batches(stored, budget.batch_nodes):
+            tagged = np.empty((len(batch), width + 2), np.uint32)
+            hashes = hashes_of(translated(batch, of_id, tagged[:, :-2]).view(np.uint64))
+            tagged[:, -2], tagged[:, -1] = generation, np.arange(ids.start, ids.stop)
+            buckets.add((hashes >> 32) * count >> 32, tagged)
+    return buckets
+
+
+def _compare(
+    generations: int, number: int, shares: int, shop: Workshop, scattered: Sequence[Bins]
+) -> _Report:
+    later, earlier = (Bins(shop.spool, generations, width, np.uint32) for width in (1, 3))
+    for bucket in range(number, len(scattered[0].counts), shares):
+        pieces = [rows for bins in scattered for rows in bins[bucket].segments()]
+        if not pieces:
+            continue
+        tagged = np.concatenate(pieces).view(np.uint64)
+        del pieces
+        repeats, firsts = find_repeats(tagged[:, :-1])
+        both = np.stack([tagged[firsts, -1], tagged[repeats, -1]], axis=1).view(np.uint32)
+        later.add(both[:, 2], both[:, 3:])
+        earlier.add(both[:, 0], both[:, 1:])
+    return _Report(later, earlier)
+
+
+def _number(
+    rows: dict[int, Stored], generations: int, shop: Workshop, reports: Sequence[_Report]
+) -> Share:
+    share, size = Share(rows, Bins(shop.spool, generations, 2, np.uint32)), shop.budget.batch_nodes
+    for generation, stored in rows.items():
+        firsts = np.ones(len(stored) + 1, np.uint32)
+        for report in reports:
+            for repeats in report.later[generation].batches(size):
+                firsts[repeats[:, 0]] = 0
+        for ids, batch in numbered_batches(stored, size):
+            fresh = firsts[ids]
+            words = fresh * (1 + np.bitwise_count(svdag.child_masks(children_of(batch))))
+            ends = np.cumsum(words, dtype=np.int64)
+            share.nodes += int(np.count_nonzero(fresh))
+            firsts[ids] = fresh * (share.words + 1 + ends - words)
+            share.words += int(ends[-1])
+            svdag.check_size(share.words)
+        for report in reports:
+            for asked in report.earlier[generation].batches(size):
+                share.repeats.add(asked[:, 1], np.stack([asked[:, 2], firsts[asked[:, 0]]], 1))
+        share.firsts[generation] = Stored.put(shop.spool, firsts)
+    return share

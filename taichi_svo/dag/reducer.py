@@ -9,7 +9,7 @@ from taichi_svo.backend.device import Device, Scratch
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_HEIGHT, Chunk
 from taichi_svo.dag.table import NodeTable
-from taichi_svo.dag.tiers import TIER_LEVELS, Entries, Generation
+from taichi_svo.dag.tiers import TIER_LEVELS, Entries, Generation, Roots
 from taichi_svo.storage.spool import Spool, Stored
 
 
@@ -26,7 +26,7 @@ class Reducer:
         self._waiting: list[Entries] = []
         self._waiting_count = 0
         self._tables: list[NodeTable] = []
-        self._roots: list[tuple[Stored, Stored, Stored]] = []
+        self._roots: Roots = []
         self._generations: list[Generation] = []
 
     def add_chunk(self, chunk: Chunk) -> None:

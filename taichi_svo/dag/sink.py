@@ -1,9 +1,12 @@
 """Stream chunks into .svdag files."""
 
+from functools import partial
+
 from taichi_svo.backend.device import Device
 from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_HEIGHT, Chunk, Layout, Sink
-from taichi_svo.dag.assemble import write_dag_file
+from taichi_svo.dag.assemble import write_dag, write_to_file
+from taichi_svo.dag.crew import Workshop
 from taichi_svo.dag.files import DagFiles
 from taichi_svo.dag.reducer import Reducer
 from taichi_svo.storage.publish import Output
@@ -26,6 +29,6 @@ class DagSink(Sink):
             self._files.data.append(chunk.payload)
 
     def finish(self) -> None:
-        generations, name = self._reducer.finish(), self._files.name
-        counts = write_dag_file(self._device, self._depth, self._budget, generations, name)
-        self._files.finish(*counts, self._voxels)
+        shop, name = Workshop(self._device, self._budget, Spool(self._budget)), self._files.name
+        counts = write_dag(shop, self._depth, self._reducer.finish(), partial(write_to_file, name))
+        self._files.finish(counts.nodes, counts.words, self._voxels)

@@ -21,9 +21,13 @@ class Entries(NamedTuple):
     spans: Array  # int32, as in `Chunk.solid_spans`
 
 
+# `Entries` whose values are ids in a generation's top level.
+Roots = list[tuple[Stored, Stored, Stored]]
+
+
 @dataclass
 class Generation:
     """What one filling of the hash tables held. Its ids mean nothing to other generations."""
 
     levels: list[Stored]  # the distinct rows of each level, lowest first
-    roots: list[tuple[Stored, Stored, Stored]]  # `Entries` whose values are ids in the top level
+    roots: Roots

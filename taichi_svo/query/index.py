@@ -107,6 +107,7 @@ class TreeIndex:
     def _reduce(self, device: Device) -> tuple[svdag_levels.ReadWords, int]:
         """Build the DAG in scratch storage; return a reader and the number of words."""
         from taichi_svo.dag.assemble import write_dag
+        from taichi_svo.dag.crew import Workshop
         from taichi_svo.dag.reducer import Reducer
 
         budget, depth = self._budget, self.layout.depth
@@ -117,8 +118,8 @@ class TreeIndex:
         file = tempfile.SpooledTemporaryFile(budget.spool, dir=folder)  # noqa: SIM115
         weakref.finalize(self, file.close)
         with writing(f"Scratch file in {folder}"):
-            generations = reducer.finish()
-            _, words = write_dag(device, depth, budget, generations, lambda a: file.write(a.data))
+            shop = Workshop(device, budget, Spool(budget))
+            _, words = write_dag(shop, depth, reducer.finish(), lambda _, a: file.write(a.data))
 
         def read(start: int, stop: int) -> Array:
             file.seek(_BYTES_PER_WORD * start)

@@ -106,9 +106,9 @@ class Shot:
     def _toward(self, azimuth: float, elevation: float) -> Array:
         turn, rise = math.radians(azimuth), math.radians(elevation)
         flat = math.cos(rise)
-        return (
-            np.array([flat * math.sin(turn), math.sin(rise), flat * math.cos(turn)]) @ self._frame
-        )
+        local = np.array([flat * math.sin(turn), math.sin(rise), flat * math.cos(turn)])
+        direction: Array = local @ self._frame
+        return direction
 
     def _fitting_distance(self, outline: Outline, target: Array) -> float:
         offsets = outline.centres - target

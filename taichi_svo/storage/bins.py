@@ -33,7 +33,7 @@ class Bin:
         row_bytes = self.width * np.dtype(self.dtype).itemsize
         pending: list[Array] = []
         held = 0
-        for offset, count in self._segments():
+        for offset, count in self._places():
             for span in spans(count, size):
                 length = span.stop - span.start
                 if held + length > size:
@@ -45,7 +45,19 @@ class Bin:
         if pending:
             yield _joined(pending)
 
-    def _segments(self) -> list[tuple[int, int]]:
+    def last_rows(self, most: int) -> Array:
+        """A few rows, at little cost: some of those that were added last."""
+        if not self.count:
+            return np.empty((0, self.width), self.dtype)
+        offset, count, _ = self.spool.read(self.last_link, (3,), np.int64).tolist()
+        return self.spool.read(offset, (min(count, most), self.width), self.dtype)
+
+    def segments(self) -> Iterator[Array]:
+        """The rows of each batch that added some."""
+        for offset, count in self._places():
+            yield self.spool.read(offset, (count, self.width), self.dtype)
+
+    def _places(self) -> list[tuple[int, int]]:
         segments = []
         link = self.last_link
         while link != _NO_LINK:

@@ -39,15 +39,12 @@ class Spool:
 
     def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """All or part of one appended array. Do not write to the result."""
+        if self._file is not None:
+            return _read(self._file, offset, shape, dtype)
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        if self._file is None:
-            piece = bisect.bisect_right(self._starts, offset) - 1
-            start = offset - self._starts[piece]
-            data = self._pieces[piece][start : start + size]
-        else:
-            data = np.empty(size, np.uint8)
-            self._read_into(offset, data)
-        return data.view(dtype).reshape(shape)
+        piece = bisect.bisect_right(self._starts, offset) - 1
+        start = offset - self._starts[piece]
+        return self._pieces[piece][start : start + size].view(dtype).reshape(shape)
 
     def close(self) -> None:
         self._pieces.clear()
@@ -59,12 +56,6 @@ class Spool:
 
     def _open(self) -> BinaryIO:
         return tempfile.TemporaryFile(dir=self._budget.temp_dir, buffering=0)
-
-    def _read_into(self, offset: int, data: Array) -> None:
-        assert self._file is not None
-        self._file.seek(offset)
-        if self._file.readinto(data.data) != len(data):  # type: ignore[attr-defined]
-            raise OSError("a scratch file ends early")
 
     def _spill(self) -> None:
         with writing(f"Scratch file in {self._budget.temp_dir or tempfile.gettempdir()}"):
@@ -101,7 +92,8 @@ class SharedSpool(Spool):
         if self._file is not None:
             return super().read(offset, shape, dtype)
         # Reopened each time: a large cluster has more of these than a process may keep open.
-        return np.fromfile(self._path, dtype, math.prod(shape), offset=offset).reshape(shape)
+        with open(self._path, "rb", buffering=0) as file:
+            return _read(file, offset, shape, dtype)
 
 
 @dataclass
@@ -129,6 +121,17 @@ class Stored:
         for span in spans(len(self), size):
             start = self.offset + span.start * row_bytes
             yield self.spool.read(start, (span.stop - span.start, *row), self.dtype)
+
+
+def _read(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    data = np.empty(math.prod(shape) * np.dtype(dtype).itemsize, np.uint8)
+    file.seek(offset)
+    rest = data.data
+    while rest:
+        if not (size := file.readinto(rest)):  # type: ignore[attr-defined]
+            raise OSError("a scratch file ends early")
+        rest = rest[size:]
+    return data.view(dtype).reshape(shape)
 
 
 def write_all(file: BinaryIO, data: Array | bytes) -> None:

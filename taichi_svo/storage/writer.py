@@ -35,7 +35,7 @@ class BackgroundWriter:
         """The next bytes of the file, to be filled and then kept with `advance`."""
         used = self._end - self._start + self._start % PAGE
         if used + size > len(self._buffer):
-            larger = page_aligned((used + size) * 5 // 4)
+            larger = page_aligned(2 * (used + size))  # what is never touched costs nothing
             larger[:used] = self._buffer[:used]
             self._buffer = larger
         return self._buffer[used : used + size]

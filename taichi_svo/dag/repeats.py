@@ -1,0 +1,34 @@
+"""Find equal rows on the host, by sorting their hashes. A collision costs time and nothing else."""
+
+import numpy as np
+
+from taichi_svo.arrays import Array, run_starts
+
+MIX = np.arange(3, 11, 2, dtype=np.uint64) ** 23 * np.uint64(0x9E3779B97F4A7C15)
+
+
+def hashes_of(rows: Array) -> Array:
+    """For up to four uint64 a row. The high bits are the good ones."""
+    hashes: Array = rows @ MIX[: rows.shape[1]]
+    return hashes
+
+
+def find_repeats(rows: Array) -> tuple[Array, Array]:
+    """The indices of the rows that equal an earlier one, and of the first such for each."""
+    bits = len(rows).bit_length()
+    keys = hashes_of(rows) >> bits << bits | np.arange(len(rows), dtype=np.uint64)
+    keys.sort()
+    places = np.flatnonzero((keys[1:] ^ keys[:-1]) >> bits == 0) + 1
+    starts = run_starts(keys[places] >> bits)
+    leaders = np.repeat(places[starts] - 1, np.diff(starts, append=len(places)))
+    later, first = ((keys[at] & (1 << bits) - 1).astype(np.intp) for at in (places, leaders))
+    differences = rows[later] ^ rows[first]
+    if differences.any():
+        # Rows that only collide with their leader may still equal each other.
+        collided = np.flatnonzero(differences.any(axis=1))
+        _, lowest, kinds = np.unique(
+            rows[later[collided]], axis=0, return_index=True, return_inverse=True
+        )
+        first[collided] = later[collided[lowest[kinds.reshape(-1)]]]
+        return later[later != first], first[later != first]
+    return later, first
