@@ -5,24 +5,23 @@ worker writes it while later runs are still being voxelized. The client adds the
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import cycle
 from typing import Any
 
-import numpy as np
-
 from taichi_svo import __version__
-from taichi_svo.chunks import Cell, Layout
+from taichi_svo.chunks import Cell
 from taichi_svo.cluster import worker
 from taichi_svo.cluster.balance import balanced_runs, enclosing_cells
 from taichi_svo.cluster.connection import Cluster
-from taichi_svo.cluster.tasks import Outcome, Piece, Setting, VoxelizeTask, WriteTask
+from taichi_svo.cluster.crew import ClusterCrew
+from taichi_svo.cluster.placer import Placer
+from taichi_svo.cluster.tasks import Outcome, Setting, VoxelizeTask, WriteTask
 from taichi_svo.dag.assemble import write_dag, write_to_file
 from taichi_svo.dag.files import DagFiles
 from taichi_svo.formats import trees
-from taichi_svo.octree.assembler import Assembler, Position, Subtree
+from taichi_svo.octree.assembler import Assembler
 from taichi_svo.octree.files import OctreeFiles
 from taichi_svo.options import Progress
 from taichi_svo.pipeline.devices import lazy_device
@@ -51,7 +50,7 @@ def voxelize(cluster: Cluster, run: Run, plan: Plan, kept: KeptTree | None) -> s
     cluster.spool.seal()
     cells = enclosing_cells(runs, layout.depth)
     tasks = [VoxelizeTask(*shared, plan.shafts, cell_parts, *wanted) for cell_parts in cells]
-    placer = _Placer(layout, octrees, dags)
+    placer = Placer(layout, octrees, dags)
     ahead = _TURNS_AHEAD * workers if placer.has_files else len(tasks)
     results = list(_take_turns(cluster, setting, tasks, ahead, placer, run.progress))
     roots = [root for result in results for root in result.roots]
@@ -60,7 +59,7 @@ def voxelize(cluster: Cluster, run: Run, plan: Plan, kept: KeptTree | None) -> s
     for dag in dags:
         run.progress("merge", 0.0)
         write = partial(write_to_file, dag.name)
-        merged = write_dag(_Crew(cluster, setting), layout.depth, generations, write)
+        merged = write_dag(ClusterCrew(cluster, setting), layout.depth, generations, write)
         nodes, words = cluster.result(merged)
         dag.finish(nodes, words, placer.voxels)
 
@@ -84,7 +83,7 @@ def _take_turns(
     setting: Setting,
     tasks: list[VoxelizeTask],
     ahead: int,
-    placer: "_Placer",
+    placer: Placer,
     progress: Progress,
 ) -> Iterator[Outcome]:
     """In order. Each run that has been placed is written by the turn that voxelizes a later one."""
@@ -103,40 +102,3 @@ def _take_turns(
         done += 1
         progress("voxelize", done / total)
         yield outcome
-
-
-class _Crew:
-    """A `dag.crew.Crew` of the workers. They take turns, or Dask would keep steps together."""
-
-    def __init__(self, cluster: Cluster, setting: Setting) -> None:
-        self._cluster, self._setting, workers = cluster, setting, cluster.workers()
-        self.size, self._turns = len(workers), cycle(workers or [None])
-
-    def run(self, step: Callable[..., Any], *needs: Sequence[Any]) -> Any:
-        task = partial(worker.run_step, self._setting, step)
-        return self._cluster.submit(task, *needs, on=next(self._turns))
-
-
-class _Placer:
-    """Finds where the pieces start in the files, as they arrive in Morton order."""
-
-    def __init__(self, layout: Layout, octrees: list[OctreeFiles], dags: list[DagFiles]) -> None:
-        self._layout = layout
-        self._octrees = [files.records.names for files in octrees]
-        self._payloads = [dag.data.name for dag in dags if dag.data is not None]
-        for files in octrees:
-            files.records.finish()
-        start = octrees[0].start if octrees else Position()
-        self._rehearsal = Assembler(layout, Cell(layout.depth), start, lambda index, records: None)
-        self._blank = np.zeros(6, np.float32) if layout.payload and layout.levels else None
-        self.has_files, self.voxels = bool(self._octrees or self._payloads), 0
-
-    def place(self, pieces: list[Piece]) -> WriteTask | None:
-        """What there is to write of the next run."""
-        for piece in pieces if self._octrees else ():
-            self._rehearsal.advance_to(piece.cell)
-            piece.start = replace(self._rehearsal.position)
-            self._rehearsal.add(Subtree(piece.cell, (0, 0, 0), self._blank), piece.size)
-        task = WriteTask(self._layout, pieces, self._octrees, self._payloads, self.voxels)
-        self.voxels += sum(piece.voxels for piece in pieces)
-        return task if pieces and self.has_files else None

@@ -19,7 +19,7 @@ from taichi_svo.formats.trees import svdag
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool, Stored
 
-LEAST_SHARE_BYTES = 1 << 20  # for less, handing it over takes longer than merging it
+LEAST_SHARE_BYTES = 4 << 20  # for less, handing it over takes longer than merging it
 _MOST_SHARES = 64  # each reads from every other
 _BYTES_PER_BUCKETED_ROW = 64
 _CACHED_ROWS = 1 << 17  # a bucket of this size stays in the processor's cache
