@@ -1,6 +1,7 @@
-"""The taichi-svo command."""
+"""The entry points of the installed commands."""
 
 import sys
+from functools import partial
 
 import taichi_svo
 
@@ -21,3 +22,15 @@ def _run() -> None:
     from .app import app
 
     app(prog_name="taichi-svo")
+
+
+def _drop_in(name: str) -> None:
+    from . import drop_ins
+
+    run_and_exit(getattr(drop_ins, name))
+
+
+tri_convert = partial(_drop_in, "tri_convert")
+tri_convert_binary = partial(_drop_in, "tri_convert_binary")
+svo_builder = partial(_drop_in, "svo_builder")
+svo_builder_binary = partial(_drop_in, "svo_builder_binary")
