@@ -17,6 +17,9 @@ class RecordWriters:
         self._writers = {octree.NODE: nodes, octree.DATA: data}
         self.names = nodes.name, data.name
 
+    def expect(self, dtype: np.dtype[np.void], count: int) -> None:
+        self._writers[dtype].expect(count * dtype.itemsize)
+
     def reserve(self, dtype: np.dtype[np.void], index: int, count: int) -> Array:
         """Records to fill, of which `keep` then takes the first few."""
         self._writers[dtype].seek(index * dtype.itemsize)
@@ -41,6 +44,11 @@ class OctreeFiles:
         leading = octree.leading_records(layout.payload)
         self.records.write(0, leading)
         self.start = Position(0, len(leading))
+
+    def expect(self, voxels: int) -> None:
+        """Prepare for chunks of about this size."""
+        self.records.expect(octree.NODE, voxels * 4 // 3)
+        self.records.expect(octree.DATA, voxels * self._layout.payload)
 
     def finish(self, tree: Subtree | None, end: Position, voxels: int) -> None:
         """Write the root, the header and the sidecar."""

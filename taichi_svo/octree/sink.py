@@ -1,15 +1,20 @@
 """Stream chunks into .octree files."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from taichi_svo.arrays import Array
 from taichi_svo.backend.device import Device
+from taichi_svo.budget import Budget
 from taichi_svo.chunks import BRICK_HEIGHT, Cell, Chunk, Layout, Sink
 from taichi_svo.formats.trees.octree import DATA, NODE
 from taichi_svo.octree.assembler import Assembler, Position, Subtree
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.files import OctreeFiles, RecordWriters
 from taichi_svo.storage.publish import Output
+
+_USUAL_CHUNK_HEIGHT = 9
 
 
 class SubtreeWriter(Sink):
@@ -62,8 +67,14 @@ class SubtreeWriter(Sink):
 
 
 class OctreeSink(SubtreeWriter):
-    def __init__(self, output: Output, layout: Layout, device: Device) -> None:
-        encoder, self._octree = ChunkEncoder(device, layout), OctreeFiles(output, layout)
+    def __init__(
+        self, output: Output, layout: Layout, budget: Budget, device: Callable[[], Device]
+    ) -> None:
+        self._octree = OctreeFiles(output, layout)
+        # First, because a core is idle while the device loads its kernels.
+        surface = 2 * 4 ** min(layout.depth, _USUAL_CHUNK_HEIGHT)
+        self._octree.expect(min(surface, budget.chunk_voxels(layout.payload)))
+        encoder = ChunkEncoder(device(), layout)
         super().__init__(encoder, self._octree.records, Cell(layout.depth), self._octree.start)
 
     def finish(self) -> None:

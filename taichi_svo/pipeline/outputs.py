@@ -98,7 +98,7 @@ class Sinks:
         if suffix_of(output) == trees.OCTREE:
             from taichi_svo.octree.sink import OctreeSink
 
-            return OctreeSink(output, self._layout, self._device())
+            return OctreeSink(output, self._layout, self._budget, self._device)
         if suffix_of(output) == trees.SVDAG:
             from taichi_svo.dag.sink import DagSink
 

@@ -31,14 +31,18 @@ class BackgroundWriter:
         # The buffer begins at the page of `_start`, and holds the file's bytes up to `_end`.
         self._start = self._end = 0
 
+    def expect(self, size: int) -> None:
+        """Map buffers for appends of this size now. A virtual machine can take long over that."""
+        if size >= _FLUSH_BYTES and not self._writes:
+            self._grow(size)
+            self._buffer[self._used() : size : PAGE] = 0
+            for spare in (page_aligned(2 * size) for _ in range(_QUEUED_WRITES)):
+                self._writes.append((self._thread.submit(spare[:size:PAGE].fill, 0), spare))
+
     def reserve(self, size: int) -> Array:
         """The next bytes of the file, to be filled and then kept with `advance`."""
-        used = self._end - self._start + self._start % PAGE
-        if used + size > len(self._buffer):
-            larger = page_aligned(2 * (used + size))  # what is never touched costs nothing
-            larger[:used] = self._buffer[:used]
-            self._buffer = larger
-        return self._buffer[used : used + size]
+        self._grow(size)
+        return self._buffer[self._used() :][:size]
 
     def advance(self, size: int) -> None:
         self._end += size
@@ -63,6 +67,16 @@ class BackgroundWriter:
         self._thread.shutdown(cancel_futures=True)
         self._direct.close()
         self._file.close()
+
+    def _used(self) -> int:
+        return self._end - self._start + self._start % PAGE
+
+    def _grow(self, size: int) -> None:
+        used = self._used()
+        if used + size > len(self._buffer):
+            larger = page_aligned(2 * (used + size))  # what is never touched costs nothing
+            larger[:used] = self._buffer[:used]
+            self._buffer = larger
 
     def _submit(self, stop: int) -> None:
         """Hand over what lies before ``stop``, and move the rest to another buffer."""
