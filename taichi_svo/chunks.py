@@ -65,7 +65,7 @@ class Cell:
     @property
     def corner(self) -> tuple[int, int, int]:
         """Coordinates of the lowest voxel."""
-        x, y, z = morton.decode(self.first_key).tolist()
+        x, y, z = (morton.compact(self.first_key >> axis) for axis in range(3))
         return x, y, z
 
     def descendant(self, levels: int, index: int) -> "Cell":

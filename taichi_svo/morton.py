@@ -39,3 +39,11 @@ def decode(keys: Array | int) -> Array:
         bits |= bits >> shift
         bits &= mask
     return bits.astype(np.int32)
+
+
+def compact(key: int) -> int:
+    """The x coordinate of one key, without the overhead of NumPy."""
+    bits = key & AXIS_BITS
+    for shift, mask in COMPACT_STEPS:
+        bits = (bits | bits >> shift) & mask
+    return bits

@@ -17,6 +17,7 @@ from taichi_svo.kernels.runtime import Halves, I32s, I64s, U64s, Value, ti
 MASK, FIRST_CHILD, NEXT_SIBLING = range(3)
 LINK_WIDTH = 3
 NO_NODE = -1
+_SLOT_BITS = 2**28 - 1  # no chunk has more records; knowing it, LLVM simplifies the addresses
 
 
 @kernel
@@ -122,23 +123,26 @@ def emit_nodes(
     for brick in range(bricks):
         node_base, data_base = joined(nodes_before), joined(data_before)
         first = firsts[brick]
-        slot = sizes[first]
-        parent_slot = slot + count_bits(masks[brick])
+        slot, voxels = sizes[first] & _SLOT_BITS, masks[brick]
+        parent_slot = slot + count_bits(voxels)
         data = data_base + payload * lane_start(sizes, nodes, 2, first)
-        leaf, octants = slot, links[LINK_WIDTH * first + MASK]
-        while octants != 0:
-            mask = octant_mask(masks[brick], lowest_bit(octants))
-            base, stop = node_base + slot, slot + ti.math.popcnt(mask)
+        for leaf in range(parent_slot - slot):
+            _put_node(records, slot + leaf, data + payload * leaf, 0, -1)
+        octants, inner = links[LINK_WIDTH * first + MASK], ti.i64(levels * data)
+        base = node_base + slot
+        for parent in range(ti.math.popcnt(octants)):
+            mask = octant_mask(voxels, lowest_bit(octants))
+            _put_node(records, parent_slot + parent, inner, base, offset_table[mask])
+            base += ti.math.popcnt(mask)
             octants &= octants - 1
-            # Unless inner payloads come between them, one loop writes all the brick's leaves.
-            last_leaf = ti.select(payload * levels, stop, ti.select(octants, leaf, stop))
-            while leaf < last_leaf:
-                _put_node(records, leaf, data, 0, -1)
-                leaf += 1
-                data += payload
-            _put_node(records, parent_slot, data * levels, base, offset_table[mask])
-            slot, parent_slot = stop, parent_slot + 1
-            data += payload * levels
+        if payload * levels:  # each parent's payload then follows those of its leaves
+            for octant in range(8):
+                leaves = ti.math.popcnt(octant_mask(voxels, octant))
+                for leaf in range(leaves):
+                    records[3 * (slot + leaf)] = data + leaf
+                if leaves > 0:
+                    records[3 * parent_slot] = data + leaves
+                    slot, parent_slot, data = slot + leaves, parent_slot + 1, data + leaves + 1
         for node in range(first + 1, firsts[brick + 1] + ti.i32(brick == bricks - 1)):
             slot = sizes[node]
             child = links[LINK_WIDTH * node + FIRST_CHILD]
