@@ -9,7 +9,14 @@ of ``nodes + 1`` entries: node records, voxels and payload records. The extra en
 for the chunk's root, whose record thus comes last.
 """
 
-from taichi_svo.kernels.bits import count_bits, joined, lowest_bit, occupied_octants, octant_mask
+from taichi_svo.kernels.bits import (
+    count_bits,
+    joined,
+    lowest_bit,
+    lowest_wide_bit,
+    occupied_octants,
+    octant_mask,
+)
 from taichi_svo.kernels.decorators import kernel
 from taichi_svo.kernels.program import block_size
 from taichi_svo.kernels.runtime import Halves, I32s, I64s, U64s, Value, ti
@@ -130,19 +137,22 @@ def emit_nodes(
             _put_node(records, slot + leaf, data + payload * leaf, 0, -1)
         octants, inner = links[LINK_WIDTH * first + MASK], ti.i64(levels * data)
         base = node_base + slot
-        for parent in range(ti.math.popcnt(octants)):
+        parent = parent_slot
+        while octants != 0:
             mask = octant_mask(voxels, lowest_bit(octants))
-            _put_node(records, parent_slot + parent, inner, base, offset_table[mask])
-            base += ti.math.popcnt(mask)
+            _put_node(records, parent & _SLOT_BITS, inner, base, offset_table[mask])
+            base, parent = base + ti.math.popcnt(mask), parent + 1
             octants &= octants - 1
-        if payload * levels:  # each parent's payload then follows those of its leaves
-            for octant in range(8):
-                leaves = ti.math.popcnt(octant_mask(voxels, octant))
-                for leaf in range(leaves):
-                    records[3 * (slot + leaf)] = data + leaf
-                if leaves > 0:
-                    records[3 * parent_slot] = data + leaves
-                    slot, parent_slot, data = slot + leaves, parent_slot + 1, data + leaves + 1
+        # With inner payloads, each parent's follows those of its leaves.
+        rest = voxels * ti.u64(payload * levels)
+        while rest != 0:
+            octant = lowest_wide_bit(rest) >> 3
+            rest &= rest - ti.u64(1)
+            records[3 * slot] = data
+            slot, data = slot + 1, data + 1
+            if octant_mask(rest, octant) == 0:
+                records[3 * parent_slot] = data
+                parent_slot, data = parent_slot + 1, data + 1
         for node in range(first + 1, firsts[brick + 1] + ti.i32(brick == bricks - 1)):
             slot = sizes[node]
             child = links[LINK_WIDTH * node + FIRST_CHILD]
