@@ -56,7 +56,7 @@ def translated(rows: Array, of_id: Array | None, result: Array) -> Array:
         result[:] = rows
     else:  # in pieces, because NumPy first widens the ids
         for span in spans(len(rows), _TRANSLATED_ROWS):
-            result[span] = of_id.take(rows[span], mode="clip")
+            result[span] = of_id.take(rows[span])
     return result
 
 

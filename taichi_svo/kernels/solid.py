@@ -10,7 +10,7 @@ from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
 from taichi_svo.kernels.runtime import I32s, U64s, Value, ti
 from taichi_svo.kernels.tiles import for_each_tile, row_span
-from taichi_svo.kernels.voxelize import in_region, voxel_rank
+from taichi_svo.kernels.voxelize import brick_index, in_region, voxel_rank
 
 
 @ti.func
@@ -123,7 +123,7 @@ def fill_columns(
             for upper in range(ti.min(across, 2)):
                 key = lower + 4 * upper
                 if present >> ti.u64(key & 63) & ti.u64(1) != 0:
-                    brick = brick_starts[key >> 6] + bits_below(present, key & 63)
+                    brick = brick_index(brick_starts, occupied, key)
                     filled[brick] = _filled_brick(
                         masks[brick], voxel_starts[brick], column, size, windings, crossings
                     )
