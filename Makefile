@@ -11,7 +11,7 @@ demo: $(VENV)/installed
 	$(BIN)/taichi-svo render demo/knot.svdag -o demo/knot.png
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -7,26 +7,26 @@ import typer
 
 import taichi_svo
 
-from . import options as opt
 from .console import reporting
+from .flags import Json, Keywords, Verbose, with_flags_of
 from .results import print_result, table
 
 
+@with_flags_of(taichi_svo.info)
 def info(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
-    verify: Annotated[bool, typer.Option("--verify", help="Read and check all of it.")] = False,
-    memory_limit: opt.MemoryLimit = opt.MEMORY_LIMIT,
-    as_json: opt.Json = False,
-    verbose: opt.Verbose = False,
+    keywords: Keywords,
+    as_json: Json = False,
+    verbose: Verbose = False,
 ) -> None:
     """Describe a tree, a voxel file, a distance field or a mesh."""
     with reporting(verbose):
-        facts = taichi_svo.info(file, verify=verify, memory_limit=memory_limit)
-        facts |= {"verified": True} if verify else {}
+        facts = taichi_svo.info(file, **keywords())
+        facts |= {"verified": True} if keywords()["verify"] else {}
         print_result(facts, table(facts), as_json)
 
 
-def doctor(as_json: opt.Json = False, verbose: opt.Verbose = False) -> None:
+def doctor(as_json: Json = False, verbose: Verbose = False) -> None:
     """List the back ends, and check that each computes correctly."""
     with reporting(verbose):
         findings = taichi_svo.doctor()

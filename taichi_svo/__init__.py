@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from taichi_svo.api.preload import preload
     from taichi_svo.api.render import Picture, render, view
     from taichi_svo.api.tree import Tree
-    from taichi_svo.errors import (
+    from taichi_svo.core.errors import (
         BackendError,
         InputError,
         OptionError,
@@ -28,8 +28,9 @@ if TYPE_CHECKING:
         SvoError,
         SvoWarning,
     )
-    from taichi_svo.kernels.embedded import DeviceDistanceField, DeviceTree
+    from taichi_svo.formats.table import file_extensions
     from taichi_svo.query.hits import Hits
+    from taichi_svo.query.kernels.embedded import DeviceDistanceField, DeviceTree
     from taichi_svo.rendering.camera import Camera
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "convert",
     "distance_field",
     "doctor",
+    "file_extensions",
     "from_coords",
     "from_dense",
     "from_points",
@@ -73,8 +75,9 @@ _MODULES = {
     "api.preload": "preload",
     "api.render": "Picture render view",
     "api.tree": "Tree",
-    "errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",
-    "kernels.embedded": "DeviceDistanceField DeviceTree",
+    "core.errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",
+    "formats.table": "file_extensions",
+    "query.kernels.embedded": "DeviceDistanceField DeviceTree",
     "query.hits": "Hits",
     "rendering.camera": "Camera",
 }

@@ -17,15 +17,17 @@ from support.models import blob, box, voxel_set
 
 import taichi_svo
 from taichi_svo import api
-from taichi_svo.backend import guard
-from taichi_svo.backend.start import start
-from taichi_svo.kernels import decorators, voxelize
 from taichi_svo.pipeline.self_check import self_check
+from taichi_svo.runtime import guard, internals
+from taichi_svo.runtime.start import start
+from taichi_svo.voxelize.kernels.surface import mark_voxels
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(api.__path__)])
+@pytest.mark.parametrize(
+    "name", ["formats.table", *(f"api.{m.name}" for m in pkgutil.iter_modules(api.__path__))]
+)
 def test_docstring_examples(name):
-    module = import_module(f"{api.__name__}.{name}")
+    module = import_module(f"taichi_svo.{name}")
     assert not doctest.testmod(module, extraglobs={"taichi_svo": taichi_svo, "np": np}).failed
 
 
@@ -91,7 +93,7 @@ def test_many_small_builds_neither_recompile_nor_leak(backend, monkeypatch):
 
     cycle(4)
     translated = []
-    monkeypatch.setattr(decorators, "translation_listeners", [translated.append])
+    monkeypatch.setattr(internals, "translation_listeners", [translated.append])
     tracemalloc.start()
     (bytes_before, threads_before), (bytes_after, threads_after) = cycle(4), cycle(16)
     tracemalloc.stop()
@@ -108,13 +110,16 @@ def test_builds_from_several_threads():
 
 def test_a_back_end_that_computes_wrongly_is_refused(backend, monkeypatch):
     monkeypatch.delenv("TAICHI_SVO_AOT")
-    device, mark = start(backend), voxelize.mark_voxels
+    device = start(backend)
     self_check(device)
-    monkeypatch.setattr(
-        voxelize,
-        "mark_voxels",
-        lambda rows, width, count, *rest: mark(rows, width, count - 1, *rest),
-    )
+    launch = device.launch
+
+    def lose_a_triangle(kernel, *arguments, **keywords):
+        if kernel is mark_voxels:
+            keywords["count"] -= 1
+        return launch(kernel, *arguments, **keywords)
+
+    monkeypatch.setattr(device, "launch", lose_a_triangle)
     monkeypatch.setattr(device, "checked", False)
     with pytest.raises(taichi_svo.BackendError, match=f"{backend} back end computes wrongly"):
         self_check(device) if backend == "cpu" else taichi_svo.build(blob(1), 8, arch=backend)

@@ -1,13 +1,11 @@
 """Bad files and options get our own errors, quickly, and leave nothing behind."""
 
-import random
 import re
-import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support.fuzzing import fuzz
 from support.mesh_files import BINARIES, FACES, FILES, TEXTS, VERTICES
 from support.models import blob, folder_contents, random_grid
 
@@ -35,6 +33,7 @@ BAD_FILES = [
     ("a.svdag", bytes(30), "truncated"),
     ("a.npz", b"PK not really", "not an .npz"),
     ("a.tridata", bytes(36), "companion"),
+    ("a.vox", b"VOX ", "written, but not read"),
     ("a.docx", b"hello", "unknown mesh format"),
 ]
 
@@ -92,41 +91,6 @@ def test_bad_sources(source):
         taichi_svo.build(source, 4)
 
 
-_WORDS = [
-    b"-1",
-    b"0",
-    b"4294967295",
-    b"9" * 30,
-    b"nan",
-    b"1e400",
-    b"\n",
-    b" ",
-    b"/",
-    b"\xff\xff\xff\x7f",
-    b"\0",
-]
-
-
-def _mutated(rng, data):
-    data = bytearray(data)
-    for _ in range(rng.choice([1, 1, 2, 5])):
-        start = rng.randrange(len(data) + 1)
-        numbers = list(re.finditer(rb"\d+", bytes(data)))
-        match rng.randrange(6):
-            case 0:
-                del data[start : start + rng.choice([1, 4, len(data)])]
-            case 1:
-                data[start:start] = rng.choice([*_WORDS, data[start : start + 20]])
-            case 2 if numbers:
-                data[slice(*rng.choice(numbers).span())] = rng.choice(_WORDS)
-            case _:
-                patch = rng.choice(
-                    [bytes([rng.randrange(256)]), bytes([rng.randrange(9)]), *_WORDS[-2:]]
-                )
-                data[start : start + len(patch)] = patch[: len(data) - start]
-    return bytes(data)
-
-
 def _write_seeds():
     for name, data in FILES.items():
         Path(name).write_bytes(data)
@@ -152,24 +116,15 @@ def _write_seeds():
     ],
 )
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.timeout(120)
 def test_fuzzing_gives_results_or_our_errors(victim, opened):
+    def read():
+        facts = taichi_svo.info(opened, verify=True)
+        if not facts["nodes"] and facts["voxels"] is not None:  # a distance field
+            return facts
+        tree = taichi_svo.build(opened, 2, payload=True)
+        assert np.isin(tree.coords(), [0, 1]).all()
+        return facts, tree.colors().tobytes()
+
     _write_seeds()
-    clean, rng, outcomes = Path(victim).read_bytes(), random.Random(victim), set()
-    for trial in range(120):
-        Path(victim).write_bytes(_mutated(rng, clean) if trial else clean)
-        started = time.monotonic()
-        tracemalloc.start()
-        try:
-            facts = taichi_svo.info(opened, verify=True)
-            if facts["nodes"] or facts["voxels"] is None:
-                tree = taichi_svo.build(opened, 2, payload=True)
-                assert np.isin(tree.coords(), [0, 1]).all()
-            outcomes.add("read")
-        except taichi_svo.SvoError:
-            outcomes.add("refused")
-        finally:
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-        assert peak < 100 << 20
-        assert time.monotonic() - started < 60, "hangs"
-    assert "read" in outcomes
+    fuzz(victim, read)

@@ -1,5 +1,6 @@
 """The commands: their output, their exit statuses and what they import."""
 
+import ctypes.util
 import json
 import os
 import sys
@@ -12,7 +13,6 @@ from support.models import blob, box, contents, payload_records
 from taichi_svo_cli import drop_ins
 
 import taichi_svo
-from taichi_svo.backend.start import is_available
 
 
 @pytest.fixture(autouse=True)
@@ -123,14 +123,21 @@ def test_errors_are_one_line(command, status, words):
     assert "Traceback" in invoke(*command.split(), "-v").stderr
 
 
-def test_doctor_and_a_missing_back_end():
+@pytest.mark.skipif(sys.platform != "linux", reason="hides drivers in Linux's way")
+def test_doctor_and_a_missing_back_end(monkeypatch):
+    monkeypatch.setenv("VK_ICD_FILENAMES", "absent.json")
     findings = json.loads(run(*TAICHI_SVO, "doctor", "--json").stdout)
-    for arch in ("cpu", "cuda", "vulkan", "metal"):
-        assert findings[arch]["status"] == ("ok" if is_available(arch) else "missing")
-    missing = "metal" if is_available("cuda") else "cuda"
-    result = run(*TAICHI_SVO, "build", "cube.stl", "--arch", missing, status=1)
-    assert result.stderr.startswith(f"Error: The {missing} back end is not available")
+    statuses = [findings[arch]["status"] for arch in ("cpu", "vulkan", "metal")]
+    assert statuses == ["ok", "missing", "missing"]
+    assert ctypes.util.find_library("cuda") or findings["cuda"]["status"] == "missing"
+    result = run(*TAICHI_SVO, "build", "cube.stl", "--arch", "vulkan", status=1)
+    assert result.stderr.startswith("Error: The vulkan back end is not available")
     assert not Path("cube.octree").exists()
+
+
+@pytest.mark.parametrize("backend", ["vulkan"], indirect=True)
+def test_doctor_approves_a_back_end_that_passes_these_tests(backend):
+    assert taichi_svo.doctor()[backend]["status"] == "ok"
 
 
 def test_heavy_packages_are_imported_only_when_needed():

@@ -8,8 +8,9 @@ from support import oracle
 from support.models import blob, box, contents, random_grid
 
 import taichi_svo
-from taichi_svo.dag import crew, merge, reducer, repeats, table
-from taichi_svo.formats.trees import svdag
+from taichi_svo.core.budget import Budget
+from taichi_svo.dag import format as svdag
+from taichi_svo.dag import merge, reducer, repeats, steps, table
 
 
 def _repetitive_voxels(seed, depth):
@@ -37,14 +38,14 @@ def test_minimal_with_collisions_and_with_spilling(backend, depth, monkeypatch, 
         patch.setattr(table, "HASH_MASK", 3)
         tree.save("collided.svdag")
     small_chunks(256)
-    monkeypatch.setattr(taichi_svo.budget.Budget, "table_bytes", 20_000)
+    monkeypatch.setattr(Budget, "table_bytes", 20_000)
     generations, finish = [], reducer.Reducer.finish
     monkeypatch.setattr(
         reducer.Reducer, "finish", lambda r: generations.append(finish(r)) or generations[-1]
     )
     tree.save("spilled.svdag")
     assert depth < 8 or len(generations[0]) > 1
-    monkeypatch.setattr(crew.Workshop, "size", 3)
+    monkeypatch.setattr(steps.InlineRunner, "workers", 3)
     monkeypatch.setattr(merge, "LEAST_SHARE_BYTES", 1)
     monkeypatch.setattr(repeats, "MIX", np.full(4, 2**62, np.uint64))
     tree.save("shared.svdag")

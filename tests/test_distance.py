@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+import taichi as ti
 import trimesh
 from scipy import interpolate, ndimage
 from support.models import blob, random_grid
 
 import taichi_svo
-from taichi_svo.kernels.runtime import ti
 
 
 def _scipy_distances(grid):

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+import taichi as ti
 from support import oracle
 from support.commands import run_python
 from support.models import blob, random_grid, voxel_set
@@ -12,7 +13,6 @@ from support.rays import brute_force_hits, probing_rays
 
 import taichi_svo
 from taichi_svo.kernels import morton_decode, morton_encode, triangle_overlaps_voxel
-from taichi_svo.kernels.runtime import ti
 
 Vectors = ti.types.ndarray(ti.math.ivec3, 1)
 Rows = ti.types.ndarray(ndim=2)

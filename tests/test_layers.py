@@ -6,12 +6,13 @@ from support.samples import ROOT
 
 import taichi_svo
 
-# A package may import from the lines above its own. Top-level modules come before all of them.
+# A package may import from the lines above its own.
 LAYERS = [
-    {"storage"},
-    {"formats", "kernels"},
-    {"backend"},
-    {"aot", "voxelize", "octree", "dag"},
+    {"core"},
+    {"storage", "runtime"},
+    {"kernels"},
+    {"formats"},
+    {"voxelize", "octree", "dag"},
     {"pipeline"},
     {"cluster", "distance", "query"},
     {"rendering"},
@@ -33,12 +34,20 @@ def _rank(package):
 
 def test_the_library():
     library = ROOT / "taichi_svo"
+    assert {path.parent.name for path in library.glob("*/__init__.py")} == set().union(*LAYERS)
     for path in set(library.rglob("*.py")) - {library / "__init__.py"}:
         own = path.relative_to(library).parts[0]
-        for first, second, *_ in (f"{name}.".split(".") for name in _imports(path)):
-            assert first != "taichi" or path.name == "runtime.py", path
+        for first, second, third, *_ in (f"{name}..".split(".") for name in _imports(path)):
+            assert first != "taichi" or path == library / "runtime" / "internals.py", path
+            assert (second, third) != ("runtime", "internals") or own == "runtime", path
             if first == "taichi_svo" and second != own and _rank(second) >= 0:
                 assert _rank(second) < _rank(own), (path, second)
+
+
+def test_every_package_is_installed():
+    listed = (ROOT / "pyproject.toml").read_text()
+    for path in (ROOT / "taichi_svo").rglob("__init__.py"):
+        assert f'"{".".join(path.parent.relative_to(ROOT).parts)}"' in listed
 
 
 def test_the_commands_use_public_names_only():

@@ -12,7 +12,8 @@ from importlib import import_module
 import taichi as ti
 import taichi_svo
 from taichi_svo import kernels
-from taichi_svo.kernels import fields, stores
+from taichi_svo.runtime.decorators import kernels_in
+from taichi_svo.voxelize.kernels import fields, stores
 
 ti.init(arch=ti.vulkan, enable_fallback=False)
 tree = taichi_svo.from_coords([(1, 2, 3)], colors=[(1, 0, 0)])
@@ -31,11 +32,13 @@ def embedded(out: ti.types.ndarray(ti.f32, 1)):
 def with_f64(out: ti.types.ndarray(ti.f32, 1)):
     out[0] = ti.f32(ti.sqrt(ti.f64(out[1])))
 
-found = {embedded, fields.snap_kernel(False, fields.FLAT, False, fields.FLAT)}
-found.update(fields.fill_kernels(True, ti.i32))
-for module in pkgutil.iter_modules(kernels.__path__):
-    members = vars(import_module(f"{kernels.__name__}.{module.name}")).values()
-    found.update(m for m in members if getattr(m, "_is_wrapped_kernel", False) is True)
+flat_array = fields.ArrayForm(False, fields.Triples.FLAT)
+ours = {fields.snap_kernel(flat_array, flat_array)}
+ours.update(vars(fields.field_kernels(True, "i32")).values())
+for module in pkgutil.walk_packages(taichi_svo.__path__, "taichi_svo."):
+    if "kernels" in module.name.split("."):
+        ours.update(kernels_in(import_module(module.name)))
+found = {embedded, *(kernel.for_taichi for kernel in ours)}
 words, flat, cube = ti.ndarray(ti.i32, 4), ti.field(ti.i32, 4), ti.field(ti.i32, (4, 4, 4))
 examples = {"store": stores.PortableStore(), "vertices": ti.ndarray(ti.f32, 3)}
 examples |= dict.fromkeys(["source", "target", "values", "faces"], words)

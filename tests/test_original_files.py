@@ -88,7 +88,9 @@ def test_spots_minimal_dag(backend):
 
 
 def test_its_trees_survive_a_dag():
-    for theirs in sample("ooc_svo_builder").glob("*.octree"):
+    headers = sorted(sample("ooc_svo_builder").glob("*.octree"))
+    assert len(headers) > 1
+    for theirs in headers:
         taichi_svo.load(theirs).save("t.svdag")
         taichi_svo.load("t.svdag").save("back.octree")
         found = contents("back")

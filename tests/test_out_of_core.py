@@ -1,15 +1,16 @@
 """Limits change nothing in the result, and empty space costs nothing."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support.commands import TAICHI_SVO, run
+from support.commands import TAICHI_SVO, peak_megabytes, run
 from support.models import blob, box, contents
 
 import taichi_svo
-from taichi_svo.pipeline.devices import device_for
 from taichi_svo.storage import spool
+from taichi_svo.voxelize.kernels.surface import mark_voxels
 
 
 @pytest.mark.parametrize("options", [{"geometry_only": True}, {"levels": True}])
@@ -51,18 +52,16 @@ def test_triangles_spill_to_the_scratch_folder(monkeypatch):
     assert not list(Path("scratch").iterdir())
 
 
-def _launches(arch, monkeypatch):
+def _launches(monkeypatch):
     """A list that grows with each launch of the voxelizer."""
-    with device_for(arch, ["voxelize"]) as device:
-        kernels = device.kernels("voxelize")
-    launches, mark = [], kernels.mark_voxels
-    monkeypatch.setattr(kernels, "mark_voxels", lambda *a: launches.append(1) or mark(*a))
+    launches, in_order = [], mark_voxels.in_order
+    monkeypatch.setattr(mark_voxels, "in_order", lambda **k: launches.append(1) or in_order(**k))
     return launches
 
 
 @pytest.mark.parametrize("depth", [20, 21])
 def test_only_occupied_partitions_are_visited(backend, monkeypatch, depth):
-    launches, size = _launches(backend, monkeypatch), 2**depth
+    launches, size = _launches(monkeypatch), 2**depth
     mesh = box((0, 0, 0), (9.5,) * 3) + box((size - 9.5,) * 3, (size,) * 3)
     tree = taichi_svo.build(mesh, size, "t.octree", arch=backend)
     assert tree.voxel_count == 2 * (10**3 - 8**3)
@@ -71,6 +70,19 @@ def test_only_occupied_partitions_are_visited(backend, monkeypatch, depth):
 
 def test_a_thin_diagonal_triangle_is_binned_by_overlap(monkeypatch):
     """Its box holds 32**3 partitions."""
-    launches = _launches("cpu", monkeypatch)
+    launches = _launches(monkeypatch)
     tree = taichi_svo.build(([(0, 0, 0), (1, 0.9, 0.8), (1, 0.9, 0.8001)], [(0, 1, 2)]), 16384)
     assert len(launches) <= len(np.unique(tree.coords() // 512, axis=0)) + 5 < 120
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of resident memory")
+@pytest.mark.parametrize("output", ["t.octree", "t.svdag"])
+def test_peak_memory_stays_under_the_limit(output):
+    """The documented bound is the limit plus 250 MB. The colours alone are more than that."""
+    blob(5).export("m.ply")
+    command = [*TAICHI_SVO, "build", "m.ply", "--levels", "-o", output, "-l", 16, "--arch", "cpu"]
+    run(*command, "-s", 8)  # so that compiling, in a process of its own, is not measured
+    assert peak_megabytes(*command, "--voxel-size", 0.0008) < 16 + 250
+    assert taichi_svo.load(output).voxel_count * 24 > (16 + 250) << 20
+    for file in Path().glob("t.*"):
+        file.unlink()

@@ -38,7 +38,7 @@ def bundle(backend, _made):
     """The voxelizer's file, in a cache of this test's own."""
     if not _made.exists():
         assert "Compiling kernels" in _run(TAICHI_SVO_CACHE=str(_made)).stderr
-    (path,) = shutil.copytree(_made, Path("cache")).glob("*/aot/*/voxelize")
+    (path,) = shutil.copytree(_made, Path("cache")).glob("*/aot/*/*.surface")
     return path
 
 
@@ -67,7 +67,9 @@ def test_taichi_itself_takes_over(backend, variables):
 
 
 def test_a_failed_compilation_is_a_warning(backend):
-    result = _run("from taichi_svo.aot import bundles; bundles._EXPORT = '1 / 0'\n" + REPORT)
+    result = _run(
+        "from taichi_svo.runtime.saved import bundles; bundles._EXPORT = '1 / 0'\n" + REPORT
+    )
     assert result.stdout == "True\n" and "ZeroDivisionError" in result.stderr
 
 
@@ -101,3 +103,37 @@ print(child.exitcode)
 def test_a_program_may_end_while_kernels_load(bundle):
     assert not _run("taichi_svo.preload('cpu')").stderr
     assert list(bundle.parent.iterdir()) == [bundle]
+
+
+OWN_KERNELS = """
+from taichi_svo.runtime.decorators import kernel
+from taichi_svo.runtime.language import F32s, Vec3, f32, i32, i64
+
+@kernel
+def scale(values: F32s, count: i32, factor: f32, shifts: Vec3) -> None:
+    for i in range(count):
+        values[i] *= factor
+# A comment at column 0 does not end the kernel.
+        values[i] += shifts[2]
+"""
+LAUNCH = """
+import numpy as np, own
+from taichi_svo.pipeline.devices import device_for
+values = np.array([1, 2], np.float32)
+with device_for("cpu", ["own"]) as device:
+    device.launch(own.scale, values, 2, factor=0.25, shifts=(0, 0, 10))
+print(values.tolist(), "taichi" in sys.modules)
+"""
+
+
+def test_float_arguments_and_a_changed_source(backend):
+    for operator, expected in (("+=", [10.25, 10.5]), ("-=  ", [-9.75, -9.5])):
+        Path("own.py").write_text(OWN_KERNELS.replace("+=", operator))
+        assert _run(LAUNCH).stdout == f"{expected} False\n"
+
+
+def test_an_argument_that_cannot_be_saved_is_named(backend):
+    Path("own.py").write_text(OWN_KERNELS.replace("count: i32", "count: i64"))
+    result = _run(LAUNCH)
+    assert "scale cannot be saved: 'count' must be an i32" in result.stderr
+    assert result.stdout == "[10.25, 10.5] True\n"

@@ -7,10 +7,10 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import REQUIRED
 from PIL import ImageGrab
 from support.commands import TAICHI_SVO, run, wait_until
 from support.models import blob
+from support.requirements import absent
 
 import taichi_svo
 
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="drives an X ser
 @pytest.fixture
 def display(monkeypatch):
     if not (shutil.which("Xvfb") and shutil.which("xdotool")):
-        (pytest.fail if "display" in REQUIRED else pytest.skip)("needs Xvfb and xdotool")
+        absent("display", "needs Xvfb and xdotool")
     command = ["Xvfb", "-displayfd", "1", "-screen", "0", "322x242x24", "-nolisten", "tcp"]
     command.append("-noreset")  # or it refuses clients for a moment after each screenshot
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:

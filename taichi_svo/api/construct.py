@@ -6,15 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from taichi_svo.api.tree import Tree
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Layout, VoxelSource
-from taichi_svo.errors import InputError
-from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of, triples
-from taichi_svo.grid import MAX_DEPTH, Cube, depth_of, depth_to_hold
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, check_arch, finite_numbers, positive_number
-from taichi_svo.pipeline.kept import KeptTree
-from taichi_svo.voxelize.placement import Placement
+from taichi_svo.core.arguments import (
+    DEFAULT_MEMORY_LIMIT,
+    check_arch,
+    finite_numbers,
+    positive_number,
+)
+from taichi_svo.core.arrays import triples
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import COLOR, ChannelValues
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, depth_of, depth_to_hold
+from taichi_svo.core.placement import Placement
+from taichi_svo.core.stream import Layout, VoxelSource
+from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of
+from taichi_svo.storage.spooled_tree import SpooledTree
 
 
 def from_dense(
@@ -33,8 +39,7 @@ def from_dense(
     """
     budget = Budget.from_megabytes(memory_limit)
     source = DenseVoxels("The array", np.asarray(array), budget)
-    depth = source.layout.depth
-    source.layout = Layout(depth, _cube(origin, voxel_size, depth))
+    source.layout = Layout(_grid(origin, voxel_size, source.layout.depth))
     return _tree(source, budget, arch)
 
 
@@ -62,7 +67,7 @@ def from_coords(
     smallest = min(depth_to_hold(int(cells.max(initial=0)) + 1), MAX_DEPTH)
     depth = smallest if grid_size is None else depth_of(grid_size)
     payload = _payload(name, len(cells), colors, normals)
-    source = ListedVoxels(name, cells, payload, depth, _cube(origin, voxel_size, depth))
+    source = ListedVoxels(name, cells, payload, _grid(origin, voxel_size, depth))
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
 
 
@@ -88,28 +93,29 @@ def from_points(
     cloud = triples(name, "points", points).astype(np.float64)
     if not len(cloud):
         raise InputError(f"{name}: has no points.")
-    layout = Layout(*placement.grid(Cube.around(cloud.min(axis=0), cloud.max(axis=0))))
+    grid = placement.grid(Cube.around(cloud.min(axis=0), cloud.max(axis=0)))
     payload = _payload(name, len(cloud), colors, normals)
-    places, size = layout.to_grid(cloud), layout.grid_size
+    places, size = grid.to_grid(cloud), grid.size
     # Rounding must not lose a point on the cube's side.
     inside = (np.abs(places / size - 0.5) <= 0.5 + 1e-12).all(axis=1) | (bounds is None)
     cells = np.clip(np.floor(places[inside]), 0, size - 1)
-    payload = None if payload is None else payload[inside]
-    source = ListedVoxels(name, cells, payload, layout.depth, layout.cube)
+    payload = {channel: values[inside] for channel, values in payload.items()}
+    source = ListedVoxels(name, cells, payload, grid)
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
 
 
-def _payload(name: str, count: int, colors: object, normals: object) -> Array | None:
+def _payload(name: str, count: int, colors: object, normals: object) -> ChannelValues:
     payload = payload_of(name, count, colors, normals)
-    if payload is not None and (np.abs(payload[:, :3] - 0.5) > 0.501).any():
+    if payload and (np.abs(payload[COLOR] - 0.5) > 0.501).any():
         raise InputError(f"{name}: colors must be floats from 0 to 1, or integers from 0 to 255.")
     return payload
 
 
-def _cube(origin: Sequence[float], voxel_size: float, depth: int) -> Cube:
+def _grid(origin: Sequence[float], voxel_size: float, depth: int) -> Grid:
     corner = np.array(finite_numbers("The origin", origin, 3))
-    return Cube.at(corner, positive_number("The voxel size", voxel_size) * (1 << depth))
+    side = positive_number("The voxel size", voxel_size) * (1 << depth)
+    return Grid.filling(Cube.at(corner, side), depth)
 
 
 def _tree(source: VoxelSource, budget: Budget, arch: str) -> Tree:
-    return Tree(KeptTree.of(source, budget), budget, check_arch(arch))
+    return Tree(SpooledTree.of(source, budget), budget, check_arch(arch))

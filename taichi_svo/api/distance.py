@@ -1,33 +1,41 @@
 """Distance fields."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from taichi_svo.api.build import build
 from taichi_svo.api.tree import Tree
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Layout
-from taichi_svo.errors import OptionError
-from taichi_svo.formats import distances as npz
-from taichi_svo.grid import Cube, depth_of
-from taichi_svo.options import (
+from taichi_svo.core.arguments import (
     DEFAULT_MEMORY_LIMIT,
     PathLike,
-    Progress,
     as_path,
     check_arch,
     checked_progress,
 )
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.grid import Cube, Grid, depth_of
+from taichi_svo.core.options import (
+    Arch,
+    Bounds,
+    MemoryLimit,
+    OnProgress,
+    Solid,
+    TreeOptions,
+    VoxelSize,
+)
+from taichi_svo.formats import distances as npz
+from taichi_svo.formats import table
 from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.devices import device_for
-from taichi_svo.pipeline.request import Request
+from taichi_svo.pipeline.sources import as_asked
 from taichi_svo.storage.publish import publishing
-from taichi_svo.voxelize.placement import Placement
 
 if TYPE_CHECKING:
-    from taichi_svo.kernels.embedded import DeviceDistanceField
+    from taichi_svo.query.kernels.embedded import DeviceDistanceField
 
 _MESH_GRID_SIZE = 256
 
@@ -51,25 +59,25 @@ class DistanceField:
     def __init__(
         self, distances: Array, cube: Cube, budget: Budget, arch: str, files: Sequence[Path]
     ) -> None:
-        self._layout = Layout(depth_of(len(distances)), cube)
+        self._grid = Grid.filling(cube, depth_of(len(distances)))
         self._budget, self._arch, self._files = budget, arch, files
         self.distances = distances
         self.origin, self.side = cube.origin, cube.side
-        self.grid_size, self.voxel_size = self._layout.grid_size, self._layout.voxel_size
+        self.grid_size, self.voxel_size = self._grid.size, self._grid.voxel_size
 
     def save(self, path: PathLike) -> None:
         """Write an .npz."""
         with publishing([_field_path(path)]) as (output,):
             output.protect(self._files)
-            npz.write(output, self.distances, self._layout.cube)
+            npz.write(output, self.distances, self._grid.cube)
 
     def to_device(self) -> "DeviceDistanceField":
         """A copy in a Taichi field, whose ``trilinear`` and ``tetrahedral`` kernels can call."""
-        from taichi_svo.kernels.embedded import DeviceDistanceField
+        from taichi_svo.query.kernels.embedded import DeviceDistanceField
 
         with device_for(self._arch) as device:
             device.check_length(self.distances.size, self.distances.dtype)
-            return DeviceDistanceField(self._layout, self.distances)
+            return DeviceDistanceField(device, self._grid, self.distances)
 
 
 def distance_field(
@@ -77,12 +85,12 @@ def distance_field(
     grid_size: int | None = None,
     output: PathLike | None = None,
     *,
-    solid: bool = False,
-    voxel_size: float | None = None,
-    bounds: Sequence[float] | None = None,
-    arch: str = "auto",
-    memory_limit: float = DEFAULT_MEMORY_LIMIT,
-    progress: Progress | None = None,
+    solid: Solid = False,
+    voxel_size: VoxelSize = None,
+    bounds: Bounds = None,
+    arch: Arch = "auto",
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    progress: OnProgress = None,
 ) -> DistanceField:
     """The distance field of a `Tree`, or of anything that `build` takes, with its keywords.
 
@@ -92,28 +100,30 @@ def distance_field(
     from taichi_svo.distance.transform import distances_of, require_room
 
     budget, report = Budget.from_megabytes(memory_limit), checked_progress(progress)
-    request = Request(Placement(grid_size, voxel_size, bounds), payload=False, solid=solid)
+    options = TreeOptions(
+        grid_size, voxel_size=voxel_size, bounds=bounds, solid=solid, payload=False
+    )
     paths, named = [] if output is None else [_field_path(output)], inputs.input_path(source)
     if grid_size is not None:
         require_room(budget, grid_size)
     with publishing(paths) as outputs:
         if isinstance(source, Tree):
-            voxels = request.view_of(source._source)
-            arch = source._arch if arch == "auto" else arch
-        elif named is not None and inputs.holds_voxels(named):
-            voxels = request.view_of(inputs.open_voxels(named, budget))
+            voxels = as_asked(source._open.source, options)
+            arch = source._open.arch if arch == "auto" else arch
+        elif named is not None and table.holds_voxels(named):
+            voxels = as_asked(table.read_voxels(named, budget), options)
         else:
             size = grid_size or (_MESH_GRID_SIZE if voxel_size is None else None)
-            placed: dict[str, Any] = {"solid": solid, "voxel_size": voxel_size, "bounds": bounds}
-            used: dict[str, Any] = {"arch": arch, "memory_limit": memory_limit, "progress": report}
-            voxels = build(source, size, geometry_only=True, **placed, **used)._source
+            keywords = replace(options, grid_size=size).keywords()
+            tree = build(source, **keywords, arch=arch, memory_limit=memory_limit, progress=report)
+            voxels = tree._open.source
         report("distance", 0.0)
         with device_for(arch) as device:
             distances = distances_of(device, voxels, budget)
         for staged in outputs:
             staged.protect(voxels.files)
-            npz.write(staged, distances, voxels.layout.cube)
-    return DistanceField(distances, voxels.layout.cube, budget, arch, voxels.files)
+            npz.write(staged, distances, voxels.layout.grid.cube)
+    return DistanceField(distances, voxels.layout.grid.cube, budget, arch, voxels.files)
 
 
 def _field_path(name: PathLike) -> Path:
@@ -123,7 +133,7 @@ def _field_path(name: PathLike) -> Path:
 
 
 def load_distance_field(
-    path: PathLike, *, arch: str = "auto", memory_limit: float = DEFAULT_MEMORY_LIMIT
+    path: PathLike, *, arch: Arch = "auto", memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
 ) -> DistanceField:
     """Read what `DistanceField.save` wrote."""
     file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)

@@ -5,8 +5,8 @@ import subprocess
 import sys
 from typing import Any
 
-from taichi_svo.errors import BackendError
-from taichi_svo.options import ARCHS
+from taichi_svo.core.arguments import ARCHS
+from taichi_svo.core.errors import BackendError
 
 _TIMEOUT_SECONDS = 180
 
@@ -33,8 +33,8 @@ def _examine(arch: str) -> dict[str, Any]:
 
 
 def _report(arch: str) -> None:
-    from taichi_svo.backend.start import is_available, start
     from taichi_svo.pipeline.self_check import self_check
+    from taichi_svo.runtime.start import is_available, start
 
     status, detail = "missing", "Taichi finds no device or driver."
     if is_available(arch):

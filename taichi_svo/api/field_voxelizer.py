@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
-from taichi_svo.backend.device import Scratch
-from taichi_svo.errors import BackendError, InputError, OptionError
-from taichi_svo.grid import LATTICE_STEPS, MAX_DEPTH, depth_to_hold
-from taichi_svo.kernels import fields
-from taichi_svo.kernels.program import current_runtime
-from taichi_svo.kernels.runtime import plain_type, ti
-from taichi_svo.kernels.tiles import REGION_HEIGHT
-from taichi_svo.options import finite_numbers, positive_number
+from taichi_svo.core.arguments import finite_numbers, positive_number
+from taichi_svo.core.errors import BackendError, InputError, OptionError
+from taichi_svo.core.grid import LATTICE_STEPS, MAX_DEPTH, depth_to_hold
 from taichi_svo.pipeline.devices import device_for
+from taichi_svo.runtime.language import ti
+from taichi_svo.runtime.program import current_runtime, first_index
+from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.voxelize.kernels import fields
+from taichi_svo.voxelize.kernels.fields import ArrayForm, Triples
+from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
 
 
 class FieldVoxelizer:
@@ -38,9 +39,8 @@ class FieldVoxelizer:
         self._steps_per_unit = (LATTICE_STEPS >> self._depth) / positive_number(
             "The voxel size", size
         )
-        is_field = isinstance(field, ti.Field)
-        self._first_index = tuple(field.snode.ptr.offset if is_field else ()) or (0, 0, 0)
-        self._clear, self._mark = fields.fill_kernels(is_field, plain_type(field.dtype))
+        self._first_index = first_index(field)
+        self._kernels = fields.field_kernels(isinstance(field, ti.Field), str(field.dtype))
         with device_for("auto") as device:
             self._scratch, self._runtime = Scratch(device), current_runtime()
 
@@ -58,30 +58,46 @@ class FieldVoxelizer:
             raise BackendError(
                 "The field was lost in ti.reset(). Make a new one and a new voxelizer."
             )
-        vertex_count, *vertex_kind = _describe("vertices", vertices)
-        count, *face_kind = _describe("faces", faces)
-        snap = fields.snap_kernel(*vertex_kind, *face_kind)
+        vertex_count, vertex_form = _describe("vertices", vertices)
+        count, face_form = _describe("faces", faces)
         with device_for("auto") as device:
-            rows = self._scratch.get("rows", fields.ROW_WIDTH * count)
-            large = self._scratch.get("large", count + 1)
-            lattice = self._origin, self._steps_per_unit, self._depth
-            snap(vertices, vertex_count, faces, count, *lattice, rows)
+            records = self._scratch.ints("records", fields.RECORD_WIDTH * count)
+            device.launch(
+                fields.snap_kernel(vertex_form, face_form),
+                vertices=vertices,
+                vertex_count=vertex_count,
+                faces=faces,
+                count=count,
+                origin=self._origin,
+                steps_per_unit=self._steps_per_unit,
+                depth=self._depth,
+                records=records,
+            )
             if clear:
-                self._clear(self._field)
-            target = self._field, self._first_index, value
+                device.launch(self._kernels.clear, self._field)
             for corner in product(*(range(0, n, 1 << REGION_HEIGHT) for n in self._shape)):
-                self._mark(rows, count, corner, self._shape, device.tile_height, large, *target)
+                device.launch(
+                    self._kernels.mark,
+                    records=records,
+                    count=count,
+                    corner=corner,
+                    shape=self._shape,
+                    large=self._scratch.ints("large", count + 1),
+                    field=self._field,
+                    first_index=self._first_index,
+                    value=value,
+                )
 
 
-def _describe(what: str, array: Any) -> tuple[int, bool, int]:
-    """(number of triples, whether it is a field, how it holds them)."""
+def _describe(what: str, array: Any) -> tuple[int, ArrayForm]:
+    """The number of triples in an array, and how it holds them."""
     if isinstance(array, ti.Field | ti.Ndarray):
         shape, is_field = tuple(array.shape), isinstance(array, ti.Field)
         width = getattr(array, "n", 1) * getattr(array, "m", 1)
         if width == 3 and len(shape) == 1:
-            return shape[0], is_field, fields.VECTORS
+            return shape[0], ArrayForm(is_field, Triples.VECTORS)
         if width == 1 and shape[1:] == (3,):
-            return shape[0], is_field, fields.ROWS
+            return shape[0], ArrayForm(is_field, Triples.ROWS)
         if width == 1 and len(shape) == 1 and shape[0] % 3 == 0:
-            return shape[0] // 3, is_field, fields.FLAT
+            return shape[0] // 3, ArrayForm(is_field, Triples.FLAT)
     raise InputError(f"The {what} must be a Taichi field or ndarray of triples.")

@@ -1,25 +1,31 @@
 """`info`: describe and check a file."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Layout
-from taichi_svo.formats import trees
+from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.declare import Option
+from taichi_svo.core.grid import Grid, depth_of
+from taichi_svo.core.mesh import area_vectors
+from taichi_svo.core.options import MemoryLimit
+from taichi_svo.core.stream import Layout
+from taichi_svo.dag import format as svdag
+from taichi_svo.dag.reader import DagReader
+from taichi_svo.formats import table
 from taichi_svo.formats.meshes import tri
-from taichi_svo.formats.trees import octree, svdag
-from taichi_svo.formats.trees.octree_reader import OctreeReader
-from taichi_svo.formats.trees.svdag_reader import DagReader
-from taichi_svo.mesh import area_vectors
-from taichi_svo.options import DEFAULT_MEMORY_LIMIT, PathLike
+from taichi_svo.octree import format as octree
+from taichi_svo.octree.reader import OctreeReader
 from taichi_svo.pipeline import inputs
-from taichi_svo.pipeline.kept import KeptTree
 
 
 def info(
-    path: PathLike, *, verify: bool = False, memory_limit: float = DEFAULT_MEMORY_LIMIT
+    path: PathLike,
+    *,
+    verify: Annotated[bool, Option("Read and check all of it.")] = False,
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
 ) -> dict[str, Any]:
     """Facts about a tree, voxel, distance or mesh file, as plain JSON values.
 
@@ -32,11 +38,11 @@ def info(
     """
     file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
     suffix = file.suffix.lower()
-    if suffix == trees.OCTREE:
+    if suffix == table.OCTREE:
         facts = _octree_facts(OctreeReader(file, budget), verify)
-    elif suffix == trees.SVDAG:
+    elif suffix == table.SVDAG:
         facts = _dag_facts(DagReader(file, budget))
-    elif inputs.holds_voxels(file):
+    elif table.holds_voxels(file):
         facts = _voxel_facts(file, budget)
     elif suffix == ".tri" and not verify:
         header = tri.Header.read(file)
@@ -50,14 +56,14 @@ def info(
 
 def _grid_facts(layout: Layout, voxels: int | None, nodes: int | None) -> dict[str, Any]:
     return {
-        "grid_size": layout.grid_size,
+        "grid_size": layout.grid.size,
         "voxels": voxels,
         "nodes": nodes,
         "payload": layout.payload,
         "levels": layout.levels,
-        "origin": list(layout.cube.origin),
-        "side": layout.cube.side,
-        "voxel_size": layout.voxel_size,
+        "origin": list(layout.grid.cube.origin),
+        "side": layout.grid.cube.side,
+        "voxel_size": layout.grid.voxel_size,
     }
 
 
@@ -91,18 +97,18 @@ def _voxel_facts(path: Path, budget: Budget) -> dict[str, Any]:
 
     if distances.holds_distances(path):
         values, cube = distances.read(path, budget)
-        layout = Layout(len(values).bit_length() - 1, cube)
+        layout = Layout(Grid.filling(cube, depth_of(len(values))))
         extremes = {"min_distance": float(values.min()), "max_distance": float(values.max())}
         return _grid_facts(layout, int(np.count_nonzero(values <= 0)), None) | extremes
-    kept = KeptTree.of(inputs.open_voxels(path, budget), budget)
-    return _grid_facts(kept.layout, kept.voxel_count, kept.node_count)
+    tree = inputs.open_tree(path, budget)
+    return _grid_facts(tree.layout, tree.voxel_count, tree.node_count)
 
 
 def _mesh_facts(path: Path, budget: Budget) -> dict[str, Any]:
     mesh = inputs.open_mesh(path, budget)
     batches = mesh.batches(budget.batch_triangles, attributes=False)
     area = sum(np.linalg.norm(area_vectors(batch.corners), axis=1).sum() for batch in batches) / 2
-    bounds = np.array(mesh.bounds()) + tri.cube_and_offset(mesh)[1]
+    bounds = np.array(mesh.bounds()) + mesh.offset
     return {
         "triangles": mesh.triangle_count,
         "payload": mesh.has_colors,

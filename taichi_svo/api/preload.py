@@ -1,6 +1,6 @@
 """`preload`, apart from the rest so that it can run before NumPy is imported."""
 
-from taichi_svo.aot.library import load_ahead
+from taichi_svo.runtime.saved.library import load_ahead
 
 
 def preload(arch: str = "auto") -> None:
@@ -10,4 +10,4 @@ def preload(arch: str = "auto") -> None:
 
     >>> taichi_svo.preload()
     """
-    load_ahead(arch, ["voxelize"])
+    load_ahead(arch, ["taichi_svo.voxelize.kernels.surface"])

@@ -14,8 +14,8 @@ from typing import Any
 
 from taichi_svo import __version__
 from taichi_svo.cluster import probe
-from taichi_svo.errors import BackendError, OptionError
-from taichi_svo.pipeline.local import Run
+from taichi_svo.core.errors import BackendError, OptionError
+from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.storage.spool import SharedSpool
 
 _CONNECT_SECONDS = 5
@@ -26,15 +26,15 @@ _WORKER_WAIT_SECONDS = 60
 class Cluster:
     """A client, and the folder that it shares with the workers."""
 
-    def __init__(self, client: Any, run: Run) -> None:
+    def __init__(self, client: Any, context: BuildContext) -> None:
         self._client = client
-        self.folder = run.outputs[0].folder
+        self.folder = context.outputs[0].folder
         self._name, self._numbers = f"taichi_svo-{uuid.uuid4().hex}", itertools.count()
         self._unfinished: set[Any] = set()
-        run.progress("connect", 0.0)
+        context.progress("connect", 0.0)
         self._await_workers()
-        shared = {str(output.folder): output.folder.parents[1] for output in run.outputs}
-        if scratch := run.budget.temp_dir:
+        shared = {str(output.folder): output.folder.parents[1] for output in context.outputs}
+        if scratch := context.budget.temp_dir:
             shared[str(scratch)] = scratch
         self._check_workers(shared)
         self.spool = SharedSpool.within(self.folder)  # for the triangles
@@ -103,19 +103,19 @@ class Cluster:
 
 
 @contextmanager
-def connected(scheduler: str | None, client: Any, run: Run) -> Iterator[Cluster]:
+def connected(scheduler: str | None, client: Any, context: BuildContext) -> Iterator[Cluster]:
     if scheduler is not None and client is not None:
         raise OptionError("Give either a scheduler or a client, not both.")
-    if not run.outputs:
+    if not context.outputs:
         raise OptionError("A cluster build needs an output, in a folder that the workers share.")
     distributed = _distributed()
     with ExitStack() as stack:
         if scheduler == "local":
-            scheduler = stack.enter_context(_local_cluster(run.arch)).scheduler_address
+            scheduler = stack.enter_context(_local_cluster(context.arch)).scheduler_address
         if client is None:
             client = stack.enter_context(_connect(str(scheduler)))
         try:
-            cluster = Cluster(client, run)
+            cluster = Cluster(client, context)
             stack.callback(cluster.cancel)
             yield cluster
         except (

@@ -3,52 +3,55 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Cell, Layout
-from taichi_svo.dag.tiers import Generation
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.grid import Cell
+from taichi_svo.core.stream import Layout
+from taichi_svo.dag.generations import Generation
 from taichi_svo.octree.assembler import Position, Subtree
-from taichi_svo.pipeline.kept import KeptChunk
 from taichi_svo.storage.spool import Stored
-from taichi_svo.voxelize.job import Job
-from taichi_svo.voxelize.partition import Part
+from taichi_svo.storage.stored_chunk import StoredChunk
+from taichi_svo.voxelize.partition import BinnedCell
+from taichi_svo.voxelize.settings import VoxelizeSettings
 
 
 @dataclass
-class Setting:
+class WorkerSetup:
+    """What every task of one build needs."""
+
     version: str
     arch: str
     budget: Budget
     folder: Path
-    modules: list[str]  # of `kernels`
+    kernel_modules: list[str]
 
 
 @dataclass
 class VoxelizeTask:
-    """The first phase, for a run of parts."""
+    """The first phase, for one stretch of cells."""
 
-    job: Job  # without its textures
+    settings: VoxelizeSettings  # without their textures
     textures: list[Stored]
-    shafts: list[Part]
-    cells: list[tuple[Cell, list[Part]]]
-    count_records: bool
-    keep_chunks: bool
-    reduce: bool
+    columns: list[BinnedCell]
+    cells: list[tuple[Cell, list[BinnedCell]]]
+    count_records: bool  # of an .octree
+    store_chunks: bool  # for the second phase
+    reduce: bool  # to a DAG
 
 
 @dataclass
 class Piece:
-    """An occupied cell that belongs to one run alone."""
+    """An occupied cell that belongs to one stretch alone."""
 
     cell: Cell
     voxels: int = 0
     size: Position = field(default_factory=Position)  # of its .octree records
-    chunks: list[KeptChunk] = field(default_factory=list)
+    chunks: list[StoredChunk] = field(default_factory=list)
     start: Position = field(default_factory=Position)  # which the client fills in
 
 
 @dataclass
 class WriteTask:
-    """The second phase: the same run, now that its places in the files are known."""
+    """The second phase: the same stretch, now that its places in the files are known."""
 
     layout: Layout
     pieces: list[Piece]
@@ -59,7 +62,7 @@ class WriteTask:
 
 @dataclass
 class Outcome:
-    """Of a turn: what it made of one run, and the roots of the pieces that it wrote."""
+    """Of a turn: what it made of one stretch, and the roots of the pieces that it wrote."""
 
     arch: str
     pieces: list[Piece] = field(default_factory=list)

@@ -7,88 +7,88 @@ from dataclasses import replace
 from typing import Any
 
 from taichi_svo import __version__
-from taichi_svo.backend.device import Device
-from taichi_svo.chunks import BRICK_HEIGHT
-from taichi_svo.cluster.tasks import Outcome, Piece, Setting, VoxelizeTask, WriteTask
-from taichi_svo.dag.crew import Workshop
-from taichi_svo.dag.reducer import Reducer
-from taichi_svo.errors import BackendError, writing
-from taichi_svo.formats.trees import svdag
+from taichi_svo.cluster.tasks import Outcome, Piece, VoxelizeTask, WorkerSetup, WriteTask
+from taichi_svo.core.channels import payload_rows
+from taichi_svo.core.errors import BackendError, writing
+from taichi_svo.dag import format as svdag
+from taichi_svo.dag.builder import DagBuilder
+from taichi_svo.dag.steps import Resources
 from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.files import RecordWriters
 from taichi_svo.octree.sink import SubtreeWriter
 from taichi_svo.pipeline.devices import device_for
-from taichi_svo.pipeline.kept import KeptChunk
+from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spool import SharedSpool
+from taichi_svo.storage.stored_chunk import StoredChunk
 from taichi_svo.storage.writer import BackgroundWriter
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
-def take_turn(setting: Setting, later: VoxelizeTask | None, earlier: WriteTask | None) -> Outcome:
-    """Voxelize one run and write another in step, so that the disk works while the kernels do."""
-    with _working(setting) as device, ExitStack() as files:
+def take_turn(setup: WorkerSetup, later: VoxelizeTask | None, earlier: WriteTask | None) -> Outcome:
+    """Voxelize one stretch and write another in step, so that disk and kernels both work."""
+    with _working(setup) as device, ExitStack() as files:
         outcome = Outcome(device.arch)
-        voxelizing = _voxelize(setting, device, later, outcome) if later else ()
+        voxelizing = _voxelize(setup, device, later, outcome) if later else ()
         storing = _write(device, earlier, outcome, files) if earlier else ()
         for _ in heapq.merge(voxelizing, storing):
             pass
         return outcome
 
 
-def run_step(setting: Setting, step: Callable[..., Any], *needs: list[Any]) -> Any:
+def run_step(setup: WorkerSetup, step: Callable[..., Any], *needs: list[Any]) -> Any:
     """One of the steps that finish a DAG."""
-    with _working(setting) as device:
-        spool = SharedSpool.within(setting.folder)
-        result = step(Workshop(device, setting.budget, spool), *needs)
+    with _working(setup) as device:
+        spool = SharedSpool.within(setup.folder)
+        result = step(Resources(device, setup.budget, spool), *needs)
         spool.seal()
         return result
 
 
 @contextmanager
-def _working(setting: Setting) -> Iterator[Device]:
+def _working(setup: WorkerSetup) -> Iterator[Device]:
     # A worker that joined late has not been checked.
-    if setting.version != __version__ or not setting.folder.is_dir():
+    if setup.version != __version__ or not setup.folder.is_dir():
         raise BackendError(
-            f"A worker needs taichi-svo {setting.version} and write access to "
-            f"{setting.folder.parents[1]}."
+            f"A worker needs taichi-svo {setup.version} and write access to "
+            f"{setup.folder.parents[1]}."
         )
-    with device_for(setting.arch, setting.modules) as device, writing(setting.folder.parents[1]):
+    with device_for(setup.arch, setup.kernel_modules) as device, writing(setup.folder.parents[1]):
         yield device
 
 
 def _voxelize(
-    setting: Setting, device: Device, task: VoxelizeTask, outcome: Outcome
+    setup: WorkerSetup, device: Device, task: VoxelizeTask, outcome: Outcome
 ) -> Iterator[float]:
     """Into a file of this attempt's own, counting or reducing on the way. Yields the share done."""
-    budget, layout = setting.budget, task.job.layout
-    job = replace(task.job, textures=[texture.load() for texture in task.textures])
-    voxelizer = Voxelizer(device, job, budget, task.shafts, solid_spans=not task.keep_chunks)
-    spool = SharedSpool.within(setting.folder)
+    budget, layout = setup.budget, task.settings.layout
+    settings = replace(task.settings, textures=[texture.load() for texture in task.textures])
+    voxelizer = Voxelizer(device, settings, budget, task.columns, not task.store_chunks)
+    spool = SharedSpool.within(setup.folder)
     encoder = ChunkEncoder(device, layout) if task.count_records else None
-    reducer = Reducer(device, BRICK_HEIGHT, layout.depth, budget, spool) if task.reduce else None
-    done, total = 0, sum(len(parts) for _, parts in task.cells)
-    for cell, parts in task.cells:
+    dag = DagBuilder(device, layout.depth, budget, spool) if task.reduce else None
+    done, total = 0, sum(len(group) for _, group in task.cells)
+    for cell, group in task.cells:
         piece = Piece(cell)
         counter = SubtreeWriter(encoder, None, cell, Position()) if encoder else None
-        for part in parts:
-            for chunk in voxelizer.chunks([part]):
+        for binned in group:
+            for chunk in voxelizer.chunks([binned]):
                 on_host = chunk.on_host()
                 piece.voxels += chunk.voxel_count
                 if counter:
                     counter.add(chunk)
-                if reducer:
-                    reducer.add_chunk(on_host)
-                if task.keep_chunks:
-                    piece.chunks.append(KeptChunk.put(spool, on_host))
-                passed = (chunk.cell.first_key - part.cell.first_key) / 8**part.cell.height
+                if dag:
+                    dag.add(on_host)
+                if task.store_chunks:
+                    piece.chunks.append(StoredChunk.put(spool, on_host))
+                passed = (chunk.cell.first_key - binned.cell.first_key) / 8**binned.cell.height
                 yield (done + passed) / total
             done += 1
         if counter:
             counter.finish()
             piece.size = counter.position
         outcome.pieces += [piece] if piece.voxels else []
-    outcome.generations = reducer.finish() if reducer else []
+    outcome.generations = dag.generations() if dag else []
     spool.seal()
 
 
@@ -106,12 +106,11 @@ def _write(device: Device, task: WriteTask, outcome: Outcome, files: ExitStack) 
     done, total = 0, sum(piece.voxels for piece in task.pieces)
     for piece in task.pieces:
         sinks = [SubtreeWriter(*target, piece.cell, piece.start) for target in targets]
-        for chunk in map(KeptChunk.load, piece.chunks):
+        for chunk in map(StoredChunk.load, piece.chunks):
             for sink in sinks:
                 sink.add(chunk)
             for data in payloads:
-                assert chunk.payload is not None
-                data.append(chunk.payload)
+                data.append(payload_rows(chunk.channels))
             done += chunk.voxel_count
             yield done / total
         for sink in sinks:

@@ -1,1 +1,1 @@
-"""From chunks to a minimal DAG."""
+"""From chunks to a minimal DAG, and back. `generations` defines the terms, and `builder` starts."""

@@ -1,4 +1,11 @@
-"""Finish a DAG from the generations of its first tier, and lay out its words."""
+"""Finish a DAG from the generations of its first tier, and lay out its words.
+
+Levels are merged from the bottom up, but the file runs from the root down, and a level's place is
+known only when all above it are done. So a tier is merged, then the tiers above it are reduced,
+merged and written in the same way, and then it is written after them:
+
+    | upper tiers | this tier's top level | ... | bricks | their distinct octants |
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -6,18 +13,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.chunks import BRICK_HEIGHT
-from taichi_svo.dag.crew import Crew, Pending, Workshop
-from taichi_svo.dag.levels import Level, Share, children_of, numbered_batches, references, words_in
-from taichi_svo.dag.merge import merge_level, translated
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.grid import BRICK_HEIGHT
+from taichi_svo.dag import format as svdag
+from taichi_svo.dag.generations import TIER_LEVELS, Entries, Generation, Roots
+from taichi_svo.dag.merge import merge_level
+from taichi_svo.dag.merged import (
+    Level,
+    Share,
+    addresses_by_id,
+    batches_with_ids,
+    children_of,
+    translate,
+    words_in,
+)
 from taichi_svo.dag.reducer import Reducer
-from taichi_svo.dag.tiers import TIER_LEVELS, Entries, Generation, Roots
-from taichi_svo.formats.trees import svdag
+from taichi_svo.dag.steps import InlineRunner, Pending, Resources, StepRunner
 
-# Takes the offset of some words, and those words. A crew of one writes from first to last.
+# Takes the offset of some words, and those words. A single worker writes from first to last.
 Write = Callable[[int, Array], object]
 _PACKED_ROWS = 1 << 15  # more would only fall out of the cache
+_MOST_OCTANTS = 255  # distinct ones, each a word
 
 
 class Counts(NamedTuple):
@@ -26,116 +42,125 @@ class Counts(NamedTuple):
 
 
 def write_dag(
-    crew: Crew, depth: int, generations: list[Generation], write: Write, height: int = BRICK_HEIGHT
+    runner: StepRunner,
+    depth: int,
+    generations: list[Generation],
+    write: Write,
+    height: int = BRICK_HEIGHT,
 ) -> Pending:
     """Write the tier whose entries have this height, and those above; gives their `Counts`."""
     if not generations:
-        return crew.run(partial(_write_empty, write))
-    levels: list[list[Pending]] = []
+        return runner.submit(partial(_write_empty, write))
+    levels: list[list[Pending]] = []  # the shares of each, top first
     for rows in zip(*(generation.levels for generation in generations), strict=True):
-        levels.insert(0, merge_level(crew, rows, levels[0] if levels else []))
+        levels.insert(0, merge_level(runner, rows, below=levels[0] if levels else []))
     roots = [generation.roots for generation in generations]
-    above = crew.run(partial(_write_above, depth, height + TIER_LEVELS, roots, write), levels[0])
-    of_bricks, written = height == BRICK_HEIGHT, [above]
-    for number, level in enumerate(levels[: len(levels) - of_bricks]):
+    upper_tiers = partial(_write_upper_tiers, depth, height + TIER_LEVELS, roots, write)
+    above = runner.submit(upper_tiers, levels[0])
+
+    written, has_bricks = [above], height == BRICK_HEIGHT
+    for number, level in enumerate(levels[:-1] if has_bricks else levels):
         for share in range(len(level)):
             step = partial(_write_share, number, share, write)
-            written.append(crew.run(step, [above], *levels[: number + 2]))
-    if of_bricks:
-        written.append(crew.run(partial(_write_bricks, depth, write), [above], *levels))
-    return crew.run(_total, written)
+            written.append(runner.submit(step, [above], *levels[: number + 2]))
+    if has_bricks:
+        written.append(runner.submit(partial(_write_bricks, depth, write), [above], *levels))
+    return runner.submit(_total, written)
 
 
-def write_to_file(name: str, offset: int, words: Array) -> None:
-    """A `Write` into an existing .svdag."""
-    with open(name, "r+b") as file:
-        file.seek(svdag.Header.FORMAT.size + words.itemsize * offset)
-        file.write(words.data)
+def _total(_: Resources, counts: Sequence[Counts]) -> Counts:
+    return Counts(sum(count.nodes for count in counts), sum(count.words for count in counts))
 
 
-def _total(_: Workshop, counts: Sequence[Counts]) -> Counts:
-    return Counts(*map(sum, zip(*counts, strict=True)))
-
-
-def _write_empty(write: Write, _: Workshop) -> Counts:
+def _write_empty(write: Write, _: Resources) -> Counts:
     write(0, np.zeros(1, np.uint32))
     return Counts(1, 1)
 
 
-def _write_above(
-    depth: int, height: int, roots: Sequence[Roots], write: Write, shop: Workshop, top: Level
+def _write_upper_tiers(
+    depth: int,
+    height: int,
+    roots: Sequence[list[Roots]],
+    write: Write,
+    resources: Resources,
+    top: Level,
 ) -> Counts:
-    """The tiers above are some thousand times smaller, so one step does them."""
+    """They are some thousand times smaller, so one step does them all."""
     if height >= depth:
         return Counts()
-    reducer = Reducer(shop.device, height, depth, shop.budget, shop.spool)
-    for generation, stored in enumerate(roots):
-        of_id = references(top, generation, shop.budget.batch_nodes)
-        for keys, ids, spans in stored:
-            reducer.add(Entries(keys.load(), of_id[ids.load()], spans.load()))
-    counts: Counts = write_dag(shop, depth, reducer.finish(), write, height)
+    reducer = Reducer(resources, height, depth)
+    for generation, batches in enumerate(roots):
+        addresses = addresses_by_id(top, generation, resources.budget.batch_nodes)
+        for batch in batches:
+            reducer.add(Entries(batch.keys.load(), addresses[batch.ids.load()], batch.spans.load()))
+    counts: Counts = write_dag(InlineRunner(resources), depth, reducer.finish(), write, height)
     return counts
 
 
 def _write_share(
-    number: int, share: int, write: Write, shop: Workshop, above: Sequence[Counts], *levels: Level
+    number: int,
+    share: int,
+    write: Write,
+    resources: Resources,
+    above: Sequence[Counts],
+    *levels: Level,
 ) -> Counts:
-    """``levels`` are the tier's, from its top down to the one below this, if it has that."""
-    start, level = above[0].words + sum(map(words_in, levels[:number])), levels[number]
-    end = start + words_in(level)
-    below = levels[number + 1] if number + 1 < len(levels) else []
-    svdag.check_size(end + words_in(below))
+    """One share of the level ``number``. ``levels`` run from the tier's top to the one below it."""
+    level, below = levels[number], levels[number + 1] if number + 1 < len(levels) else []
+    start = above[0].words + sum(map(words_in, levels[:number]))
+    start_below = start + words_in(level)  # where the children lie, in this tier or the next
+    svdag.check_size(start_below + words_in(below))
     position = start + words_in(level[:share])
-    for children in _distinct_rows(shop, level[share], below):
-        words = svdag.pack_nodes(children, end)
+    for children in _original_rows(resources, level[share], below):
+        words = svdag.pack_nodes(children, start_below)
         write(position, words)
         position += len(words)
     return Counts(level[share].nodes, level[share].words)
 
 
 def _write_bricks(
-    depth: int, write: Write, shop: Workshop, above: Sequence[Counts], *levels: Level
+    depth: int, write: Write, resources: Resources, above: Sequence[Counts], *levels: Level
 ) -> Counts:
-    """The last two levels: the distinct bricks, and their distinct bytes."""
+    """The last two levels: the distinct bricks, and their distinct octants."""
     start = position = above[0].words + sum(map(words_in, levels[:-1]))
-    is_level = depth >= BRICK_HEIGHT  # or else the root is a brick's only byte
-    end, leaves = start + is_level * words_in(levels[-1]), _Leaves()
-    svdag.check_size(end + 255)
+    bricks_are_nodes = depth >= BRICK_HEIGHT  # in a grid of 2, the root is a brick's only octant
+    end, octants = start + bricks_are_nodes * words_in(levels[-1]), _Octants()
+    svdag.check_size(end + _MOST_OCTANTS)
     for share in levels[-1]:
-        for masks in _distinct_rows(shop, share, []):
-            children = leaves.references(children_of(masks))
-            if is_level:
+        for masks in _original_rows(resources, share, []):
+            children = octants.addresses(children_of(masks))
+            if bricks_are_nodes:
                 words = svdag.pack_nodes(children, end)
                 write(position, words)
                 position += len(words)
-    write(end, svdag.SWAP_AXES[leaves.masks].astype(np.uint32))
-    bricks = is_level * sum(share.nodes for share in levels[-1])
-    return Counts(bricks + len(leaves.masks), end - start + len(leaves.masks))
+    write(end, svdag.SWAP_AXES[octants.masks].astype(np.uint32))
+    bricks = bricks_are_nodes * sum(share.nodes for share in levels[-1])
+    return Counts(bricks + len(octants.masks), end - start + len(octants.masks))
 
 
-def _distinct_rows(shop: Workshop, share: Share, below: Level) -> Iterator[Array]:
-    """With final references."""
-    size = min(shop.budget.batch_nodes, _PACKED_ROWS)
+def _original_rows(resources: Resources, share: Share, below: Level) -> Iterator[Array]:
+    """A share's rows without the repeats, and with their children's addresses in place of ids."""
+    size = resources.budget.batch_nodes
     for generation, stored in share.rows.items():
-        of_id = references(below, generation, shop.budget.batch_nodes) if below else None
-        firsts = share.firsts[generation].load()
-        for ids, batch in numbered_batches(stored, size):
-            rows = batch.take(np.flatnonzero(firsts[ids]), axis=0)
-            yield translated(rows, of_id, rows)
+        addresses = addresses_by_id(below, generation, size) if below else None
+        is_original = share.local_addresses[generation].load() != 0
+        for ids, batch in batches_with_ids(stored, min(size, _PACKED_ROWS)):
+            rows = batch.take(np.flatnonzero(is_original[ids]), axis=0)
+            yield translate(rows, addresses, rows)
 
 
-class _Leaves:
-    """Numbers 2 x 2 x 2 masks in the order of their first appearance."""
+class _Octants:
+    """Gives the masks of 2 x 2 x 2 voxels their addresses, in the order of first appearance."""
 
     def __init__(self) -> None:
         self.masks: list[int] = []
-        self._references = np.zeros(256, np.uint32)
+        self._addresses = np.zeros(256, np.uint32)
 
-    def references(self, masks: Array) -> Array:
-        references = self._references.take(masks)
-        unseen, places = np.unique(masks[(references == 0) & (masks != 0)], return_index=True)
+    def addresses(self, masks: Array) -> Array:
+        addresses = self._addresses.take(masks)
+        unseen, places = np.unique(masks[(addresses == 0) & (masks != 0)], return_index=True)
         if not len(unseen):
-            return references
+            return addresses
         self.masks += unseen[np.argsort(places)].tolist()
-        self._references[self.masks] = np.arange(1, len(self.masks) + 1)
-        return self._references.take(masks)
+        self._addresses[self.masks] = np.arange(1, len(self.masks) + 1)
+        return self._addresses.take(masks)

@@ -1,132 +1,203 @@
-"""Merge the generations of one level into its distinct nodes, out of core and in shares.
+"""Merge the generations of one level into its distinct nodes, out of core.
 
-Equal rows meet in hash buckets. Each repeat is reported to its own generation, which skips it, and
-to that of its first appearance, which answers with the reference.
+Within a generation all rows differ, but a later generation may hold the same node again: a *repeat*
+of that *original*. Rows name their children by ids, which differ between generations. So levels are
+merged from the lowest up, and rows are compared with their children's final addresses in place of
+the ids. `generations` and `merged` define these terms.
+
+1. **Scatter.** Each row goes, with its generation and id, into a bucket chosen by its hash. Equal
+   rows thus meet in one bucket, and a bucket fits in memory.
+2. **Compare.** Each bucket is searched for repeats. A repeat's own generation is told to skip it,
+   and the generation of its original is asked for the address.
+3. **Number.** Going through the generations in order, each row that is not skipped gets the next
+   address. The questions about it are then answered.
+
+Example: the node A has two children, B has one and C has three, so they take 3, 2 and 4 words.
+
+    generation   rows by id   compare                        local addresses   answers for it
+    0            1: A  2: B   is asked: id 2, for 1's id 1   A: 1   B: 4
+    1            1: B  2: C   skips id 1                     B: 0   C: 6       id 1 is at 4
+
+The level is A B C. For the level above, generation 0's ids 1 and 2 become the addresses 1 and 4,
+and generation 1's become 4 and 6.
+
+Workers share phases 1 and 3 by generation, and phase 2 by bucket.
+
+Bounds: ids are below 2**31. Addresses fit 32 bits, or `check_size` refuses the DAG.
 """
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from taichi_svo.arrays import Array, run_starts, spans
-from taichi_svo.dag.crew import Crew, Pending, Workshop
-from taichi_svo.dag.levels import Level, Share, children_of, numbered_batches, references
+from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.budget import Budget
+from taichi_svo.dag.format import check_size, child_masks
+from taichi_svo.dag.merged import (
+    ANSWER,
+    Level,
+    Share,
+    addresses_by_id,
+    batches_with_ids,
+    children_of,
+    translate,
+)
 from taichi_svo.dag.repeats import find_repeats, hashes_of
-from taichi_svo.formats.trees import svdag
+from taichi_svo.dag.steps import Pending, Resources, StepRunner
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool, Stored
 
 LEAST_SHARE_BYTES = 4 << 20  # for less, handing it over takes longer than merging it
 _MOST_SHARES = 64  # each reads from every other
-_BYTES_PER_BUCKETED_ROW = 64
+_BYTES_PER_BUCKETED_ROW = 64  # while its bucket is compared
 _CACHED_ROWS = 1 << 17  # a bucket of this size stays in the processor's cache
 _MOST_CACHED_BUCKETS = 32  # more would be read in too small pieces
-_TRANSLATED_ROWS = 1 << 12
+
+# What follows each row in a bucket, as two more columns.
+_TAG = np.dtype([("generation", "<u4"), ("id", "<u4")])
+_TAG_WIDTH = 2
+_QUESTION = np.dtype([("original_id", "<u4"), ("repeat", _TAG)])
+
+RowsByGeneration = dict[int, Stored]
 
 
 @dataclass
-class _Report:
-    """The repeats in some buckets."""
+class _Findings:
+    """The repeats in some buckets. Both have a bin for each generation."""
 
-    later: Bins  # by the repeat's generation: its id
-    earlier: Bins  # by that of the first appearance: the id there, the repeat's generation and id
+    skips: Bins  # the ids of its rows that are repeats
+    questions: Bins  # a _QUESTION for each repeat of one of its rows
 
 
-def merge_level(crew: Crew, rows: Sequence[Stored], below: Sequence[Pending]) -> list[Pending]:
-    """A `Level`. ``rows`` hold ids of the level ``below``, or without one their final values."""
+def merge_level(
+    runner: StepRunner, rows: Sequence[Stored], below: Sequence[Pending]
+) -> list[Pending]:
+    """The shares of a level, from the rows of each generation.
+
+    ``below`` are the shares of the level below. A tier's lowest level has none, since its rows hold
+    masks or addresses already.
+    """
+    generations, total = len(rows), sum(map(len, rows))
     sizes = np.array([4 * len(stored) * stored.shape[1] for stored in rows])
-    count = min(crew.size, _MOST_SHARES, int(sizes.sum()) // LEAST_SHARE_BYTES)
-    if count <= 1:
-        return [crew.run(partial(_merge_alone, dict(enumerate(rows))), below)]
+    workers = min(runner.workers, _MOST_SHARES, int(sizes.sum()) // LEAST_SHARE_BYTES)
+    if workers <= 1:
+        return [runner.submit(partial(_merge_alone, dict(enumerate(rows))), below)]
+    shares = [{number: rows[number] for number in share} for share in _even_shares(sizes, workers)]
+    scattered = [runner.submit(partial(_scatter, share, total, workers), below) for share in shares]
+    findings = [
+        runner.submit(partial(_compare, generations, worker, workers), scattered)
+        for worker in range(workers)
+    ]
+    return [runner.submit(partial(_number, share, generations), findings) for share in shares]
+
+
+def _even_shares(sizes: Array, count: int) -> list[range]:
+    """Up to ``count`` runs of generations, each going to the run in which its middle falls."""
     middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
-    edges = itertools.pairwise([*run_starts((middles * count).astype(int)).tolist(), len(rows)])
-    shares = [{number: rows[number] for number in range(*edge)} for edge in edges]
-    total = sum(map(len, rows))
-    scattered = [crew.run(partial(_scatter, share, total, count), below) for share in shares]
-    reports = [crew.run(partial(_compare, len(rows), n, count), scattered) for n in range(count)]
-    return [crew.run(partial(_number, share, len(rows)), reports) for share in shares]
+    starts = run_starts((middles * count).astype(int)).tolist()
+    return list(itertools.starmap(range, itertools.pairwise([*starts, len(sizes)])))
 
 
-def translated(rows: Array, of_id: Array | None, result: Array) -> Array:
-    """Fill ``result`` with the rows, their ids turned into references."""
-    if of_id is None:
-        result[:] = rows
-    else:  # in pieces, because NumPy first widens the ids
-        for span in spans(len(rows), _TRANSLATED_ROWS):
-            result[span] = of_id.take(rows[span])
-    return result
+def _merge_alone(rows: RowsByGeneration, resources: Resources, below: Level) -> Share:
+    """All three phases as one step. Buckets and findings get spools that are freed with them."""
 
+    def with_own_spool() -> Resources:
+        return replace(resources, spool=Spool(resources.budget))
 
-def _merge_alone(rows: dict[int, Stored], shop: Workshop, below: Level) -> Share:
-    def in_private() -> Workshop:
-        return Workshop(shop.device, shop.budget, Spool(shop.budget))
-
-    reports = []
+    findings = []
     if len(rows) > 1:
-        buckets = _scatter(rows, sum(map(len, rows.values())), 1, in_private(), below)
-        reports.append(_compare(len(rows), 0, 1, in_private(), [buckets]))
+        buckets = _scatter(rows, sum(map(len, rows.values())), 1, with_own_spool(), below)
+        findings.append(_compare(len(rows), 0, 1, with_own_spool(), [buckets]))
         del buckets
-    return _number(rows, len(rows), shop, reports)
+    return _number(rows, len(rows), resources, findings)
+
+
+def _bucket_count(total_rows: int, workers: int, budget: Budget) -> int:
+    """Enough for each to fit in memory, and better in the cache; as many for each worker."""
+    for_memory = total_rows * _BYTES_PER_BUCKETED_ROW // budget.table_bytes
+    for_cache = min(total_rows // _CACHED_ROWS, _MOST_CACHED_BUCKETS)
+    return (max(for_memory, for_cache) // workers + 1) * workers
 
 
 def _scatter(
-    rows: dict[int, Stored], total: int, shares: int, shop: Workshop, below: Level
+    rows: RowsByGeneration, total_rows: int, workers: int, resources: Resources, below: Level
 ) -> Bins:
-    """Rows followed by their generation and id. Equal rows share a bucket."""
-    budget, width = shop.budget, next(iter(rows.values())).shape[1]
-    fitting = total * _BYTES_PER_BUCKETED_ROW // budget.table_bytes
-    count = max(fitting, min(total // _CACHED_ROWS, _MOST_CACHED_BUCKETS)) // shares * shares
-    count += shares
-    buckets = Bins(shop.spool, count, width + 2, np.uint32)
+    """Phase 1, for the generations of one share."""
+    size, width = resources.budget.batch_nodes, next(iter(rows.values())).shape[1]
+    count = _bucket_count(total_rows, workers, resources.budget)
+    buckets = Bins(resources.spool, count, width + _TAG_WIDTH, np.uint32)
     for generation, stored in rows.items():
-        of_id = references(below, generation, budget.batch_nodes) if below else None
-        for ids, batch in numbered_batches(stored, budget.batch_nodes):
-            tagged = np.empty((len(batch), width + 2), np.uint32)
-            hashes = hashes_of(translated(batch, of_id, tagged[:, :-2]).view(np.uint64))
-            tagged[:, -2], tagged[:, -1] = generation, np.arange(ids.start, ids.stop)
-            buckets.add((hashes >> 32) * count >> 32, tagged)
+        addresses = addresses_by_id(below, generation, size) if below else None
+        for ids, batch in batches_with_ids(stored, size):
+            tagged = np.empty((len(batch), width + _TAG_WIDTH), np.uint32)
+            content, tags = _content_and_tags(tagged)
+            translate(batch, addresses, content)
+            tags["generation"], tags["id"] = generation, np.arange(ids.start, ids.stop)
+            high_bits = hashes_of(content.view(np.uint64)) >> 32
+            buckets.add((high_bits * count) >> 32, tagged)  # scaled to [0, count)
     return buckets
 
 
 def _compare(
-    generations: int, number: int, shares: int, shop: Workshop, scattered: Sequence[Bins]
-) -> _Report:
-    later, earlier = (Bins(shop.spool, generations, width, np.uint32) for width in (1, 3))
-    for bucket in range(number, len(scattered[0].counts), shares):
-        pieces = [rows for bins in scattered for rows in bins[bucket].segments()]
+    generations: int, worker: int, workers: int, resources: Resources, scattered: Sequence[Bins]
+) -> _Findings:
+    """Phase 2, for every ``workers``-th bucket."""
+    skips = Bins(resources.spool, generations, 1, np.uint32)
+    questions = Bins(resources.spool, generations, _QUESTION.itemsize // 4, np.uint32)
+    for bucket in range(worker, len(scattered[0].counts), workers):
+        # Shares and their batches are in order, so an original precedes its repeats.
+        pieces = [rows for buckets in scattered for rows in buckets[bucket].segments()]
         if not pieces:
             continue
-        tagged = np.concatenate(pieces).view(np.uint64)
+        content, tags = _content_and_tags(np.concatenate(pieces))
         del pieces
-        repeats, firsts = find_repeats(tagged[:, :-1])
-        both = np.stack([tagged[firsts, -1], tagged[repeats, -1]], axis=1).view(np.uint32)
-        later.add(both[:, 2], both[:, 3:])
-        earlier.add(both[:, 0], both[:, 1:])
-    return _Report(later, earlier)
+        repeats, originals = (tags[places] for places in find_repeats(content.view(np.uint64)))
+        asked = np.empty(len(repeats), _QUESTION)
+        asked["original_id"], asked["repeat"] = originals["id"], repeats
+        skips.add(repeats["generation"], repeats["id"][:, None])
+        questions.add(originals["generation"], _as_rows(asked))
+    return _Findings(skips, questions)
 
 
 def _number(
-    rows: dict[int, Stored], generations: int, shop: Workshop, reports: Sequence[_Report]
+    rows: RowsByGeneration, generations: int, resources: Resources, findings: Sequence[_Findings]
 ) -> Share:
-    share, size = Share(rows, Bins(shop.spool, generations, 2, np.uint32)), shop.budget.batch_nodes
+    """Phase 3, for the generations of one share."""
+    size = resources.budget.batch_nodes
+    share = Share(rows, Bins(resources.spool, generations, ANSWER.itemsize // 4, np.uint32))
     for generation, stored in rows.items():
-        firsts = np.ones(len(stored) + 1, np.uint32)
-        for report in reports:
-            for repeats in report.later[generation].batches(size):
-                firsts[repeats[:, 0]] = 0
-        for ids, batch in numbered_batches(stored, size):
-            fresh = firsts[ids]
-            words = fresh * (1 + np.bitwise_count(svdag.child_masks(children_of(batch))))
-            ends = np.cumsum(words, dtype=np.int64)
-            share.nodes += int(np.count_nonzero(fresh))
-            firsts[ids] = fresh * (share.words + 1 + ends - words)
-            share.words += int(ends[-1])
-            svdag.check_size(share.words)
-        for report in reports:
-            for asked in report.earlier[generation].batches(size):
-                share.repeats.add(asked[:, 1], np.stack([asked[:, 2], firsts[asked[:, 0]]], 1))
-        share.firsts[generation] = Stored.put(shop.spool, firsts)
+        is_original = np.ones(len(stored) + 1, bool)  # by id
+        for found in findings:
+            for skipped in found.skips[generation].batches(size):
+                is_original[skipped.reshape(-1)] = False
+
+        addresses = np.zeros(len(stored) + 1, np.uint32)
+        for ids, batch in batches_with_ids(stored, size):
+            words = is_original[ids] * (1 + np.bitwise_count(child_masks(children_of(batch))))
+            ends = share.words + np.cumsum(words, dtype=np.int64)
+            check_size(int(ends[-1]))
+            addresses[ids] = is_original[ids] * (1 + ends - words)
+            share.nodes += int(np.count_nonzero(words))
+            share.words = int(ends[-1])
+        share.local_addresses[generation] = Stored.put(resources.spool, addresses)
+
+        for found in findings:
+            for batch in found.questions[generation].batches(size):
+                asked = batch.view(_QUESTION).reshape(-1)
+                answers = np.empty(len(asked), ANSWER)
+                answers["id"] = asked["repeat"]["id"]
+                answers["local_address"] = addresses[asked["original_id"]]
+                share.answers.add(asked["repeat"]["generation"], _as_rows(answers))
     return share
+
+
+def _content_and_tags(tagged: Array) -> tuple[Array, Array]:
+    """Views of the two parts of a bucket's rows."""
+    return tagged[:, :-_TAG_WIDTH], tagged[:, -_TAG_WIDTH:].view(_TAG)[:, 0]
+
+
+def _as_rows(records: Array) -> Array:
+    return records.view(np.uint32).reshape(-1, records.itemsize // 4)

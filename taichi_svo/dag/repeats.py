@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from taichi_svo.arrays import Array, run_starts
+from taichi_svo.core.arrays import Array, run_starts
 
-MIX = np.arange(3, 11, 2, dtype=np.uint64) ** 23 * np.uint64(0x9E3779B97F4A7C15)
+MIX = np.arange(3, 11, 2, dtype=np.uint64) ** 23 * np.uint64(0x9E3779B97F4A7C15)  # any odd numbers
 
 
 def hashes_of(rows: Array) -> Array:
@@ -15,13 +15,15 @@ def hashes_of(rows: Array) -> Array:
 
 def find_repeats(rows: Array) -> tuple[Array, Array]:
     """The indices of the rows that equal an earlier one, and of the first such for each."""
+    # A key is a hash with the row's index in its low bits. Sorting them brings equal hashes
+    # together in a run, which its earliest row leads.
     bits = len(rows).bit_length()
-    keys = hashes_of(rows) >> bits << bits | np.arange(len(rows), dtype=np.uint64)
+    keys = ((hashes_of(rows) >> bits) << bits) | np.arange(len(rows), dtype=np.uint64)
     keys.sort()
-    places = np.flatnonzero((keys[1:] ^ keys[:-1]) >> bits == 0) + 1
-    starts = run_starts(keys[places] >> bits)
-    leaders = np.repeat(places[starts] - 1, np.diff(starts, append=len(places)))
-    later, first = ((keys[at] & (1 << bits) - 1).astype(np.intp) for at in (places, leaders))
+    followers = np.flatnonzero(((keys[1:] ^ keys[:-1]) >> bits) == 0) + 1
+    starts = run_starts(keys[followers] >> bits)
+    leaders = np.repeat(followers[starts] - 1, np.diff(starts, append=len(followers)))
+    later, first = ((keys[at] & ((1 << bits) - 1)).astype(np.intp) for at in (followers, leaders))
     differences = rows[later] ^ rows[first]
     if differences.any():
         # Rows that only collide with their leader may still equal each other.

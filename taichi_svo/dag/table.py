@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import DeviceArray, Scratch
+from taichi_svo.core.arrays import Array
+from taichi_svo.dag.kernels import FREE, append_new, look_up
+from taichi_svo.runtime.language import I32s
+from taichi_svo.runtime.scratch import Scratch
 
 HASH_MASK = 2**31 - 1  # tests narrow it to force collisions
 _FIRST_SLOTS = 1 << 10
@@ -14,29 +16,47 @@ class NodeTable:
 
     def __init__(self, scratch: Scratch, width: int) -> None:
         self._scratch, self._device, self._width = scratch, scratch.device, width
-        self._kernels = self._device.kernels("dag")
         self._rows = self._device.empty(width, np.int32)
-        self._slots = self._device.filled(_FIRST_SLOTS, self._kernels.FREE)
+        self._slots = self._free_slots(_FIRST_SLOTS)
         self.count = 0
 
     @property
     def nbytes(self) -> int:
         return 4 * int(self._rows.shape[0] + self._slots.shape[0])
 
-    def intern(self, rows: DeviceArray, count: int) -> DeviceArray:
+    def intern(self, rows: I32s, count: int) -> I32s:
         """The id of each row. The result is overwritten by the next call on this scratch."""
-        scratch, width = self._scratch, self._width
-        ids, marks = scratch.get("ids", count), scratch.get("new", count + 1)
-        trial_size = _slots_for(count)
-        trial = scratch.get("trial", trial_size)
-        self._device.fill(trial, trial_size, self._kernels.FREE)
-        batch = rows, count, width, HASH_MASK
-        self._kernels.look_up(*batch, *self._known(), trial, trial_size - 1, ids, marks)
-        _, added = scratch.scan(marks, count)
-        if added:
+        scratch, batch_slots = self._scratch, _slots_for(count)
+        ids, marks = scratch.ints("ids", count), scratch.ints("new", count + 1)
+        self._device.launch(
+            look_up,
+            rows=rows,
+            count=count,
+            width=self._width,
+            hash_mask=HASH_MASK,
+            known=self._rows,
+            known_slots=self._slots,
+            last_known_slot=self._slots.shape[0] - 1,
+            batch_slots=scratch.filled("batch slots", batch_slots, FREE),
+            last_batch_slot=batch_slots - 1,
+            ids=ids,
+            marks=marks,
+        )
+        if added := scratch.scan(marks, count).total:
             first_unslotted = self._reserve(self.count + added)
-            self._kernels.append_new(
-                *batch, *self._known(), self.count, first_unslotted, ids, marks
+            self._device.launch(
+                append_new,
+                rows=rows,
+                count=count,
+                width=self._width,
+                hash_mask=HASH_MASK,
+                known=self._rows,
+                known_slots=self._slots,
+                last_known_slot=self._slots.shape[0] - 1,
+                known_count=self.count,
+                first_unslotted=first_unslotted,
+                ids=ids,
+                marks=marks,
             )
             self.count += added
         return ids
@@ -46,8 +66,8 @@ class NodeTable:
         words = self._device.download(self._rows, self.count * self._width, np.int32)
         return words.view(np.uint32).reshape(-1, self._width)
 
-    def _known(self) -> tuple[DeviceArray, DeviceArray, int]:
-        return self._rows, self._slots, self._slots.shape[0] - 1
+    def _free_slots(self, count: int) -> I32s:
+        return self._device.fill(self._device.empty(count, np.int32), count, FREE)
 
     def _reserve(self, count: int) -> int:
         """Make room for ``count`` rows; return the first that is not in the slots."""
@@ -57,7 +77,7 @@ class NodeTable:
             self._rows = larger
         if _slots_for(count) <= self._slots.shape[0]:
             return self.count
-        self._slots = self._device.filled(_slots_for(count), self._kernels.FREE)
+        self._slots = self._free_slots(_slots_for(count))
         return 0
 
 

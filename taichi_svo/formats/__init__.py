@@ -1,1 +1,1 @@
-"""One module per file format. Nothing here imports Taichi."""
+"""One module a file format, and the `table` of them. The two tree formats are stages."""

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.grid import Cube
 from taichi_svo.formats.voxels import npz
-from taichi_svo.grid import Cube
 from taichi_svo.storage.publish import Output
 
 SUFFIX = ".npz"

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array, ranks_in_runs
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.errors import InputError
 
 _PIECE = 1 << 20  # characters split into words at once
 

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from taichi_svo.errors import InputError, reading
+from taichi_svo.core.errors import InputError, reading
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (

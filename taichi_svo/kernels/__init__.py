@@ -1,4 +1,4 @@
-"""Taichi code. The ``ti.func``s listed here are public; importing them does not start Taichi."""
+"""What the kernels of all stages share. The ``ti.func``s listed here are public."""
 
 from taichi_svo.kernels.morton import morton_decode, morton_encode
 from taichi_svo.kernels.overlap import triangle_overlaps_voxel

@@ -1,26 +1,46 @@
 """The exact triangle-voxel test, after Schwarz and Seidel, *Fast Parallel Surface and Solid
 Voxelization on GPUs*, 2010.
 
+A triangle meets a voxel of its box if its plane does, and if seen along each axis the voxel's
+square reaches the inner side of all three edges. Each of those tests is linear in the voxel's
+coordinates, and this module finds the terms.
+
 A triangle is given as three i64 vectors x, y and z, each holding one lattice coordinate of all
 three corners, relative to the low corner of some voxel nearby. A voxel is ``2**shift`` lattice
 steps wide. Every term is divided by that width, with rounding that keeps each comparison exact.
+
+Bounds: coordinates and edges are within 2**25 steps, so normals and edge terms stay within 2**52.
 """
 
-from taichi_svo.grid import LATTICE_BITS
-from taichi_svo.kernels.decorators import public_func, untyped_func
-from taichi_svo.kernels.runtime import Value, ivec3, lvec3, ti
+from taichi_svo.core.grid import LATTICE_BITS
+from taichi_svo.kernels.bits import none_negative
+from taichi_svo.runtime.decorators import func, public_func, record
+from taichi_svo.runtime.language import IVec3, LVec3, Vector, i32, i64, ti, u1
 
 # Across 512 voxels, the plane term of a triangle up to 2**25 steps wide changes by less than this.
 FAR = 3e18
 
 
-@ti.func
-def edges_of(corners: Value) -> lvec3:
+@record
+class EdgeTests:
+    """The three edges, as seen along one axis. Each vector has an entry for each edge.
+
+    The square (i, j) reaches an edge's inner side if ``per_i * i + per_j * j + constant >= 0``.
+    """
+
+    per_i: LVec3
+    per_j: LVec3
+    constant: LVec3
+
+
+@func
+def edges_of(corners: Vector) -> LVec3:
+    """Edge e runs from corner e to the next."""
     return ti.Vector([corners[1], corners[2], corners[0]]) - corners
 
 
-@ti.func
-def area_normal(dx: Value, dy: Value, dz: Value) -> lvec3:
+@func
+def area_normal(dx: Vector, dy: Vector, dz: Vector) -> LVec3:
     """The cross product of the first two edges."""
     return ti.Vector(
         [
@@ -31,19 +51,18 @@ def area_normal(dx: Value, dy: Value, dz: Value) -> lvec3:
     )
 
 
-@untyped_func
-def edge_terms(
-    u: Value, v: Value, du: Value, dv: Value, facing: Value, shift: Value
-) -> tuple[lvec3, lvec3, lvec3]:
-    """(a, b, c): pixel (i, j) meets the projected triangle if a i + b j + c has no negative."""
-    sign = facing >> 63 | 1
-    a = -sign * dv
-    b = sign * du
-    return a, b, ti.max(a, 0) + ti.max(b, 0) + (-a * u - b * v >> shift)
+@func
+def edge_tests(i: Vector, j: Vector, facing: i64, shift: i64) -> EdgeTests:
+    """For corners at (i, j). ``facing`` is the normal's component along the line of sight."""
+    sign = (facing >> 63) | 1
+    per_i, per_j = -sign * edges_of(j), sign * edges_of(i)  # the inward normal of each edge
+    # The first two terms move the test from a square's low corner to its innermost one.
+    constant = ti.max(per_i, 0) + ti.max(per_j, 0) + ((-per_i * i - per_j * j) >> shift)
+    return EdgeTests(per_i, per_j, constant)
 
 
-@untyped_func
-def plane_offset(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.i64]:
+@func
+def plane_offset(normal: Vector, point: Vector, shift: i64) -> tuple[i64, i64]:
     """floor(normal . point / 2**shift), and 1 if that left a remainder.
 
     The product can take 76 bits, so it is formed in two limbs. The high limb may wrap, which
@@ -62,8 +81,8 @@ def plane_offset(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.
     return offset, ti.min(remainder & fraction, 1)
 
 
-@untyped_func
-def plane_terms(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.i64]:
+@func
+def plane_terms(normal: Vector, point: Vector, shift: i64) -> tuple[i64, i64]:
     """(top, span): voxel k meets the plane if 0 <= top - normal . k <= span."""
     offset, inexact = plane_offset(normal, point, shift)
     below = ti.min(normal, 0)
@@ -71,33 +90,32 @@ def plane_terms(normal: Value, point: Value, shift: Value) -> tuple[ti.i64, ti.i
     return offset - below[0] - below[1] - below[2], size[0] + size[1] + size[2] - inexact
 
 
-@untyped_func
-def voxel_range(a: Value, b: Value, c: Value, shift: Value, last: Value) -> tuple[ivec3, ivec3]:
+@func
+def voxel_range(a: Vector, b: Vector, c: Vector, shift: i32, last: Vector) -> tuple[IVec3, IVec3]:
     """floor(min) and floor(max) of three corners; the cube's far side counts as the last layer."""
     lowest = ti.min(a, b, c)
-    return (lowest - (lowest == (last + 1) << shift)) >> shift, ti.max(a, b, c) >> shift
+    on_far_side = lowest == ((last + 1) << shift)
+    return (lowest - on_far_side) >> shift, ti.max(a, b, c) >> shift
 
 
 @public_func
-def triangle_overlaps_voxel(a: ivec3, b: ivec3, c: ivec3, voxel: ivec3, depth: ti.i32) -> ti.u1:
+def triangle_overlaps_voxel(a: IVec3, b: IVec3, c: IVec3, voxel: IVec3, depth: i32) -> u1:
     """Whether a triangle sets a voxel of a grid ``2**depth`` wide, by the exact voxel rule.
 
     The corners are lattice points: integers from 0 to ``2**24`` across the grid's cube.
     """
     shift, cell = LATTICE_BITS - depth, ti.cast(voxel, ti.i32)
-    points = ti.static((ti.cast(a, ti.i32), ti.cast(b, ti.i32), ti.cast(c, ti.i32)))
-    low, high = voxel_range(*points, shift, (1 << depth) - 1)
-    boxed = (cell - low) | (high - cell)
+    low, high = voxel_range(
+        ti.cast(a, ti.i32), ti.cast(b, ti.i32), ti.cast(c, ti.i32), shift, (1 << depth) - 1
+    )
     corner = cell << shift
     x = ti.cast(ti.Vector([a[0], b[0], c[0]]) - corner[0], ti.i64)
     y = ti.cast(ti.Vector([a[1], b[1], c[1]]) - corner[1], ti.i64)
     z = ti.cast(ti.Vector([a[2], b[2], c[2]]) - corner[2], ti.i64)
-    dx, dy, dz = edges_of(x), edges_of(y), edges_of(z)
-    normal = area_normal(dx, dy, dz)
-    wide_shift = ti.i64(shift)
-    _, _, xy = edge_terms(x, y, dx, dy, normal[2], wide_shift)
-    _, _, yz = edge_terms(y, z, dy, dz, normal[0], wide_shift)
-    _, _, zx = edge_terms(z, x, dz, dx, normal[1], wide_shift)
-    top, span = plane_terms(normal, ti.Vector([x[0], y[0], z[0]]), wide_shift)
-    signs = xy | yz | zx | boxed
-    return (signs[0] | signs[1] | signs[2] | top | (span - top)) >= 0
+    normal = area_normal(edges_of(x), edges_of(y), edges_of(z))
+    # The voxel is now (0, 0, 0), so each test is its constant. A failure sets the sign bit.
+    signs = edge_tests(x, y, normal[2], shift).constant | (cell - low) | (high - cell)
+    signs |= edge_tests(y, z, normal[0], shift).constant
+    signs |= edge_tests(z, x, normal[1], shift).constant
+    top, span = plane_terms(normal, ti.Vector([x[0], y[0], z[0]]), shift)
+    return none_negative(signs | top | (span - top)) != 0

@@ -5,10 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.chunks import Cell, Layout
-from taichi_svo.formats.trees.octree import CHILD_OFFSETS, DATA, NODE, SHARED_RECORD
-from taichi_svo.payloads import mean_payload
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.grid import Cell
+from taichi_svo.core.stream import Layout
+from taichi_svo.octree.format import (
+    CHILD_OFFSETS,
+    DATA,
+    NODE,
+    SHARED_RECORD,
+    NodeRecord,
+    mean_payload,
+)
 
 
 @dataclass
@@ -16,8 +23,14 @@ class Subtree:
     """A complete subtree. All its records are in the files but for its root's node record."""
 
     cell: Cell
-    root: tuple[int, int, int]  # data, children_base, offsets
+    root: NodeRecord
     payload: Array | None  # the root's, if inner nodes have one
+
+    @classmethod
+    def blank(cls, cell: Cell, layout: Layout) -> "Subtree":
+        """Enough to count records with."""
+        has_payload = layout.payload and layout.levels
+        return cls(cell, NodeRecord(), np.zeros(6, np.float32) if has_payload else None)
 
 
 @dataclass
@@ -77,4 +90,5 @@ class Assembler:
             data, payload = self.position.data, mean_payload(payloads)
             self._write(data, np.array([(0, payload)], DATA))
             self.position.data += 1
-        self._open.append(Subtree(parent, (data, base, int(CHILD_OFFSETS[mask])), payload))
+        root = NodeRecord(data, base, int(CHILD_OFFSETS[mask]))
+        self._open.append(Subtree(parent, root, payload))

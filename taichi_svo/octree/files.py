@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.chunks import Layout
-from taichi_svo.formats.trees import octree, sidecar
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.stream import Layout
+from taichi_svo.formats import sidecar
+from taichi_svo.octree import format as octree
 from taichi_svo.octree.assembler import Position, Subtree
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.writer import BackgroundWriter
@@ -52,7 +53,7 @@ class OctreeFiles:
 
     def finish(self, tree: Subtree | None, end: Position, voxels: int) -> None:
         """Write the root, the header and the sidecar."""
-        root = octree.EMPTY_ROOT if tree is None else tree.root
+        root = octree.NodeRecord() if tree is None else tree.root
         self.records.write(end.nodes, np.array([root], octree.NODE))
         self.records.finish()
         header = octree.Header(self._layout.depth, end.nodes + 1, end.data)

@@ -1,20 +1,14 @@
 """Stream chunks into .octree files."""
 
-from collections.abc import Callable
-
-import numpy as np
-
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import Device
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import BRICK_HEIGHT, Cell, Chunk, Layout, Sink
-from taichi_svo.formats.trees.octree import DATA, NODE
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell
+from taichi_svo.core.stream import Layout, Sink
+from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.octree.assembler import Assembler, Position, Subtree
-from taichi_svo.octree.encoder import ChunkEncoder
+from taichi_svo.octree.encoder import ChunkEncoder, kernel_modules
 from taichi_svo.octree.files import OctreeFiles, RecordWriters
-from taichi_svo.storage.publish import Output
-
-_USUAL_CHUNK_HEIGHT = 9
+from taichi_svo.octree.format import DATA, NODE, NodeRecord
 
 
 class SubtreeWriter(Sink):
@@ -36,24 +30,22 @@ class SubtreeWriter(Sink):
 
     def add(self, chunk: Chunk) -> None:
         self._assembler.advance_to(chunk.cell)
-        plan = self._encoder.number(chunk)
+        numbering = self._encoder.number(chunk)
         self.voxels += chunk.voxel_count
         layout, at, files = self._encoder.layout, self.position, self._files
-        size = Position(plan.node_records - 1, plan.data_records)
+        size = Position(numbering.node_records - 1, numbering.data_records)
         inner_payloads = layout.payload and layout.levels
         if chunk.cell.height < BRICK_HEIGHT:  # a grid of 2: its root is the brick's only child
             size = Position(size.nodes - 1, size.data - inner_payloads)
-        subtree = Subtree(
-            chunk.cell, (0, 0, 0), np.zeros(6, np.float32) if inner_payloads else None
-        )
+        subtree = Subtree.blank(chunk.cell, layout)
         if files is not None:
-            nodes = files.reserve(NODE, at.nodes, plan.node_records)
-            self._encoder.emit_nodes(plan, at.nodes, at.data, nodes)
-            subtree.root = nodes[size.nodes].item()
+            nodes = files.reserve(NODE, at.nodes, numbering.node_records)
+            self._encoder.emit_nodes(numbering, at, nodes)
+            subtree.root = NodeRecord(*nodes[size.nodes].item())
             files.keep(nodes[: size.nodes])
         if files is not None and layout.payload:
-            data = files.reserve(DATA, at.data, plan.data_records)
-            self._encoder.emit_data(plan, data)
+            data = files.reserve(DATA, at.data, numbering.data_records)
+            self._encoder.emit_data(numbering, data)
             subtree.payload = data["payload"][size.data - 1].copy() if inner_payloads else None
             files.keep(data[: size.data])
         self._assembler.add(subtree, size)
@@ -66,17 +58,28 @@ class SubtreeWriter(Sink):
             self._files.write(index, records)
 
 
-class OctreeSink(SubtreeWriter):
-    def __init__(
-        self, output: Output, layout: Layout, budget: Budget, device: Callable[[], Device]
-    ) -> None:
-        self._octree = OctreeFiles(output, layout)
+class OctreeWriter(Writer):
+    takes_device_chunks = True
+
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination)
+        layout = self.layout
+        self._files = OctreeFiles(self.output, layout)
         # First, because a core is idle while the device loads its kernels.
-        surface = 2 * 4 ** min(layout.depth, _USUAL_CHUNK_HEIGHT)
-        self._octree.expect(min(surface, budget.chunk_voxels(layout.payload)))
-        encoder = ChunkEncoder(device(), layout)
-        super().__init__(encoder, self._octree.records, Cell(layout.depth), self._octree.start)
+        usual_surface = 2 * 4 ** min(layout.depth, PARTITION_HEIGHT)
+        self._files.expect(min(usual_surface, destination.budget.chunk_voxels(layout.payload)))
+        encoder, root = ChunkEncoder(destination.device(), layout), Cell(layout.depth)
+        self._tree = SubtreeWriter(encoder, self._files.records, root, self._files.start)
+
+    @staticmethod
+    def least_size(layout: Layout, voxels: int) -> int:
+        return voxels * (NODE.itemsize * 8 // 7 + layout.payload * DATA.itemsize)
+
+    kernel_modules = staticmethod(kernel_modules)
+
+    def add(self, chunk: Chunk) -> None:
+        self._tree.add(chunk)
 
     def finish(self) -> None:
-        super().finish()
-        self._octree.finish(self.subtree, self.position, self.voxels)
+        self._tree.finish()
+        self._files.finish(self._tree.subtree, self._tree.position, self._tree.voxels)

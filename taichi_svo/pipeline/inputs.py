@@ -2,26 +2,18 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import VoxelSource
-from taichi_svo.errors import InputError, reading
-from taichi_svo.formats import meshes, trees, voxels
-from taichi_svo.formats.text import companion
-from taichi_svo.formats.trees.octree_reader import OctreeReader
-from taichi_svo.formats.trees.svdag_reader import DagReader
-from taichi_svo.mesh import Mesh
-from taichi_svo.options import PathLike, as_path
-
-_MAIN_FILES = {
-    ".tridata": ".tri",
-    ".octreenodes": trees.OCTREE,
-    ".octreedata": trees.OCTREE,
-    ".svdagdata": trees.SVDAG,
-}
+from taichi_svo.core.arguments import PathLike, as_path
+from taichi_svo.core.arrays import triples
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import InputError, reading
+from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.stream import TreeSource
+from taichi_svo.formats import table
+from taichi_svo.storage.spooled_tree import SpooledTree
 
 
 def input_path(source: object) -> Path | None:
@@ -38,33 +30,19 @@ def existing_file(name: PathLike) -> Path:
             raise InputError(f"{path}: is a folder. Name a file.")
         if not path.stat().st_size:
             raise InputError(f"{path}: is empty. Copy or export it again.")
-    if path.suffix.lower() == ".vox":
-        raise InputError(f"{path}: .vox can be written, but not read. Use .binvox or .npz.")
-    if main := _MAIN_FILES.get(path.suffix.lower()):
-        raise InputError(f"{path}: is a companion file. Name {companion(path, main).name}.")
     return path
 
 
-def holds_voxels(path: Path) -> bool:
-    return path.suffix.lower() in (*trees.SUFFIXES, *voxels.READERS)
-
-
-def open_tree(path: Path, budget: Budget) -> OctreeReader | DagReader:
-    return (OctreeReader if path.suffix.lower() == trees.OCTREE else DagReader)(path, budget)
-
-
-def open_voxels(path: Path, budget: Budget) -> VoxelSource:
-    if not holds_voxels(path):
-        known = " ".join([*trees.SUFFIXES, *voxels.READERS])
-        raise InputError(f"{path}: is not a voxel file ({known}). Build a tree from it first.")
-    if path.suffix.lower() in trees.SUFFIXES:
-        return open_tree(path, budget)
-    return voxels.open_reader(path, budget)
+def open_tree(path: Path, budget: Budget) -> TreeSource:
+    """A tree file as it lies, or other voxels read into a spool."""
+    if table.format_of(path).is_tree:
+        return cast(TreeSource, table.read_voxels(path.absolute(), budget))
+    return SpooledTree.of(table.read_voxels(path, budget), budget)
 
 
 def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> Mesh:
     if path := input_path(source):
-        mesh = meshes.read_mesh(path, budget)
+        mesh = table.read_mesh(path, budget)
     elif hasattr(source, "visual") or hasattr(source, "graph"):
         from taichi_svo.formats.meshes.scene import from_trimesh
 
@@ -86,7 +64,6 @@ def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> M
 def _indexed_mesh(vertices: object, faces: object) -> Mesh:
     from taichi_svo.formats.meshes.loaded import LoadedMesh
     from taichi_svo.formats.numbers import whole_numbers
-    from taichi_svo.formats.voxels.arrays import triples
 
     name = "The mesh"
     points = triples(name, "vertices", vertices).astype(np.float64)

@@ -4,20 +4,22 @@ import random
 
 import numpy as np
 
-from taichi_svo import morton
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import Device
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Cell, Layout
-from taichi_svo.errors import BackendError
-from taichi_svo.formats.trees.octree import NODE
-from taichi_svo.grid import LATTICE_BITS, Cube
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import BackendError
+from taichi_svo.core.grid import LATTICE_BITS, Cell, Cube, Grid
+from taichi_svo.core.options import TreeOptions
+from taichi_svo.core.stream import Layout
+from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
-from taichi_svo.rows import GEOMETRY_WIDTH
+from taichi_svo.octree.format import NODE
+from taichi_svo.runtime.device import Device
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize.job import Job
-from taichi_svo.voxelize.partition import Part
+from taichi_svo.voxelize.partition import BinnedCell
+from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
 _DEPTH = 6
@@ -29,17 +31,18 @@ def self_check(device: Device) -> None:
     """Raise BackendError unless the device finds the voxels and nodes that the host does."""
     triangles, budget = _triangles(), Budget()
     expected = np.unique(np.concatenate([_voxel_keys(corners) for corners in triangles]))
-    rows = (triangles << LATTICE_BITS - _DEPTH - _VOXEL_BITS).astype(np.int32)
+    points = (triangles << (LATTICE_BITS - _DEPTH - _VOXEL_BITS)).astype(np.int32)
     bins = Bins(Spool(budget), 1, GEOMETRY_WIDTH, np.int32)
-    bins.add(np.zeros(len(rows), np.uint8), rows.reshape(-1, GEOMETRY_WIDTH))
-    layout, found = Layout(_DEPTH, Cube()), np.empty(0, np.int64)
-    for chunk in Voxelizer(device, Job(layout), budget).chunks([Part(Cell(_DEPTH), bins[0])]):
+    bins.add(np.zeros(len(points), np.uint8), points.reshape(-1, GEOMETRY_WIDTH))
+    layout, found = Layout(Grid.filling(Cube(), _DEPTH)), np.empty(0, np.int64)
+    voxelizer = Voxelizer(device, VoxelizeSettings(layout, TreeOptions()), budget)
+    for chunk in voxelizer.chunks([BinnedCell(Cell(_DEPTH), bins[0])]):
         found = chunk.on_host().voxel_keys()
         if np.array_equal(found, expected):
             encoder = ChunkEncoder(device, layout)
             numbering = encoder.number(chunk)
             records = np.empty(numbering.node_records, NODE)
-            encoder.emit_nodes(numbering, 0, 0, records)
+            encoder.emit_nodes(numbering, Position(), records)
             found = _leaf_keys(records)
     if not np.array_equal(found, expected):
         raise BackendError(
@@ -51,7 +54,7 @@ def self_check(device: Device) -> None:
 
 def _triangles() -> Array:
     """(n, 3, 3) corners, in steps of a voxel's ``2**_VOXEL_BITS``."""
-    draw, side = random.Random(1).randrange, 1 << _DEPTH + _VOXEL_BITS
+    draw, side = random.Random(1).randrange, 1 << (_DEPTH + _VOXEL_BITS)
     reaches = [reach << _VOXEL_BITS for reach in _REACHES]
     lows = np.array([[draw(side - reach) for _ in range(3)] for reach in reaches])
     offsets = np.array([[draw(reach) for _ in range(9)] for reach in reaches])
@@ -66,7 +69,7 @@ def _voxel_keys(corners: Array) -> Array:
     edges = np.roll(corners, 1, axis=0) - corners
     across = np.cross(edges[:, None], np.eye(3, dtype=np.int64)).reshape(-1, 3)
     axes = np.vstack([across, np.cross(edges[0], edges[1])]).T
-    half = 1 << _VOXEL_BITS - 1
+    half = 1 << (_VOXEL_BITS - 1)
     centres, reach = (2 * voxels + 1) * half @ axes, half * np.abs(axes).sum(axis=0)
     spans = corners @ axes
     meets = (spans.min(axis=0) <= centres + reach) & (spans.max(axis=0) >= centres - reach)
@@ -79,5 +82,5 @@ def _leaf_keys(records: Array) -> Array:
         offsets = nodes["offsets"].copy().view(np.int8).reshape(-1, 8)
         parents, octants = np.nonzero(offsets >= 0)
         children = nodes["base"][parents] + offsets[parents, octants]
-        keys, nodes = keys[parents] << 3 | octants, records.take(children, mode="clip")
+        keys, nodes = (keys[parents] << 3) | octants, records.take(children, mode="clip")
     return keys

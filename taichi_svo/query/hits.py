@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from taichi_svo.arrays import Array
+from taichi_svo.core.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from taichi_svo import morton
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import Device, DeviceArray
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import BRICK_HEIGHT, VoxelSource
-from taichi_svo.errors import writing
-from taichi_svo.formats.trees import svdag_levels
-from taichi_svo.formats.trees.svdag_expand import expand
-from taichi_svo.formats.trees.svdag_reader import DagReader
-from taichi_svo.pipeline.views import at_depth
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import COLOR, PAYLOAD, payload_rows
+from taichi_svo.core.errors import writing
+from taichi_svo.core.stream import VoxelSource
+from taichi_svo.dag import walk
+from taichi_svo.dag.builder import DagBuilder
+from taichi_svo.dag.expand import expand
+from taichi_svo.dag.reader import DagReader
+from taichi_svo.pipeline.sources import at_depth
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import I32s, I64s
 from taichi_svo.storage.spool import Spool, Stored
 
 _BYTES_PER_WORD = 4
@@ -30,20 +33,20 @@ class Resident:
     """The top ``depth`` levels of a tree, in the arrays that `kernels.traverse` takes."""
 
     depth: int
-    words: DeviceArray
-    before: DeviceArray  # unused without a payload
+    words: I32s
+    before: I64s  # unused without a payload
 
 
 class TreeIndex:
     def __init__(self, source: VoxelSource, budget: Budget, device: Device) -> None:
         self._source, self._budget, self.layout = source, budget, source.layout
         if isinstance(source, DagReader):
-            self._read: svdag_levels.ReadWords = source.words.read
+            self._read: walk.ReadWords = source.words.read
             self._spans, self._cells = source.level_spans, source.cells_by_level
         else:
             self._read, words = self._reduce(device)
-            self._spans = svdag_levels.level_spans(self._read, words, self.layout.depth)
-            self._cells = svdag_levels.count_cells(self._read, self._spans)
+            self._spans = walk.level_spans(self._read, words, self.layout.depth)
+            self._cells = walk.count_cells(self._read, self._spans)
 
     def size(self, depth: int, appearances: bool) -> int:
         """Bytes of the top levels on the device."""
@@ -59,7 +62,7 @@ class TreeIndex:
     def ranks(self, depth: int) -> Array:
         if not self.layout.payload:
             return np.zeros(1, np.int64)
-        return svdag_levels.sibling_ranks(self._read, self._spans[:depth])
+        return walk.sibling_ranks(self._read, self._spans[:depth])
 
     def resident(self, device: Device, depth: int) -> Resident:
         return Resident(depth, device.upload(self.words(depth)), device.upload(self.ranks(depth)))
@@ -69,11 +72,13 @@ class TreeIndex:
         packed = np.zeros((max(1, self._cells[: depth + 1][-1] * self.layout.payload), 2), np.int32)
         if self.layout.payload:
             done = 0
-            for chunk in at_depth(self._source, depth).chunks(self._chunk_voxels):
-                assert chunk.payload is not None
-                scaled = np.nan_to_num(chunk.payload).reshape(-1, 2, 3) * _SCALES + _SHIFTS
+            for chunk in at_depth(self._source, depth, PAYLOAD).chunks(self._chunk_voxels):
+                scaled = (
+                    np.nan_to_num(payload_rows(chunk.channels)).reshape(-1, 2, 3) * _SCALES
+                    + _SHIFTS
+                )
                 x, y, z = np.rint(np.clip(scaled, 0, 1023)).astype(np.int32).transpose(2, 0, 1)
-                packed[done : done + len(x)] = x | y << 10 | z << 20
+                packed[done : done + len(x)] = x | (y << 10) | (z << 20)
                 done += len(x)
         return packed.reshape(-1)
 
@@ -97,29 +102,24 @@ class TreeIndex:
     @cached_property
     def _color_pieces(self) -> tuple[Array, list[Stored]]:
         spool, chunks = Spool(self._budget), self._source.chunks(self._chunk_voxels)
-        pieces = [Stored.put(spool, c.payload[:, :3]) for c in chunks if c.payload is not None]
+        pieces = [Stored.put(spool, chunk.channels[COLOR]) for chunk in chunks]
         return np.cumsum([0, *map(len, pieces)]), pieces
 
     @property
     def _chunk_voxels(self) -> int:
         return self._budget.chunk_voxels(payload=True)
 
-    def _reduce(self, device: Device) -> tuple[svdag_levels.ReadWords, int]:
+    def _reduce(self, device: Device) -> tuple[walk.ReadWords, int]:
         """Build the DAG in scratch storage; return a reader and the number of words."""
-        from taichi_svo.dag.assemble import write_dag
-        from taichi_svo.dag.crew import Workshop
-        from taichi_svo.dag.reducer import Reducer
-
-        budget, depth = self._budget, self.layout.depth
-        reducer = Reducer(device, BRICK_HEIGHT, depth, budget, Spool(budget))
+        budget = self._budget
+        builder = DagBuilder(device, self.layout.depth, budget)
         for chunk in self._source.chunks(self._chunk_voxels):
-            reducer.add_chunk(chunk)
+            builder.add(chunk)
         folder = str(budget.temp_dir or tempfile.gettempdir())
         file = tempfile.SpooledTemporaryFile(budget.spool, dir=folder)  # noqa: SIM115
         weakref.finalize(self, file.close)
         with writing(f"Scratch file in {folder}"):
-            shop = Workshop(device, budget, Spool(budget))
-            _, words = write_dag(shop, depth, reducer.finish(), lambda _, a: file.write(a.data))
+            words = builder.write(lambda _, words: file.write(words.data)).words
 
         def read(start: int, stop: int) -> Array:
             file.seek(_BYTES_PER_WORD * start)

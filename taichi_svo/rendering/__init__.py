@@ -1,1 +1,1 @@
-"""Pictures of trees and of distance fields."""
+"""Pictures of trees and of distance fields. The name ``render`` is taken by the function."""

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.chunks import Layout
-from taichi_svo.errors import OptionError
-from taichi_svo.options import check_choice, finite_numbers, positive_number
+from taichi_svo.core.arguments import check_choice, finite_numbers, positive_number
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.declare import Option, with_described_options
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.grid import Grid
 
 # For each up axis: right, up and front.
 _FRAMES = {"x": (2, 0, 1), "y": (0, 1, 2), "z": (1, 2, 0)}
@@ -18,27 +20,28 @@ _FILL = 0.86  # of the picture's width or height
 _SUN_TURN, _SUN_ELEVATION = -50.0, 52.0
 
 
+@with_described_options
 @dataclass(frozen=True, kw_only=True)
 class Camera:
     """By default it frames the model from the front right and a little above.
 
     Attributes:
-        azimuth: degrees around the up axis.
-        elevation: degrees above the horizon.
-        zoom: 1 fits the model into the picture, and 2 is half as far away.
-        fov: the vertical field of view in degrees.
-        up: ``x``, ``y`` or ``z``, with or without a minus sign.
-        eye: a world position, which overrides azimuth, elevation and zoom.
-        target: the world point to look at; by default the model's centre.
+        {options}
     """
 
-    azimuth: float = 30.0
-    elevation: float = 20.0
-    zoom: float = 1.0
-    fov: float = 30.0
-    up: str = "y"
-    eye: Sequence[float] | None = None
-    target: Sequence[float] | None = None
+    azimuth: Annotated[float, Option("Degrees around the up axis.")] = 30.0
+    elevation: Annotated[float, Option("Degrees above the horizon.")] = 20.0
+    zoom: Annotated[float, Option("1 fits the model into the picture; 2 is half as far.")] = 1.0
+    fov: Annotated[float, Option("The vertical field of view in degrees.")] = 30.0
+    up: Annotated[str, Option("x, y, z, -x, -y or -z.", metavar="AXIS")] = "y"
+    eye: Annotated[
+        Sequence[float] | None,
+        Option("A world position, which overrides azimuth, elevation and zoom.", metavar="X,Y,Z"),
+    ] = None
+    target: Annotated[
+        Sequence[float] | None,
+        Option("The world point to look at. Default: the model's centre.", metavar="X,Y,Z"),
+    ] = None
 
     def __post_init__(self) -> None:
         check_choice("up axis", self.up, UP_AXES)
@@ -67,18 +70,14 @@ class Outline:
 class Shot:
     """A camera placed before a model. Everything is in voxels."""
 
-    def __init__(
-        self, camera: Camera, layout: Layout, outline: Outline, size: tuple[int, int]
-    ) -> None:
+    def __init__(self, camera: Camera, grid: Grid, outline: Outline, size: tuple[int, int]) -> None:
         self._size, self._frame = size, np.eye(3)[list(_FRAMES[camera.up[-1]])]
         if camera.up.startswith("-"):
             self._frame[:2] *= -1
-        target = (
-            outline.centre if camera.target is None else layout.to_grid(np.array(camera.target))
-        )
+        target = outline.centre if camera.target is None else grid.to_grid(np.array(camera.target))
         self.azimuth, self.elevation = camera.azimuth, camera.elevation
         if camera.eye is not None:
-            right, up, front = self._frame @ (layout.to_grid(np.array(camera.eye)) - target)
+            right, up, front = self._frame @ (grid.to_grid(np.array(camera.eye)) - target)
             distance = math.hypot(right, up, front)
             if not distance:
                 raise OptionError("The camera's eye and target must differ.")

@@ -4,17 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.backend.device import Device, Scratch
-from taichi_svo.kernels import lighting
-from taichi_svo.kernels.traverse import MISS
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.query.kernels.traverse import MISS
+from taichi_svo.rendering.kernels import lighting
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
 
 BYTES_PER_PIXEL = 48
 _RAYS_PER_LAUNCH = 1 << 18  # a GPU that drives a screen ends kernels that run for long
 
 
-def launches(count: int) -> Iterator[tuple[int, int]]:
-    return ((span.start, span.stop) for span in spans(count, _RAYS_PER_LAUNCH))
+def launches(count: int) -> Iterator[slice]:
+    return spans(count, _RAYS_PER_LAUNCH)
 
 
 class Film:
@@ -29,8 +30,8 @@ class Film:
     def pixels(self) -> Array:
         """(height, width, 3) uint8."""
         self.device.guard.check()
-        packed = self.scratch.get("pixels", self.pixel_count)
-        lighting.develop(self.totals, self.pixel_count, self.samples, packed)
+        packed = self.scratch.ints("pixels", self.pixel_count)
+        self.device.launch(lighting.develop, self.totals, self.pixel_count, self.samples, packed)
         words = self.device.download(packed, self.pixel_count, np.int32)
         return words.view(np.uint8).reshape(self.height, self.width, 4)[..., :3].copy()
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taichi_svo import morton
-from taichi_svo.arrays import Array, run_starts
-from taichi_svo.backend.device import Device
-from taichi_svo.budget import Budget, format_size
-from taichi_svo.chunks import VoxelSource
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.budget import Budget, format_size
+from taichi_svo.core.errors import InputError, warn
+from taichi_svo.core.stream import VoxelSource
 from taichi_svo.distance.transform import distances_of, field_bytes
-from taichi_svo.errors import InputError, warn
-from taichi_svo.pipeline.views import at_depth
+from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.rendering.camera import Outline
 from taichi_svo.rendering.field_scene import FieldScene
 from taichi_svo.rendering.tree_scene import TreeScene
+from taichi_svo.runtime.device import Device
 
 _OUTLINE_CELLS = 1 << 16
 
@@ -47,17 +47,17 @@ def stage_field(
 
     def margin(level: int) -> int:
         """Room for a grown surface, which must lie within the field."""
-        return math.ceil(max(offset, 0) / source.layout.cube.side * (1 << level))
+        return math.ceil(max(offset, 0) / source.layout.grid.cube.side * (1 << level))
 
     def size(level: int) -> int:
         return field_bytes((1 << level) + 2 * margin(level))
 
     if known is None or depth < source.layout.depth or offset > 0:
         depth = _finest_that_fits(device, budget, depth, size)
-        source = at_depth(source, depth, payload=False)
+        source = at_depth(source, depth, channels=())
         known = distances_of(device, source, budget, margin(depth))
-    scene = FieldScene(device, source.layout, known, offset, frustums)
-    growth = max(offset, 0) / source.layout.voxel_size
+    scene = FieldScene(device, source.layout.grid, known, offset, frustums)
+    growth = max(offset, 0) / source.layout.grid.voxel_size
     return Stage(scene, _outline(*_coarse_cells(source, budget), growth))
 
 
@@ -79,7 +79,7 @@ def _coarse_cells(source: VoxelSource, budget: Budget) -> tuple[Array, int]:
     """(coordinates, height) of the same cells that `TreeIndex.outline` finds."""
     keys, height = np.empty(0, np.int64), 0
     for chunk in source.chunks(budget.chunk_voxels(payload=True)):
-        keys = np.concatenate([keys, chunk.voxel_keys() >> 3 * height])
+        keys = np.concatenate([keys, chunk.voxel_keys() >> (3 * height)])
         while len(keys := keys[run_starts(keys)]) > _OUTLINE_CELLS:
             keys, height = keys >> 3, height + 1
     return morton.decode(keys), height

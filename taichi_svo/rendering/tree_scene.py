@@ -1,28 +1,51 @@
 """Draw a tree by casting rays through it."""
 
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import Device
-from taichi_svo.chunks import Layout
-from taichi_svo.kernels import draw_tree
+from taichi_svo.core.arrays import Array
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.rendering.film import Film, launches
+from taichi_svo.rendering.kernels import draw_tree
+from taichi_svo.runtime.device import Device
 
 
 class TreeScene:
     def __init__(self, device: Device, index: TreeIndex, depth: int) -> None:
-        self.layout = Layout(depth, index.layout.cube, index.layout.payload)
+        self.grid, self._has_payload = index.layout.grid.coarsened(depth), index.layout.payload
         self._tree = index.resident(device, depth)
         self._appearances = device.upload(index.appearances(depth))
 
     def expose(self, film: Film, view: Array, shadows: bool) -> None:
         """Add one sample to every pixel."""
-        words, form = self._tree.words, (self.layout.payload, self.layout.depth, view, film.width)
-        hits = film.distances, film.scratch.get("surfaces", 2 * film.pixel_count)
+        surfaces = film.scratch.ints("surfaces", draw_tree.SURFACE_WIDTH * film.pixel_count)
         for pixels in launches(film.pixel_count):
-            draw_tree.trace_tree(words, self._tree.before, *form, *pixels, *hits)
+            film.device.launch(
+                draw_tree.trace_tree,
+                words=self._tree.words,
+                before=self._tree.before,
+                has_payload=self._has_payload,
+                depth=self.grid.depth,
+                view=view,
+                width=film.width,
+                first_pixel=pixels.start,
+                stop_pixel=pixels.stop,
+                distances=film.distances,
+                surfaces=surfaces,
+            )
         for pixels in launches(film.pixel_count):
-            result = shadows, film.samples, film.totals
-            draw_tree.light_tree(
-                words, self._appearances, *form, film.height, *pixels, *hits, *result
+            film.device.launch(
+                draw_tree.light_tree,
+                words=self._tree.words,
+                appearances=self._appearances,
+                has_payload=self._has_payload,
+                depth=self.grid.depth,
+                view=view,
+                width=film.width,
+                height=film.height,
+                first_pixel=pixels.start,
+                stop_pixel=pixels.stop,
+                distances=film.distances,
+                surfaces=surfaces,
+                shadows=shadows,
+                earlier_samples=film.samples,
+                totals=film.totals,
             )
         film.samples += 1

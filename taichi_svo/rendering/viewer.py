@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from taichi_svo.errors import BackendError
-from taichi_svo.kernels.runtime import ti
+from taichi_svo.core.errors import BackendError
 from taichi_svo.rendering.camera import Camera, Shot
 from taichi_svo.rendering.film import Film
 from taichi_svo.rendering.staging import Stage
+from taichi_svo.runtime.language import ti
 
 _MAX_SAMPLES = 16
 _DEGREES_PER_WIDTH = 300
@@ -33,7 +33,7 @@ def _no_display(cause: str) -> BackendError:
 
 
 def show(stage: Stage, film: Film, camera: Camera, shadows: bool, title: str) -> None:
-    size, layout = (film.width, film.height), stage.scene.layout
+    size = film.width, film.height
     try:
         window = ti.GUI(title, res=size)
     except RuntimeError as error:
@@ -44,7 +44,7 @@ def show(stage: Stage, film: Film, camera: Camera, shadows: bool, title: str) ->
         while controls.poll():
             if controls.camera != shown:
                 shown, film.samples = controls.camera, 0
-                shot = Shot(shown, layout, stage.outline, size)
+                shot = Shot(shown, stage.scene.grid, stage.outline, size)
             if film.samples < _MAX_SAMPLES:
                 stage.scene.expose(film, shot.view(film.samples), shadows)
                 image = np.ascontiguousarray(film.pixels()[::-1].swapaxes(0, 1))
@@ -58,7 +58,7 @@ def show(stage: Stage, film: Film, camera: Camera, shadows: bool, title: str) ->
 
 def _as_orbit(camera: Camera, stage: Stage, size: tuple[int, int]) -> Camera:
     """The same shot by angles and zoom, which the controls can change."""
-    shot = Shot(camera, stage.scene.layout, stage.outline, size)
+    shot = Shot(camera, stage.scene.grid, stage.outline, size)
     return replace(camera, eye=None, azimuth=shot.azimuth, elevation=shot.elevation, zoom=shot.zoom)
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from taichi_svo.arrays import Array, run_starts, spans
+from taichi_svo.core.arrays import Array, run_starts, spans
 from taichi_svo.storage.spool import Spool
 
 _NO_LINK = -1

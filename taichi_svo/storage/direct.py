@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from taichi_svo.arrays import Array
+from taichi_svo.core.arrays import Array
 from taichi_svo.storage.spool import write_all
 
 PAGE = 4096

@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from taichi_svo.errors import OutputError, writing
+from taichi_svo.core.errors import OutputError, writing
 from taichi_svo.storage.lock import FileLock
 from taichi_svo.storage.writer import BackgroundWriter
 

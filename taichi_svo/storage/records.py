@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import DTypeLike
 
-from taichi_svo.arrays import Array, run_starts
-from taichi_svo.errors import InputError, reading
+from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.errors import InputError, reading
 
 _STRETCH_BYTES = 2 << 20  # the most that one page fault maps
 

@@ -12,9 +12,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import DTypeLike
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.budget import Budget
-from taichi_svo.errors import writing
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import writing
 
 
 class Spool:

@@ -10,7 +10,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from taichi_svo.arrays import Array
+from taichi_svo.core.arrays import Array
 from taichi_svo.storage.direct import PAGE, DirectFile, page_aligned
 from taichi_svo.storage.spool import write_all
 

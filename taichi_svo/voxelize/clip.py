@@ -5,7 +5,7 @@ A triangle here is a (3, k) array: each corner's position, then whatever varies 
 
 import numpy as np
 
-from taichi_svo.arrays import Array
+from taichi_svo.core.arrays import Array
 
 
 def keep_side(

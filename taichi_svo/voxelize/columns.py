@@ -2,42 +2,44 @@
 
 from collections.abc import Sequence
 
-from taichi_svo import morton
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Cell
+from taichi_svo.core import morton
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.grid import Cell
 from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize.job import Job
-from taichi_svo.voxelize.partition import Part, Partitioner
+from taichi_svo.voxelize.partition import BinnedCell, Partitioner
+from taichi_svo.voxelize.settings import VoxelizeSettings
 
 _Z_BITS = morton.AXIS_BITS << 2
 
 
-def column_partitioner(job: Job, budget: Budget) -> Partitioner:
-    return Partitioner(job.layout.depth, job.partition_height, budget, columns=True)
+def column_partitioner(settings: VoxelizeSettings, budget: Budget) -> Partitioner:
+    return Partitioner(settings.layout.depth, settings.partition_height, budget, columns=True)
 
 
 class Columns:
-    """``shafts`` are the triangles binned in x and y. A bin is cut finer when first asked for."""
+    """Takes `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
 
-    def __init__(self, job: Job, budget: Budget, shafts: Sequence[Part]) -> None:
-        self._partitioner, self._spool = column_partitioner(job, budget), Spool(budget)
-        self._top = _by_key(shafts)
-        self._children: dict[Cell, dict[int, Part]] = {}
+    def __init__(
+        self, settings: VoxelizeSettings, budget: Budget, widest: Sequence[BinnedCell]
+    ) -> None:
+        self._partitioner, self._spool = column_partitioner(settings, budget), Spool(budget)
+        self._widest = _by_key(widest)
+        self._children: dict[Cell, dict[int, BinnedCell]] = {}
 
     def through(self, cell: Cell) -> Bin | None:
         """The triangles in the column of the partition that holds the cell's lowest voxel."""
-        parts = self._top
-        while parts:
-            height = next(iter(parts.values())).cell.height
-            part = parts.get((cell.first_key & ~_Z_BITS) >> 3 * height)
-            if part is None or self._partitioner.is_final(part):
-                return part.triangles if part else None
-            if part.cell not in self._children:
-                self._children[part.cell] = _by_key(self._partitioner.split(part, self._spool))
-            parts = self._children[part.cell]
+        columns = self._widest
+        while columns:
+            height = next(iter(columns.values())).cell.height
+            column = columns.get((cell.first_key & ~_Z_BITS) >> (3 * height))
+            if column is None or self._partitioner.is_final(column):
+                return column.triangles if column else None
+            if column.cell not in self._children:
+                self._children[column.cell] = _by_key(self._partitioner.split(column, self._spool))
+            columns = self._children[column.cell]
         return None
 
 
-def _by_key(parts: Sequence[Part]) -> dict[int, Part]:
-    return {part.cell.key: part for part in parts}
+def _by_key(columns: Sequence[BinnedCell]) -> dict[int, BinnedCell]:
+    return {column.cell.key: column for column in columns}

@@ -1,23 +1,27 @@
-"""Turn a mesh's triangles into rows on the lattice."""
+"""Turn a mesh's triangles into records on the lattice."""
 
 import numpy as np
 
-from taichi_svo import rows as column
-from taichi_svo.arrays import Array
-from taichi_svo.grid import LATTICE_STEPS, snap
-from taichi_svo.mesh import NO_TEXTURE, Triangles, face_normals
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.grid import LATTICE_STEPS, snap
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, Triangles, face_normals
+from taichi_svo.voxelize import triangle_records as column
 from taichi_svo.voxelize.clip import keep_side
-from taichi_svo.voxelize.job import Job
+from taichi_svo.voxelize.settings import VoxelizeSettings
 
 UNDER_THE_CUBE = -1
 
 
 class Lattice:
-    """Snaps triangles to a job's cube. ``origin`` is its corner in the mesh's own coordinates."""
+    """Snaps the triangles of one mesh to the cube of a build."""
 
-    def __init__(self, job: Job, origin: Array, clip: bool) -> None:
-        self._job, self._origin, self.clips = job, origin, clip
-        self._side = job.layout.cube.side
+    def __init__(self, mesh: Mesh, settings: VoxelizeSettings) -> None:
+        cube, (low, high) = settings.layout.grid.cube, mesh.bounds()
+        self._settings, self._side = settings, cube.side
+        self._origin = np.array(cube.origin) - mesh.offset  # in the mesh's own coordinates
+        sticks_out = (low < self._origin).any() or (high > self._origin + cube.side).any()
+        # Without bounds, it can stick out only by rounding.
+        self.clips = settings.options.bounds is not None and bool(sticks_out)
 
     def points(self, batch: Triangles) -> Array:
         """(n, 3, 3) float64 lattice points, which may lie outside the cube."""
@@ -26,9 +30,9 @@ class Lattice:
         flat = batch.corners.reshape(-1, 9) - np.tile(self._origin, 3)
         return snap(flat, self._side).reshape(-1, 3, 3)
 
-    def rows(self, batch: Triangles, points: Array, first_number: int) -> Array:
+    def records(self, batch: Triangles, points: Array, first_number: int) -> Array:
         """What lies in the cube of a batch that starts at triangle ``first_number``."""
-        width = self._job.row_width
+        width = self._settings.record_width
         varying = [points]
         if width > column.COLORS:
             varying.append(np.ones(points.shape) if batch.colors is None else batch.colors)
@@ -39,25 +43,25 @@ class Lattice:
             triangles, picks = _within(np.concatenate(varying, axis=2), picks, axes=3)
             varying = [np.rint(triangles[..., :3]), triangles[..., 3:6], triangles[..., 6:]]
 
-        rows = np.empty((len(picks), width), np.int32)
+        records = np.empty((len(picks), width), np.int32)
         corners = varying[0].reshape(-1, 9)
-        np.clip(corners, 0, LATTICE_STEPS, out=rows[:, :9], casting="unsafe")
-        floats = rows.view(np.float32)
+        np.clip(corners, 0, LATTICE_STEPS, out=records[:, :9], casting="unsafe")
+        floats = records.view(np.float32)
         if width > column.NUMBER:
             numbers = (picks + first_number).astype("<i8")
-            rows[:, column.NUMBER : column.NORMAL] = numbers.view("<i4").reshape(-1, 2)
+            records[:, column.NUMBER : column.NORMAL] = numbers.view("<i4").reshape(-1, 2)
             normals = face_normals(batch.corners) if batch.normals is None else batch.normals
             floats[:, column.NORMAL : column.COLORS] = normals[picks]
             floats[:, column.COLORS : column.UVS] = varying[1].reshape(-1, 9)
         if width > column.UVS:
             floats[:, column.UVS : column.TEXTURE] = varying[2].reshape(-1, 6)
             ids = batch.texture_ids
-            rows[:, column.TEXTURE] = NO_TEXTURE if ids is None else ids[picks]
-        return rows
+            records[:, column.TEXTURE] = NO_TEXTURE if ids is None else ids[picks]
+        return records
 
-    def crossing_rows(self, points: Array, rows: Array) -> Array:
-        """The geometry that a ray up the z axis meets: ``rows``, and what lies under the cube."""
-        geometry = rows[:, : column.GEOMETRY_WIDTH]
+    def crossing_records(self, points: Array, records: Array) -> Array:
+        """What a ray up the z axis meets: ``records``, and what lies under the cube."""
+        geometry = records[:, : column.GEOMETRY_WIDTH]
         if not self.clips:
             return geometry
         triangles, picks = _within(points, np.arange(len(points)), axes=2)

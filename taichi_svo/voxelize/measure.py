@@ -2,31 +2,31 @@
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.grid import LATTICE_BITS
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.grid import LATTICE_BITS
 
 _MIX = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
-def projected_areas(rows: Array, depth: int) -> Array:
+def projected_areas(records: Array, depth: int) -> Array:
     """(3, n) signed area of each triangle as seen along each axis, in voxel faces."""
-    a, b, c = np.ascontiguousarray(rows[:, :9].T, np.float32).reshape(3, 3, -1)
+    a, b, c = np.ascontiguousarray(records[:, :9].T, np.float32).reshape(3, 3, -1)
     (bx, by, bz), (cx, cy, cz) = b - a, c - a
     areas: Array = np.stack([by * cz - bz * cy, bz * cx - bx * cz, bx * cy - by * cx])
     areas *= 0.5 / 4 ** (LATTICE_BITS - depth)
     return areas
 
 
-def surface_voxels(rows: Array, depth: int) -> Array:
+def surface_voxels(records: Array, depth: int) -> Array:
     """For each triangle, a low estimate of its voxels: one for each column that it covers."""
-    columns: Array = np.abs(projected_areas(rows, depth)).max(axis=0)
+    columns: Array = np.abs(projected_areas(records, depth)).max(axis=0)
     return columns
 
 
-def signed_volume(rows: Array, depth: int) -> float:
+def signed_volume(records: Array, depth: int) -> float:
     """These triangles' share of the volume that a closed mesh holds, in voxels."""
-    heights = rows[:, 2:9:3].mean(axis=1) / 2 ** (LATTICE_BITS - depth)
-    return float(projected_areas(rows, depth)[2] @ heights)
+    heights = records[:, 2:9:3].mean(axis=1) / 2 ** (LATTICE_BITS - depth)
+    return float(projected_areas(records, depth)[2] @ heights)
 
 
 def boundary_checksum(points: Array) -> int:

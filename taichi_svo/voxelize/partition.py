@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taichi_svo import morton
-from taichi_svo.arrays import Array, ranks_in_runs
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Cell
-from taichi_svo.grid import LATTICE_BITS
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.storage.spool import Spool
 
@@ -23,7 +22,7 @@ _MAX_PAIRS = 1 << 14  # candidate (triangle, bin) pairs tested at once
 
 
 @dataclass(frozen=True)
-class Part:
+class BinnedCell:
     """A cell and the triangles that touch it."""
 
     cell: Cell
@@ -45,26 +44,26 @@ class Partitioner:
         levels = (remaining - 1) % _MAX_LEVELS + 1 if remaining > 0 else least_levels
         return Splitter(self, cell, levels, Bins(spool, 8**levels, width, np.int32))
 
-    def is_final(self, part: Part) -> bool:
-        return part.cell.height == self.partition_height or not part.triangles.count
+    def is_final(self, binned: BinnedCell) -> bool:
+        return binned.cell.height == self.partition_height or not binned.triangles.count
 
-    def split(self, part: Part, spool: Spool) -> list[Part]:
+    def split(self, binned: BinnedCell, spool: Spool) -> list[BinnedCell]:
         """Toward the partitions; a partition itself, which proved too dense, into eight."""
-        splitter = self.splitter(part.cell, part.triangles.width, spool, least_levels=1)
-        for rows in part.triangles.batches(self.budget.batch_triangles):
-            splitter.add(rows)
-        return splitter.parts()
+        splitter = self.splitter(binned.cell, binned.triangles.width, spool, least_levels=1)
+        for records in binned.triangles.batches(self.budget.batch_triangles):
+            splitter.add(records)
+        return splitter.cells()
 
     def nested_spool(self) -> Spool:
         """A smaller one, since each level of splitting holds one."""
         return Spool(Budget(self.budget.total // 4, self.budget.temp_dir))
 
-    def partitions(self, part: Part) -> Iterator[tuple[Part, float]]:
-        """The partitions of a part in Morton order, each with its share of the part."""
-        if self.is_final(part):
-            yield part, 1.0
+    def partitions(self, binned: BinnedCell) -> Iterator[tuple[BinnedCell, float]]:
+        """The partitions of a cell in Morton order, each with its share of the cell."""
+        if self.is_final(binned):
+            yield binned, 1.0
             return
-        children = self.split(part, self.nested_spool())
+        children = self.split(binned, self.nested_spool())
         for child in children:
             for partition, share in self.partitions(child):
                 yield partition, share / len(children)
@@ -79,11 +78,11 @@ class Splitter:
         self._shift = LATTICE_BITS - partitioner.depth + cell.height - levels
         self._first = np.array(cell.corner, np.int32) >> cell.height - levels
 
-    def add(self, rows: Array) -> None:
+    def add(self, records: Array) -> None:
         if not self._levels:
-            self._bins.add(np.zeros(len(rows), np.uint8), rows)
+            self._bins.add(np.zeros(len(records), np.uint8), records)
             return
-        points = np.ascontiguousarray(rows[:, :9].T).reshape(3, 3, -1)  # corner, axis, triangle
+        points = np.ascontiguousarray(records[:, :9].T).reshape(3, 3, -1)  # corner, axis, triangle
         if self._columns:
             points = points * np.array([1, 1, 0], np.int32)[:, None]
         low = self._bin_of(np.minimum(np.minimum(points[0], points[1]), points[2]))
@@ -91,15 +90,15 @@ class Splitter:
         numbers, (x, y, z) = _bin_number(low), low != high
         straddlers = np.flatnonzero(x | y | z)
         if not len(straddlers):
-            self._bins.add(numbers, rows)
+            self._bins.add(numbers, records)
             return
         sizes = (high[:, straddlers] - low[:, straddlers]).astype(np.int64) + 1
-        candidates = np.ones(len(rows), np.int64)
+        candidates = np.ones(len(records), np.int64)
         candidates[straddlers] = sizes.prod(axis=0)
         # Large triangles make many pairs, so take the batch in pieces.
         pieces = np.cumsum(candidates[straddlers]) // _MAX_PAIRS
         cuts = np.flatnonzero(np.diff(pieces)) + 1
-        edges = [0, *straddlers[cuts].tolist(), len(rows)]
+        edges = [0, *straddlers[cuts].tolist(), len(records)]
         for number, group in enumerate(np.split(np.arange(len(straddlers)), cuts)):
             start, stop = edges[number], edges[number + 1]
             picks = np.repeat(np.arange(start, stop), candidates[start:stop])
@@ -110,18 +109,18 @@ class Splitter:
             pair_numbers[pairs] = _bin_number(bins)
             centres = (bins + self._first[:, None] + 0.5) * (1 << self._shift)
             keep[pairs] = _touches(points[:, :, picks[pairs]] - centres, 0.5 * (1 << self._shift))
-            self._bins.add(pair_numbers[keep], rows, picks[keep])
+            self._bins.add(pair_numbers[keep], records, picks[keep])
 
-    def parts(self) -> list[Part]:
-        return list(self._parts(self._cell, 0, len(self._bins.counts)))
+    def cells(self) -> list[BinnedCell]:
+        return list(self._cells(self._cell, 0, len(self._bins.counts)))
 
-    def _parts(self, cell: Cell, first: int, count: int) -> Iterator[Part]:
+    def _cells(self, cell: Cell, first: int, count: int) -> Iterator[BinnedCell]:
         occupied = self._bins.counts[first : first + count].any()
         if occupied and count > 1:
             for octant, child in enumerate(cell.children()):
-                yield from self._parts(child, first + octant * count // 8, count // 8)
+                yield from self._cells(child, first + octant * count // 8, count // 8)
         elif occupied or self._gaps:
-            yield Part(cell, self._bins[first])
+            yield BinnedCell(cell, self._bins[first])
 
     def _bin_of(self, points: Array) -> Array:
         """Overwrites the points. The cube's far side is clipped into the last bin."""

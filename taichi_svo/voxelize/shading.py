@@ -1,54 +1,70 @@
-"""Find each voxel's triangle, and from it the payload."""
-
-from collections.abc import Sequence
+"""Find each voxel's triangle, and from it the voxel's channels."""
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.backend.device import Device, Scratch
-from taichi_svo.options import COLOR_MODES
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.channels import COLOR, NORMAL, TRIANGLE_ID, Channel
+from taichi_svo.core.colors import COLOR_MODES
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import I32s
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
-from taichi_svo.voxelize.job import Job
-from taichi_svo.voxelize.surface import Surface, TriangleFeed
+from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.voxelize.kernels.owners import NO_OWNER, claim_voxels
+from taichi_svo.voxelize.kernels.shading import shade_voxels
+from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.surface import Surface
+from taichi_svo.voxelize.textures import Atlas
 
 
 class Shader:
-    def __init__(self, device: Device, feed: TriangleFeed, job: Job) -> None:
-        self._device, self._feed, self._job = device, feed, job
-        self._scratch = Scratch(device)
-        self._atlas = device.upload(_pack_atlas(job.textures))
+    def __init__(self, device: Device, feed: TriangleFeed, settings: VoxelizeSettings) -> None:
+        self._device, self._feed, self._settings = device, feed, settings
+        self._scratch, self._atlas = Scratch(device), Atlas(device, settings.textures)
 
     def shade(self, surface: Surface, triangles: Bin) -> None:
-        """Set the payload and the triangle numbers of a surface's chunk, as the job asks."""
-        job, scratch, chunk = self._job, self._scratch, surface.chunk
-        voxels, claiming = chunk.voxel_count, self._device.kernels("owners")
-        # A bin keeps the mesh's order, so the lowest row is the lowest-numbered triangle.
-        owners = scratch.get("owners", voxels)
-        self._device.fill(owners, voxels, claiming.NO_OWNER)
-        cell = chunk.cell
-        for arguments, first in self._feed.launches(triangles, cell.corner, 1 << cell.height):
-            claiming.claim_voxels(*arguments, *surface.table, owners, first)
+        """Give a surface's chunk the channels of the layout."""
+        layout, options, chunk = self._settings.layout, self._settings.options, surface.chunk
+        owners, voxels = self._owners(surface, triangles), chunk.voxel_count
+        with_numbers = TRIANGLE_ID in layout.channels
+        values: dict[Channel, Array] = {
+            COLOR: self._scratch.get("colors", 3 * voxels, np.float32),
+            NORMAL: self._scratch.get("normals", 3 * voxels, np.float32),
+            TRIANGLE_ID: self._scratch.get("numbers", voxels * with_numbers, np.int64),
+        }
+        for batch in self._feed.batches(triangles):
+            self._device.launch(
+                shade_voxels,
+                records=batch.records,
+                width=batch.width,
+                count=batch.count,
+                first_triangle=batch.first_triangle,
+                bricks=chunk.brick_count,
+                keys=chunk.keys,
+                masks=chunk.masks,
+                voxel_starts=surface.table["voxel_starts"],
+                owners=owners,
+                depth=layout.depth,
+                mode=COLOR_MODES.index(options.color_mode),
+                fixed_color=options.plain_color,
+                atlas=self._atlas.words,
+                colors=values[COLOR],
+                normals=values[NORMAL],
+                with_numbers=with_numbers,
+                numbers=values[TRIANGLE_ID],
+            )
+        chunk.channels = {channel: values[channel] for channel in layout.channels}
 
-        payload = scratch.get("payload", 6 * voxels, np.float32)
-        numbers = scratch.get("numbers", voxels * job.triangle_ids, np.int64)
-        bricks = chunk.brick_count, chunk.keys, chunk.masks, surface.voxel_starts
-        colors = COLOR_MODES.index(job.color_mode), job.fixed_color, self._atlas
-        results = payload, job.triangle_ids, numbers
-        shade = self._device.kernels("shade")
-        for batch, first in self._feed.batches(triangles):
-            shade.shade_voxels(*batch, first, *bricks, owners, job.layout.depth, *colors, *results)
-        chunk.payload = payload if job.layout.payload else None
-        chunk.triangles = numbers if job.triangle_ids else None
-
-
-def _pack_atlas(textures: Sequence[Array]) -> Array:
-    """(offset, width, height) for each image, then all texels as 0xBBGGRR."""
-    offset = 3 * len(textures)
-    atlas = np.zeros(offset + sum(image.size // 3 for image in textures), np.int32)
-    for number, image in enumerate(textures):
-        height, width, _ = image.shape
-        atlas[3 * number : 3 * number + 3] = offset, width, height
-        texels = atlas[offset : offset + width * height]
-        texels.view(np.uint8).reshape(height, width, 4)[..., :3] = image
-        offset += width * height
-    return atlas
+    def _owners(self, surface: Surface, triangles: Bin) -> I32s:
+        """Places in the bin. That keeps the mesh's order, so the lowest is the first triangle."""
+        cell = surface.chunk.cell
+        owners = self._scratch.filled("owners", surface.chunk.voxel_count, NO_OWNER)
+        for batch in self._feed.batches(triangles):
+            self._device.launch(
+                claim_voxels,
+                **self._feed.region(batch, cell.corner, 1 << cell.height),
+                **surface.table,
+                owners=owners,
+                first_triangle=batch.first_triangle,
+            )
+        return owners

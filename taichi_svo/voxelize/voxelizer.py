@@ -1,18 +1,19 @@
-"""From a binned part of a mesh to its chunks."""
+"""From the binned cells of a mesh to their chunks."""
 
 from collections.abc import Iterator, Sequence
 
-from taichi_svo.backend.device import Device, Scratch
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Chunk
-from taichi_svo.options import Progress, ignore_progress
+from taichi_svo.core.arguments import Progress, ignore_progress
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.runtime.device import Device
+from taichi_svo.voxelize.binning import partitioner_for
 from taichi_svo.voxelize.columns import Columns
-from taichi_svo.voxelize.job import Job
-from taichi_svo.voxelize.partition import Part
-from taichi_svo.voxelize.plan import partitioner_for
+from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.voxelize.partition import BinnedCell
+from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.shading import Shader
-from taichi_svo.voxelize.solid import Filler, expand_spans, paint
-from taichi_svo.voxelize.surface import Surface, SurfaceVoxelizer, TriangleFeed
+from taichi_svo.voxelize.solid import Filler, paint
+from taichi_svo.voxelize.surface import Surface, SurfaceVoxelizer
 
 
 class Voxelizer:
@@ -21,46 +22,46 @@ class Voxelizer:
     def __init__(
         self,
         device: Device,
-        job: Job,
+        settings: VoxelizeSettings,
         budget: Budget,
-        shafts: Sequence[Part] = (),
+        columns: Sequence[BinnedCell] = (),
         solid_spans: bool = False,
     ) -> None:
-        self._job = job
-        self._solid_spans = solid_spans and not job.needs_owners
-        self._max_voxels = budget.chunk_voxels(job.needs_owners)
-        self._partitioner = partitioner_for(job, budget)
-        feed = TriangleFeed(Scratch(device), job.layout.depth, budget)
+        self._settings, depth = settings, settings.layout.depth
+        self._solid_spans = solid_spans and not settings.needs_owners
+        self._max_voxels = budget.chunk_voxels(settings.needs_owners)
+        self._partitioner = partitioner_for(settings, budget)
+        feed = TriangleFeed(device, depth, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels)
-        if job.needs_owners:
-            self._shader = Shader(device, feed, job)
-        if job.solid:
-            column_feed = TriangleFeed(Scratch(device), job.layout.depth, budget)
-            self._filler = Filler(device, column_feed, Columns(job, budget, shafts))
+        if settings.needs_owners:
+            self._shader = Shader(device, feed, settings)
+        if settings.options.solid:
+            column_feed = TriangleFeed(device, depth, budget)
+            self._filler = Filler(device, column_feed, Columns(settings, budget, columns))
 
     def chunks(
-        self, parts: Sequence[Part], progress: Progress = ignore_progress
+        self, cells: Sequence[BinnedCell], progress: Progress = ignore_progress
     ) -> Iterator[Chunk]:
         done = 0.0
-        for part in parts:
-            for partition, share in self._partitioner.partitions(part):
+        for binned in cells:
+            for partition, share in self._partitioner.partitions(binned):
                 yield from self._partition_chunks(partition)
                 done += share
-                progress("voxelize", min(1.0, done / len(parts)))
+                progress("voxelize", min(1.0, done / len(cells)))
 
-    def _partition_chunks(self, part: Part) -> Iterator[Chunk]:
-        if not part.triangles.count:
-            yield from self._solid_chunks(self._filler.gap(part.cell), None)
+    def _partition_chunks(self, binned: BinnedCell) -> Iterator[Chunk]:
+        if not binned.triangles.count:
+            yield from self._solid_chunks(self._filler.gap(binned.cell), None)
             return
-        surface = self._surfaces.surface(part.cell, part.triangles)
+        surface = self._surfaces.surface(binned.cell, binned.triangles)
         if surface is None:
-            for child in self._partitioner.split(part, self._partitioner.nested_spool()):
+            for child in self._partitioner.split(binned, self._partitioner.nested_spool()):
                 yield from self._partition_chunks(child)
             return
         occupied = surface.chunk.voxel_count > 0
-        if occupied and self._job.needs_owners:
-            self._shader.shade(surface, part.triangles)
-        if self._job.solid:
+        if occupied and self._settings.needs_owners:
+            self._shader.shade(surface, binned.triangles)
+        if self._settings.options.solid:
             yield from self._solid_chunks(self._filler.filled(surface), surface)
         elif occupied:
             yield surface.chunk
@@ -71,8 +72,9 @@ class Voxelizer:
         if self._solid_spans:
             yield filled
             return
-        shaded = surface.chunk.on_host() if surface and self._job.needs_owners else None
-        for chunk in expand_spans(filled, self._max_voxels):
-            if self._job.needs_owners:
-                paint(chunk, shaded, self._job)
+        has_channels = self._settings.needs_owners
+        shaded = surface.chunk.on_host() if surface and has_channels else None
+        for chunk in filled.expanded(self._max_voxels):
+            if has_channels:
+                paint(chunk, shaded, self._settings)
             yield chunk

@@ -36,3 +36,12 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
     return result
+
+
+def peak_megabytes(*command):
+    """Resident, on Linux. A child inherits its parent's peak, so a small process starts it."""
+    measure = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    return int(run(sys.executable, "-c", measure, *command).stdout.split()[-1]) / 1024

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from taichi_svo.arrays import Array, point_bounds
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import Array, point_bounds
+from taichi_svo.core.errors import InputError
 
 _LARGEST = 1e37  # a cube's side has to fit the float32 fields of .tridata and .svdag
 
@@ -38,18 +38,3 @@ class Bounds:
                 raise InputError(f"{self._name}: has NaN or infinite vertices. Remove them.")
             self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
         return self
-
-
-def unit_colors(values: Array) -> Array:
-    """Colours as float32 in [0, 1]. Integers span their type if 16-bit, else 0 to 255."""
-    scale = 1 if values.dtype.kind == "f" else 65535 if values.dtype.itemsize == 2 else 255
-    with np.errstate(all="ignore"):
-        colors: Array = np.fmin(np.fmax(values.astype(np.float32) / np.float32(scale), 0), 1)
-    return colors
-
-
-def written_colors(values: Array) -> Array:
-    """Colours from text, which run to 255 if they are whole and any exceeds 1; NaN is white."""
-    known = values[np.isfinite(values)]
-    scale = 255 if known.size and known.max() > 1 and (known == known // 1).all() else 1
-    return unit_colors(np.nan_to_num(values / scale, nan=1))

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.budget import Budget
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.mesh import Mesh, Triangles, face_normals
 from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
 from taichi_svo.formats.meshes.normals import Table, mean_normals, vertex_normals
 from taichi_svo.formats.meshes.polygons import triangulate
-from taichi_svo.mesh import Triangles, face_normals
 
 
 @dataclass
-class LoadedMesh:
+class LoadedMesh(Mesh):
     """The attributes are those of `Triangles`, for all faces. A zero normal means none."""
 
     name: str

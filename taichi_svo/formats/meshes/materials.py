@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.errors import InputError, warn
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.colors import WHITE
+from taichi_svo.core.errors import InputError, warn
+from taichi_svo.core.mesh import NO_TEXTURE
 from taichi_svo.formats.meshes.loaded import flat_colors
-from taichi_svo.mesh import NO_TEXTURE
-from taichi_svo.options import WHITE
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -9,10 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.budget import Budget
-from taichi_svo.mesh import unit_vectors
-from taichi_svo.prefetch import prefetched
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.mesh import unit_vectors
+from taichi_svo.core.prefetch import prefetched
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.records import RandomAccess
 from taichi_svo.storage.spool import Spool, write_all

@@ -6,17 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import untyped_colors
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.mesh import NO_TEXTURE, unit_vectors
 from taichi_svo.formats.meshes import mtl
-from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated, written_colors
+from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh, triangulate_indexed
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials
 from taichi_svo.formats.meshes.normals import mean_normals
 from taichi_svo.formats.numbers import NumberLines, parse_numbers, whole_numbers, word_counts
 from taichi_svo.formats.text import read_text
-from taichi_svo.mesh import NO_TEXTURE, unit_vectors
 
 _STATEMENT = re.compile(
     r"^[^\S\n]*(v[tn]?|f|usemtl|mtllib)(?!\S)(.*)", re.MULTILINE | re.IGNORECASE
@@ -91,7 +92,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
     if colored.any():
         # Seven numbers are x y z r g b a far more often than x y z w r g b.
         rgb = np.where(colored[:, None], vertex_lines.columns(3, 3, np.nan), np.nan)
-        own = written_colors(rgb)[faces]
+        own = untyped_colors(rgb)[faces]
         if colors is not None and texture_ids is not None:
             plain = colored[faces] & (texture_ids == NO_TEXTURE)[:, None]
             own = np.where(plain[..., None], own, colors)

@@ -5,14 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.budget import Budget
-from taichi_svo.errors import InputError
-from taichi_svo.formats.meshes.checks import no_faces, truncated, written_colors
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import untyped_colors
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.mesh import unit_vectors
+from taichi_svo.formats.meshes.checks import no_faces, truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors, triangulate_indexed
 from taichi_svo.formats.meshes.normals import mean_normals
 from taichi_svo.formats.numbers import NumberLines
 from taichi_svo.formats.text import read_text
-from taichi_svo.mesh import unit_vectors
 
 # The keyword is optional, and some exporters put no space after it.
 _HEADER = re.compile(
@@ -47,8 +48,8 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         uvs = vertex_lines.columns(np.maximum(vertex_lines.lengths - 2, 3), 2)[faces]
     colored_faces = face_lines.lengths >= sizes + 4  # a single number is a colour-map index
     if has_colors:
-        colors = written_colors(vertex_lines.columns(6 if has_normals else 3, 3, np.nan))[faces]
+        colors = untyped_colors(vertex_lines.columns(6 if has_normals else 3, 3, np.nan))[faces]
     elif colored_faces.any():
         rgb = np.where(colored_faces[:, None], face_lines.columns(sizes + 1, 3, np.nan), np.nan)
-        colors = flat_colors(written_colors(rgb)[polygons])
+        colors = flat_colors(untyped_colors(rgb)[polygons])
     return LoadedMesh(str(path), vertices, faces, [path], normals, colors, uvs)

@@ -6,10 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.budget import Budget
-from taichi_svo.errors import InputError
-from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces, truncated, unit_colors
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, Triangles, unit_vectors
+from taichi_svo.core.prefetch import prefetched
+from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces, truncated
 from taichi_svo.formats.meshes.loaded import flat_colors, with_face_normals_for_missing
 from taichi_svo.formats.meshes.materials import TextureSet
 from taichi_svo.formats.meshes.normals import Table, mean_normals, vertex_normals
@@ -17,8 +20,6 @@ from taichi_svo.formats.meshes.ply_header import Body, Element, Property, read_h
 from taichi_svo.formats.meshes.ply_records import Block, blocks, strip_blocks
 from taichi_svo.formats.meshes.polygons import triangulate
 from taichi_svo.formats.numbers import whole_numbers
-from taichi_svo.mesh import NO_TEXTURE, Triangles, unit_vectors
-from taichi_svo.prefetch import prefetched
 from taichi_svo.storage.records import RandomAccess, RecordFile
 
 _POSITION = [("x", "y", "z")]
@@ -43,12 +44,6 @@ def _group(element: Element, spellings: Sequence[tuple[str, ...]]) -> list[Prope
         if len(found) == len(names):
             return found
     return []
-
-
-def _colors(values: Array, declared: np.dtype[np.generic]) -> Array:
-    if declared.kind != "f" and values.dtype.kind == "f":  # integers, read from text
-        return unit_colors(values / (65535 if declared.itemsize == 2 else 255))
-    return unit_colors(values)
 
 
 class _Vertices:
@@ -85,7 +80,7 @@ class _Vertices:
         return columns.astype(np.result_type(columns.dtype, np.float32), copy=False)
 
 
-class PlyMesh:
+class PlyMesh(Mesh):
     def __init__(self, path: Path, budget: Budget) -> None:
         header = read_header(path)
         self.name, self._body, self._budget = str(path), header.body, budget
@@ -201,7 +196,7 @@ class PlyMesh:
         elif self._smooth is not None:
             batch.normals = mean_normals(self._smooth.take(faces.reshape(-1)).reshape(-1, 3, 3))
         if self._color:
-            batch.colors = _colors(
+            batch.colors = unit_colors(
                 self._vertices.columns(rows, self._color), self._color[0].declared
             )
         if self._uv:
@@ -213,7 +208,7 @@ class PlyMesh:
         group = _group(element, _COLOR)
         if batch.colors is None and group and not any(p.name in block.sizes for p in group):
             values = np.stack([block.values[prop.name][polygons] for prop in group], axis=1)
-            batch.colors = flat_colors(_colors(values, group[0].declared))
+            batch.colors = flat_colors(unit_colors(values, group[0].declared))
         if "texcoord" in block.sizes:
             sizes, given = block.sizes[self._index_list(element)], block.sizes["texcoord"]
             shifts = np.cumsum(given - 2 * sizes) - (given - 2 * sizes)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.errors import InputError, reading
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.errors import InputError, reading
 from taichi_svo.formats.meshes.checks import truncated
 from taichi_svo.formats.numbers import parse_numbers
 from taichi_svo.formats.text import decode, read_text, wide_encoding

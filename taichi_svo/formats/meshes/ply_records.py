@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from taichi_svo.arrays import Array, ranks_in_runs, spans
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import Array, ranks_in_runs, spans
+from taichi_svo.core.errors import InputError
 from taichi_svo.formats.meshes.checks import truncated
 from taichi_svo.formats.meshes.ply_header import Body, Element
 from taichi_svo.formats.numbers import whole_numbers

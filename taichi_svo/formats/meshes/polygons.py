@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from taichi_svo.arrays import Array, ranks_in_runs
+from taichi_svo.core.arrays import Array, ranks_in_runs
 
 
 def triangulate(sizes: Array, points_at: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.budget import Budget
+from taichi_svo.core.budget import Budget
 from taichi_svo.formats.meshes.loaded import LoadedMesh, triangulate_indexed
 from taichi_svo.formats.numbers import NumberLines
 from taichi_svo.formats.text import read_text

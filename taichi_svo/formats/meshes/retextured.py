@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, Triangles
 from taichi_svo.formats.meshes.materials import read_image
-from taichi_svo.mesh import NO_TEXTURE, Mesh, Triangles
 
 
-class Retextured:
+class Retextured(Mesh):
     """Every triangle that has UVs takes its colour from the image alone."""
 
     has_colors = has_uvs = True
@@ -23,7 +24,12 @@ class Retextured:
         self.name, self.triangle_count = mesh.name, mesh.triangle_count
         self.files: Sequence[Path] = [*mesh.files, image]
         self.textures: Sequence[Array] = [read_image(image)]
-        self.bounds, self.smooth_normals = mesh.bounds, mesh.smooth_normals
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self._mesh.bounds()
+
+    def smooth_normals(self, budget: Budget) -> None:
+        self._mesh.smooth_normals(budget)
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for batch in self._mesh.batches(size, attributes):

@@ -7,15 +7,16 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.errors import InputError, warn
-from taichi_svo.formats.meshes.checks import check_indices, no_faces, unit_colors
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.errors import InputError, warn
+from taichi_svo.core.mesh import NO_TEXTURE, unit_vectors
+from taichi_svo.formats.meshes.checks import check_indices, no_faces
 from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors
 from taichi_svo.formats.meshes.materials import find_file, image_texels
 from taichi_svo.formats.meshes.normals import mean_normals
 from taichi_svo.formats.text import read_text
-from taichi_svo.mesh import NO_TEXTURE, unit_vectors
 
 
 def can_read(suffix: str) -> bool:

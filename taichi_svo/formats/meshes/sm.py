@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
 from taichi_svo.formats.meshes.checks import truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.formats.numbers import parse_numbers, whole_numbers

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.budget import Budget
-from taichi_svo.errors import reading
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import reading
+from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, no_faces, truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.formats.numbers import NumberLines
 from taichi_svo.formats.text import decode, read_text
-from taichi_svo.mesh import Mesh, Triangles
 from taichi_svo.storage.records import RecordFile
 
 _HEADER_BYTES = 84
@@ -44,10 +44,7 @@ def _read_text(path: Path) -> LoadedMesh:
     return LoadedMesh(str(path), vertices, np.arange(len(vertices)).reshape(-1, 3), [path])
 
 
-class BinaryStl:
-    has_colors = has_uvs = False
-    textures: Sequence[Array] = ()
-
+class BinaryStl(Mesh):
     def __init__(self, path: Path, count: int, budget: Budget) -> None:
         if not count:
             raise no_faces(path)
@@ -60,9 +57,6 @@ class BinaryStl:
 
     def bounds(self) -> tuple[Array, Array]:
         return self._bounds.low, self._bounds.high
-
-    def smooth_normals(self, budget: Budget) -> None:
-        """No vertex is shared, so the faces' normals are already that."""
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):

@@ -11,13 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
-from taichi_svo.budget import Budget
-from taichi_svo.errors import InputError, warn
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.errors import InputError, warn
+from taichi_svo.core.grid import Cube
+from taichi_svo.core.mesh import Mesh, Triangles, unit_vectors
 from taichi_svo.formats.meshes.checks import Bounds
 from taichi_svo.formats.text import companion, header_count, read_header, require_size
-from taichi_svo.grid import Cube
-from taichi_svo.mesh import Mesh, Triangles, unit_vectors
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.records import RecordFile
 
@@ -73,11 +74,8 @@ class Header:
         return RecordFile(data, np.dtype(("<f4", floats)), self.triangles)
 
 
-class TriMesh:
+class TriMesh(Mesh):
     """A streamed .tri. Unlike other meshes it brings its cube, and a coordinate offset."""
-
-    has_uvs = False
-    textures: Sequence[Array] = ()
 
     def __init__(self, path: Path, budget: Budget) -> None:
         header = Header.read(path)
@@ -91,13 +89,18 @@ class TriMesh:
         self._bounds = Bounds(self._records.path)
         for batch in self.batches(budget.batch_triangles, attributes=False):
             self._bounds.add(batch.corners)
-        self.cube, self.offset = _locate(path, header, *self.bounds())
+        self._cube, self._offset = _locate(path, header, *self.bounds())
 
     def bounds(self) -> tuple[Array, Array]:
         return self._bounds.low, self._bounds.high
 
-    def smooth_normals(self, budget: Budget) -> None:
-        """No vertex is shared, so the faces' normals are already that."""
+    @property
+    def cube(self) -> Cube:
+        return self._cube
+
+    @property
+    def offset(self) -> Array:
+        return self._offset
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
@@ -107,19 +110,12 @@ class TriMesh:
             batch = Triangles(vectors[:, :3])
             if attributes and self.has_colors:
                 batch.normals = unit_vectors(vectors[:, 3])
-                batch.colors = np.clip(np.nan_to_num(vectors[:, 4:]), 0, 1)
+                batch.colors = unit_colors(vectors[:, 4:])
             yield batch
 
 
 def read(path: Path, budget: Budget) -> TriMesh:
     return TriMesh(path, budget)
-
-
-def cube_and_offset(mesh: Mesh) -> tuple[Cube, Array]:
-    """A mesh's own cube, and what to add to its vertices to get world coordinates."""
-    if isinstance(mesh, TriMesh):
-        return mesh.cube, mesh.offset
-    return Cube.around(*mesh.bounds()), np.zeros(3)
 
 
 def write(output: Output, cube: Cube, batches: Iterable[Triangles], geometry_only: bool) -> None:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Chunk, Layout
-from taichi_svo.errors import InputError
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.grid import Cube, Grid, depth_to_hold
+from taichi_svo.core.stream import Layout
 from taichi_svo.formats.voxels import runs
-from taichi_svo.formats.voxels.layers import LayerSink, chunks_from_layers
-from taichi_svo.grid import Cube, depth_to_hold
-from taichi_svo.storage.publish import Output
+from taichi_svo.formats.voxels.layers import LayerWriter, chunks_from_layers
+from taichi_svo.formats.writer import Destination
 
 _AXES = (0, 2, 1)
 
@@ -25,7 +26,8 @@ class Reader:
         if not 0 < min(scales) >= max(scales) * (1 - 1e-6):
             raise InputError(f"{path}: 'scale' must be positive and the same on every axis.")
         depth = depth_to_hold(self._runs.size)
-        self.layout = Layout(depth, Cube((x, y, z), scales[0] * ((1 << depth) / self._runs.size)))
+        cube = Cube((x, y, z), scales[0] * ((1 << depth) / self._runs.size))
+        self.layout = Layout(Grid.filling(cube, depth))
         self.files: Sequence[Path] = [path]
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
@@ -34,22 +36,23 @@ class Reader:
         return chunks_from_layers(layers, _AXES, self.layout.depth, self._budget, max_voxels)
 
 
-class Writer(LayerSink):
-    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
-        super().__init__(layout, budget, _AXES)
-        self._file = output.create()
-        size, (x, y, z) = layout.grid_size, layout.cube.origin
+class BinvoxWriter(LayerWriter):
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination, _AXES)
+        self._file = self.output.create()
+        grid = self.layout.grid
+        size, (x, y, z) = grid.size, grid.origin
         self._file.write(
             f"#binvox 1\ndim {size} {size} {size}\ntranslate {x!r} {y!r} {z!r}\n"
-            f"scale {layout.cube.side!r}\ndata\n".encode()
+            f"scale {grid.cube.side!r}\ndata\n".encode()
         )
+
+    @staticmethod
+    def least_size(layout: Layout, voxels: int) -> int:
+        return runs.least_size(layout.grid.size)
 
     def finish(self) -> None:
         writer = runs.RunWriter(self._file)
         for cells in self.strips():
             writer.add_cells(cells)
         writer.finish()
-
-
-def least_size(layout: Layout, voxels: int) -> int:
-    return runs.least_size(layout.grid_size)

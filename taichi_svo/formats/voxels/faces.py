@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from taichi_svo import morton
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget, format_size
-from taichi_svo.chunks import Chunk, Layout, Sink, unpack_bricks
-from taichi_svo.errors import OutputError
-from taichi_svo.formats.voxels.palette import color_bytes
-from taichi_svo.storage.publish import Output
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.bricks import unpack_bricks
+from taichi_svo.core.budget import Budget, format_size
+from taichi_svo.core.channels import COLOR
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.colors import color_bytes
+from taichi_svo.core.errors import OutputError
+from taichi_svo.core.stream import Layout, VoxelSource
+from taichi_svo.formats.writer import Destination, Writer
 
 if TYPE_CHECKING:
     import trimesh
@@ -63,8 +66,8 @@ class Surface:
             self._keys.append(chunk.keys)
             self._masks.append(chunk.masks)
             self._reserve(_BYTES_PER_BRICK * len(chunk.keys), "at least ")
-            if chunk.payload is not None:
-                self._colors.append(color_bytes(chunk.payload))
+            if self._layout.payload:
+                self._colors.append(color_bytes(chunk.channels[COLOR]))
                 self._reserve(16 * chunk.voxel_count, "at least ")
         return self
 
@@ -74,7 +77,7 @@ class Surface:
 
         keys, masks = np.concatenate(self._keys), np.concatenate(self._masks)
         sides = [(axis, step) for axis in range(3) for step in (-1, 1)]
-        exposed = [_exposed(keys, masks, *side, -(-self._layout.grid_size // 4)) for side in sides]
+        exposed = [_exposed(keys, masks, *side, -(-self._layout.grid.size // 4)) for side in sides]
         self._reserve(self._bytes_per_face * int(np.bitwise_count(exposed).sum(dtype=np.int64)))
         owners = [unpack_bricks(keys, side) for side in exposed]
         quads = [morton.decode(k)[:, None] + _quad(*s) for k, s in zip(owners, sides, strict=True)]
@@ -104,16 +107,19 @@ def _quad(axis: int, step: int) -> Array:
     return np.roll(corners, axis, axis=1)[::step]
 
 
-def world_mesh(layout: Layout, budget: Budget, chunks: Iterable[Chunk]) -> "trimesh.Trimesh":
+def world_mesh(source: VoxelSource, budget: Budget) -> "trimesh.Trimesh":
+    layout, chunks = source.layout, source.chunks(budget.chunk_voxels(payload=True))
     mesh = Surface("to_trimesh", layout, budget, _BYTES_PER_FACE[".glb"]).add(chunks).mesh()
-    mesh.vertices = layout.to_world(mesh.vertices)
+    mesh.vertices = layout.grid.to_world(mesh.vertices)
     return mesh
 
 
-class Writer(Sink):
-    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
-        self._output, self._layout, self._suffix = output, layout, output.path.suffix.lower()
-        self._surface = Surface(output.path, layout, budget, _BYTES_PER_FACE[self._suffix])
+class FaceWriter(Writer):
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination)
+        self._suffix = self.output.path.suffix.lower()
+        face_bytes = _BYTES_PER_FACE[self._suffix]
+        self._surface = Surface(self.output.path, self.layout, destination.budget, face_bytes)
 
     def add(self, chunk: Chunk) -> None:
         self._surface.add([chunk])
@@ -121,23 +127,19 @@ class Writer(Sink):
     def finish(self) -> None:
         import trimesh
 
-        mesh, layout = self._surface.mesh(), self._layout
+        mesh, grid = self._surface.mesh(), self.layout.grid
         if not len(mesh.faces):
-            raise OutputError(f"{self._output.path}: there are no voxels to make a mesh of.")
+            raise OutputError(f"{self.output.path}: there are no voxels to make a mesh of.")
         exporters: Any = trimesh.exchange
         if self._suffix == ".obj":
-            mesh.vertices = layout.to_world(mesh.vertices)
-            digits = max(6, 5 - int(np.log10(layout.voxel_size)))
+            mesh.vertices = grid.to_world(mesh.vertices)
+            digits = max(6, 5 - int(np.log10(grid.voxel_size)))
             data = exporters.obj.export_obj(mesh, digits=digits, header=None).encode()
         else:
             # glTF vertices are float32, so the node carries the position, in full precision.
-            placement = np.diag([*[layout.voxel_size] * 3, 1.0])
-            placement[:3, 3] = layout.cube.origin
+            placement = np.diag([*[grid.voxel_size] * 3, 1.0])
+            placement[:3, 3] = grid.origin
             scene = trimesh.Scene()
             scene.add_geometry(mesh, "voxels", "voxels", transform=placement)
             data = exporters.gltf.export_glb(scene)
-        self._output.create().write(data)
-
-
-def least_size(layout: Layout, voxels: int) -> int:
-    return 0  # a solid's inside takes no room
+        self.output.create().write(data)

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from taichi_svo import morton
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import BRICK_HEIGHT, Cell, Chunk, Layout, Sink, cut_into_chunks
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import BRICK_HEIGHT, Cell
+from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
 
@@ -45,7 +47,8 @@ def chunks_from_layers(
         (rows,) = bins[number].batches(bins[number].count)
         order = np.argsort(rows[:, 0])
         cell = Cell(depth).descendant(levels, number)
-        yield from cut_into_chunks(cell, rows[order, 0], rows[order, 1].view(np.uint64), max_voxels)
+        chunk = Chunk.of_bricks(cell, rows[order, 0], rows[order, 1].view(np.uint64))
+        yield from chunk.split(max_voxels)
 
 
 def _slabs(layers: Iterable[Array], axes: Axes) -> Iterator[tuple[int, Array]]:
@@ -66,13 +69,14 @@ def _slabs(layers: Iterable[Array], axes: Axes) -> Iterator[tuple[int, Array]]:
         yield number // 4, masks
 
 
-class LayerSink(Sink):
+class LayerWriter(Writer):
     """Collects bricks by slab, so that a subclass can write `strips` when it finishes."""
 
-    def __init__(self, layout: Layout, budget: Budget, axes: Axes) -> None:
-        self._size, self._axes = layout.grid_size, axes
+    def __init__(self, destination: Destination, axes: Axes) -> None:
+        super().__init__(destination)
+        self._size, self._axes = self.layout.grid.size, axes
         self._across = -(-self._size // 4)
-        self._slabs = Bins(Spool(budget), self._across, 2, np.int64)
+        self._slabs = Bins(Spool(destination.budget), self._across, 2, np.int64)
 
     def add(self, chunk: Chunk) -> None:
         slabs, rows, columns = morton.decode(chunk.keys).astype(np.int64).T[list(self._axes)]

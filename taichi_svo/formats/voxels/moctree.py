@@ -5,16 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import run_starts
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import BRICK_BITS, Cell, Chunk, Layout, Sink, cut_into_chunks
-from taichi_svo.errors import InputError
+from taichi_svo.core.arrays import run_starts
+from taichi_svo.core.bricks import BRICK_BITS
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.grid import Cell, Cube, Grid, depth_to_hold
+from taichi_svo.core.stream import Layout
 from taichi_svo.formats.voxels import runs
-from taichi_svo.formats.voxels.binvox import least_size
-from taichi_svo.grid import Cube, depth_to_hold
-from taichi_svo.storage.publish import Output
-
-__all__ = ["Reader", "Writer", "least_size"]
+from taichi_svo.formats.writer import Destination, Writer
 
 _READ_HEIGHT = 7
 
@@ -24,7 +23,7 @@ class Reader:
         self._runs = runs.RunFile.open(path, "#moctree")
         if self._runs.size.bit_count() != 1:
             raise InputError(f"{path}: Morton order needs a 'dim' that is a power of two.")
-        self.layout = Layout(depth_to_hold(self._runs.size), Cube())
+        self.layout = Layout(Grid.filling(Cube(), depth_to_hold(self._runs.size)))
         self.files: Sequence[Path] = [path]
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
@@ -34,14 +33,19 @@ class Reader:
             masks = np.pad(packed, (0, -len(packed) % 8)).view(np.uint64)
             bricks, cell = np.flatnonzero(masks), Cell(height, key)
             keys = bricks + (cell.first_key >> BRICK_BITS)
-            yield from cut_into_chunks(cell, keys, masks[bricks], max_voxels)
+            yield from Chunk.of_bricks(cell, keys, masks[bricks]).split(max_voxels)
 
 
-class Writer(Sink):
-    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
-        file, size = output.create(), layout.grid_size
+class MoctreeWriter(Writer):
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination)
+        file, size = self.output.create(), self.layout.grid.size
         file.write(f"#moctree 1\ndim {size} {size} {size}\ndata\n".encode())
         self._runs, self._position, self._end = runs.RunWriter(file), 0, size**3
+
+    @staticmethod
+    def least_size(layout: Layout, voxels: int) -> int:
+        return runs.least_size(layout.grid.size)
 
     def add(self, chunk: Chunk) -> None:
         keys = chunk.voxel_keys()

@@ -10,13 +10,14 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Chunk, Layout
-from taichi_svo.errors import InputError, reading
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError, reading
+from taichi_svo.core.stream import Layout
 from taichi_svo.formats.text import require_size
 from taichi_svo.formats.voxels.arrays import dense_layout, occupied
-from taichi_svo.formats.voxels.layers import LayerSink, chunks_from_layers
-from taichi_svo.storage.publish import Output
+from taichi_svo.formats.voxels.layers import LayerWriter, chunks_from_layers
+from taichi_svo.formats.writer import Destination
 from taichi_svo.storage.records import RecordFile
 
 
@@ -59,16 +60,16 @@ class Reader:
         return chunks_from_layers(layers, axes, self.layout.depth, self._budget, max_voxels)
 
 
-class Writer(LayerSink):
-    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
-        super().__init__(layout, budget, (0, 1, 2))
-        self._file = output.create()
-        write_header(self._file, "|b1", (layout.grid_size,) * 3)
+class NpyWriter(LayerWriter):
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination, (0, 1, 2))
+        self._file = self.output.create()
+        write_header(self._file, "|b1", self.layout.grid.shape)
+
+    @staticmethod
+    def least_size(layout: Layout, voxels: int) -> int:
+        return layout.grid.size**3
 
     def finish(self) -> None:
         for cells in self.strips():
             self._file.write(cells.tobytes())
-
-
-def least_size(layout: Layout, voxels: int) -> int:
-    return layout.grid_size**3

@@ -9,18 +9,21 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.arrays import Array
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Chunk, Layout, Sink, VoxelSource
-from taichi_svo.errors import InputError, OptionError, reading
+from taichi_svo.core.arrays import Array, triples
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import COLOR, NORMAL
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError, OptionError, reading
+from taichi_svo.core.grid import Cube, Grid, depth_of
+from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.formats.voxels import npy
-from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of, triples
-from taichi_svo.grid import Cube, depth_of
-from taichi_svo.storage.publish import Output
+from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of
+from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.storage.spool import Spool, Stored
 
 FORMAT = "taichi-svo voxels"
 VERSION = 1
+_CHANNEL_MEMBERS = {"colors": COLOR, "normals": NORMAL}
 
 
 @contextmanager
@@ -68,7 +71,7 @@ def write_tag(archive: zipfile.ZipFile, kind: str, version: int, cube: Cube, siz
         write_member(archive, name, array.dtype.str, array.shape, [array])
 
 
-def Reader(path: Path, budget: Budget) -> VoxelSource:
+def read(path: Path, budget: Budget) -> VoxelSource:
     arrays = load_arrays(path, budget)
     if "format" not in arrays:
         grids = [array for array in arrays.values() if array.ndim == 3]
@@ -84,25 +87,29 @@ def Reader(path: Path, budget: Budget) -> VoxelSource:
         raise InputError(f"{path}: needs a 'grid_size' that is a power of two.") from None
     coords = triples(path, "coords", arrays.get("coords"))
     payload = payload_of(path, len(coords), arrays.get("colors"), arrays.get("normals"))
-    return ListedVoxels(path, coords, payload, depth, cube, [path])
+    return ListedVoxels(path, coords, payload, Grid.filling(cube, depth), [path])
 
 
-class Writer(Sink):
-    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
-        self._file, self._layout, self._spool = output.create(), layout, Spool(budget)
-        self._columns: dict[str, list[Stored]] = {"coords": []}
-        if layout.payload:
-            self._columns |= {"colors": [], "normals": []}
+class NpzWriter(Writer):
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination)
+        self._file, self._spool = self.output.create(), Spool(destination.budget)
+        self._channels = _CHANNEL_MEMBERS if self.layout.payload else {}
+        self._pieces: dict[str, list[Stored]] = {name: [] for name in ("coords", *self._channels)}
+
+    @staticmethod
+    def least_size(layout: Layout, voxels: int) -> int:
+        return voxels * (36 if layout.payload else 12)
 
     def add(self, chunk: Chunk) -> None:
-        arrays = [chunk.coords(), *([] if chunk.payload is None else np.hsplit(chunk.payload, 2))]
-        for column, array in zip(self._columns.values(), arrays, strict=True):
-            column.append(Stored.put(self._spool, array))
+        self._pieces["coords"].append(Stored.put(self._spool, chunk.coords()))
+        for name, channel in self._channels.items():
+            self._pieces[name].append(Stored.put(self._spool, chunk.channels[channel]))
 
     def finish(self) -> None:
         with zipfile.ZipFile(self._file, "w") as archive:
-            write_tag(archive, FORMAT, VERSION, self._layout.cube, self._layout.grid_size)
-            for name, pieces in self._columns.items():
+            write_tag(archive, FORMAT, VERSION, self.layout.grid.cube, self.layout.grid.size)
+            for name, pieces in self._pieces.items():
                 dtype, shape = "<i4" if name == "coords" else "<f4", (sum(map(len, pieces)), 3)
                 write_member(archive, name, dtype, shape, (piece.load() for piece in pieces))
 
@@ -114,7 +121,3 @@ def write_member(
         npy.write_header(member, dtype, shape)
         for piece in pieces:
             member.write(piece.tobytes())
-
-
-def least_size(layout: Layout, voxels: int) -> int:
-    return voxels * (36 if layout.payload else 12)

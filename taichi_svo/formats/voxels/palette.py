@@ -1,18 +1,12 @@
-"""Eight-bit colours, and palettes of at most 255 of them."""
+"""Palettes of at most 255 eight-bit colours."""
 
 import numpy as np
 
-from taichi_svo.arrays import Array, spans
+from taichi_svo.core.arrays import Array, spans
 
 SIZE = 255
 _SAMPLES = 1 << 18
 _KEPT_BITS = 6
-
-
-def color_bytes(payload: Array) -> Array:
-    """(n, 3) uint8 colours of (n, 6) payloads."""
-    colors: Array = np.rint(np.fmin(np.fmax(payload[:, :3], 0), 1) * 255).astype(np.uint8)
-    return colors
 
 
 def _packed(colors: Array, bits: int) -> Array:

@@ -9,9 +9,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from taichi_svo.arrays import Array, run_starts, spans
-from taichi_svo.errors import InputError, reading
-from taichi_svo.grid import MAX_DEPTH
+from taichi_svo.core.arrays import Array, run_starts, spans
+from taichi_svo.core.errors import InputError, reading
+from taichi_svo.core.grid import MAX_DEPTH
 from taichi_svo.storage.records import RecordFile
 
 LONGEST_RUN = 255

@@ -7,13 +7,16 @@ import struct
 
 import numpy as np
 
-from taichi_svo.arrays import run_starts
-from taichi_svo.budget import Budget
-from taichi_svo.chunks import Cell, Chunk, Layout, Sink
-from taichi_svo.errors import OutputError
-from taichi_svo.formats.voxels.palette import Palette, color_bytes
-from taichi_svo.morton import decode
-from taichi_svo.storage.publish import Output
+from taichi_svo.core.arrays import run_starts
+from taichi_svo.core.channels import COLOR
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.colors import color_bytes
+from taichi_svo.core.errors import OutputError
+from taichi_svo.core.grid import Cell
+from taichi_svo.core.morton import decode
+from taichi_svo.core.stream import Layout
+from taichi_svo.formats.voxels.palette import Palette
+from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.storage.spool import Spool, Stored
 
 _MODEL_HEIGHT = 8
@@ -36,22 +39,27 @@ def _transform(node: int, child: int, layer: int, translation: bytes | None = No
     return _chunk(b"nTRN", _ints(node, 0, child, -1, layer, 1) + frame)
 
 
-class Writer(Sink):
-    def __init__(self, output: Output, layout: Layout, budget: Budget) -> None:
-        self._output, self._layout, self._spool = output, layout, Spool(budget)
-        self._height = min(layout.depth, _MODEL_HEIGHT)
+class VoxWriter(Writer):
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination)
+        self._spool = Spool(destination.budget)
+        self._height = min(self.layout.depth, _MODEL_HEIGHT)
         self._models: dict[int, list[Stored]] = {}  # rows of x, y, z, red, green, blue
         self._palette, self._count = Palette(), 0
+
+    @staticmethod
+    def least_size(layout: Layout, voxels: int) -> int:
+        return 4 * voxels
 
     def add(self, chunk: Chunk) -> None:
         self._count += chunk.voxel_count
         if self._count > _MAX_VOXELS:
-            raise OutputError(f"{self._output.path}: .vox holds 2 GB at most. Use a smaller grid.")
+            raise OutputError(f"{self.output.path}: .vox holds 2 GB at most. Use a smaller grid.")
         keys = chunk.voxel_keys()
         rows = np.full((len(keys), 6), 255, np.uint8)
         rows[:, :3] = decode(keys) & 255
-        if chunk.payload is not None:
-            rows[:, 3:] = color_bytes(chunk.payload)
+        if self.layout.payload:
+            rows[:, 3:] = color_bytes(chunk.channels[COLOR])
         self._palette.observe(rows[:, 3:])
         models = keys >> 3 * self._height
         starts = run_starts(models)
@@ -59,7 +67,7 @@ class Writer(Sink):
             self._models.setdefault(model, []).append(Stored.put(self._spool, piece))
 
     def finish(self) -> None:
-        file, size, entries = self._output.create(), 1 << self._height, self._palette.choose()
+        file, size, entries = self.output.create(), 1 << self._height, self._palette.choose()
         models = self._models or {0: []}
         start = file.seek(20)
         for pieces in models.values():
@@ -80,7 +88,7 @@ class Writer(Sink):
 
     def _scene(self, models: list[int]) -> bytes:
         """The grid stands centred on the floor. A model is placed by its centre."""
-        half_model, half_grid = 1 << self._height - 1, self._layout.grid_size // 2
+        half_model, half_grid = 1 << self._height - 1, self.layout.grid.size // 2
         nodes = range(2, 2 + 2 * len(models), 2)
         chunks = [_transform(0, 1, -1), _chunk(b"nGRP", _ints(1, 0, len(models), *nodes))]
         for number, (node, key) in enumerate(zip(nodes, models, strict=True)):
@@ -89,7 +97,3 @@ class Writer(Sink):
             chunks.append(_transform(node, node + 1, 0, place))
             chunks.append(_chunk(b"nSHP", _ints(node + 1, 0, 1, number, 0)))
         return b"".join(chunks)
-
-
-def least_size(layout: Layout, voxels: int) -> int:
-    return 4 * voxels

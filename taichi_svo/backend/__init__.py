@@ -1,1 +1,0 @@
-"""Starting, checking and talking to a Taichi back end."""

@@ -1,0 +1,1 @@
+"""The data model, and the options of a build. Nothing here touches a file or Taichi."""

@@ -1,0 +1,60 @@
+"""Checks for the arguments that several public functions share."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+from taichi_svo.core.errors import OptionError
+
+ARCHS = ("cpu", "cuda", "vulkan", "metal")
+DEFAULT_GRID_SIZE = 1024
+DEFAULT_MEMORY_LIMIT = 2048
+
+PathLike: TypeAlias = str | os.PathLike[str]
+# Called with the name of a stage and how much of it is done, from 0 to 1.
+Progress: TypeAlias = Callable[[str, float], None]
+
+
+def ignore_progress(stage: str, fraction: float) -> None:
+    """The default `Progress`."""
+
+
+def checked_progress(progress: Progress | None) -> Progress:
+    if progress is not None and not callable(progress):
+        raise OptionError(f"progress must be a function of (stage, fraction), not {progress!r}.")
+    return progress or ignore_progress
+
+
+def as_path(what: str, name: object) -> Path:
+    if not isinstance(name, str | os.PathLike):
+        raise OptionError(f"{what} must be a path, not a {type(name).__name__}.")
+    return Path(name)
+
+
+def check_choice(what: str, value: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise OptionError(f"Unknown {what} {value!r}. Choose from {', '.join(choices)}.")
+
+
+def check_arch(arch: str) -> str:
+    check_choice("back end", arch, ("auto", *ARCHS))
+    return arch
+
+
+def finite_numbers(what: str, values: Sequence[float], count: int) -> tuple[float, ...]:
+    try:
+        numbers = tuple(float(value) for value in values)
+    except (TypeError, ValueError):
+        numbers = ()
+    if len(numbers) != count or not all(map(math.isfinite, numbers)):
+        raise OptionError(f"{what} needs {count} finite number(s), not {values!r}.")
+    return numbers
+
+
+def positive_number(what: str, value: float) -> float:
+    (number,) = finite_numbers(what, [value], 1)
+    if number <= 0:
+        raise OptionError(f"{what} must be positive, not {value}.")
+    return number

@@ -1,0 +1,68 @@
+"""Small NumPy helpers that several stages share."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from taichi_svo.core.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+
+
+def spans(count: int, size: int) -> Iterator[slice]:
+    """Cut ``range(count)`` into slices of at most ``size``."""
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def run_starts(values: Array) -> Array:
+    """Index of the first element of each run of equal values."""
+    first = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=first[1:])
+    return np.flatnonzero(first)
+
+
+def ranks_in_runs(lengths: Array) -> Array:
+    """``0 .. length - 1`` for each of ``lengths``, joined."""
+    lengths = lengths.astype(np.int64)
+    ranks: Array = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return ranks
+
+
+def halves(number: int) -> tuple[int, int]:
+    """A number below 2**62 for `kernels.bits.joined`. Taichi's C API passes only 32 bits."""
+    return number & (2**31 - 1), number >> 31
+
+
+def point_bounds(points: Array) -> tuple[Array, Array]:
+    """Lowest and highest float64 corner of ``(n, 3)`` points, n > 0. NaN propagates."""
+    # NumPy reduces rows of three slowly, so fold most of the points into wide rows first.
+    width = 256
+    folded = len(points) // width * width
+    low = high = points[folded:]
+    if folded:
+        wide = points[:folded].reshape(-1, width * 3)
+        low = np.concatenate([low, wide.min(axis=0).reshape(-1, 3)])
+        high = np.concatenate([high, wide.max(axis=0).reshape(-1, 3)])
+    return low.min(axis=0).astype(np.float64), high.max(axis=0).astype(np.float64)
+
+
+def triples(
+    name: object, what: str, values: object, count: int | None = None, any_rank: bool = False
+) -> Array:
+    """``values`` as an (n, 3) array of finite numbers, or with ``any_rank`` as (..., 3)."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.empty(())
+    if array.shape == (0,):
+        array = array.reshape(0, 3)
+    row = array.shape[-1:] if any_rank else array.shape[1:]
+    if row != (3,) or array.dtype.kind not in "iuf" or count not in (None, len(array)):
+        rows = "n" if count is None else count
+        raise InputError(f"{name}: {what} must be numbers of shape ({rows}, 3), not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name}: {what} hold NaN or infinite values. Remove them.")
+    return array

@@ -1,0 +1,54 @@
+"""Bricks: 4 x 4 x 4 voxels as the bits of a uint64.
+
+A brick's key is the Morton key of any of its voxels without the last six bits, and those six bits
+are the voxel's place in the mask. So each byte of a mask is one octant of 2 x 2 x 2 voxels:
+
+    voxel (5, 2, 1)  ->  key 0b001_010_101  ->  brick 0b001, byte 0b010, bit 0b101 of that byte
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.grid import BRICK_HEIGHT, Cell
+
+BRICK_BITS = 3 * BRICK_HEIGHT
+FULL_BRICK = np.uint64(2**64 - 1)
+
+
+def pack_bricks(voxel_keys: Array) -> tuple[Array, Array]:
+    """Ascending voxel keys as brick keys and masks."""
+    starts = run_starts(voxel_keys >> BRICK_BITS)
+    bits = np.uint64(1) << (voxel_keys & 63).astype(np.uint64)
+    return voxel_keys[starts] >> BRICK_BITS, np.bitwise_or.reduceat(bits, starts)
+
+
+def unpack_bricks(keys: Array, masks: Array) -> Array:
+    """The inverse of `pack_bricks`."""
+    bits = np.flatnonzero(np.unpackbits(masks.view(np.uint8), bitorder="little").view(bool))
+    voxel_keys: Array = (keys[bits >> BRICK_BITS] << BRICK_BITS) | (bits & 63)
+    return voxel_keys
+
+
+def bricks_from_octants(keys: Array, masks: Array) -> tuple[Array, Array]:
+    """Bricks from the ascending keys and 8-bit masks of 2 x 2 x 2 nodes."""
+    starts = run_starts(keys >> 3)
+    shifted = masks.astype(np.uint64) << (8 * (keys & 7)).astype(np.uint64)
+    return keys[starts] >> 3, np.bitwise_or.reduceat(shifted, starts)
+
+
+def child_keys(keys: Array, places: Array) -> Array:
+    """Keys of the children given as ``8 * node + octant``."""
+    result: Array = (keys[places >> 3] << 3) | (places & 7)
+    return result
+
+
+def split_by_child(cell: Cell, keys: Array, height: int) -> Iterator[tuple[Cell, slice]]:
+    """The occupied children of a cell, with their share of ascending keys of cells this high."""
+    children = cell.children()
+    corners = [child.first_key >> (3 * height) for child in children]
+    edges = [*np.searchsorted(keys, corners).tolist(), len(keys)]
+    for child, start, stop in zip(children, edges, edges[1:], strict=False):
+        if stop > start:
+            yield child, slice(start, stop)

@@ -1,0 +1,74 @@
+"""Declare an option once, for a function's signature, its docstring and the command line.
+
+An option is a parameter or a dataclass field whose type is ``Annotated[type, Option(...)]``. The
+commands read these from the signatures of the public functions.
+"""
+
+import inspect
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, ParamSpec, Protocol, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
+Options = TypeVar("Options")
+F = TypeVar("F", bound=Callable[..., Any])
+
+_INDENT = " " * 8
+
+
+@dataclass(frozen=True, repr=False)
+class Option:
+    help: str
+    short_flag: str | None = None  # the long one is the name, with dashes
+    metavar: str | None = None  # with commas in it, the value is that many numbers
+    choices: tuple[str, ...] = ()
+    is_flag: bool = True  # False if only Python offers it
+    meshes_only: bool = False  # refused for an input that is voxels already
+
+    def __repr__(self) -> str:
+        return "..."  # which keeps a printed signature short
+
+
+def options_of(function: Callable[..., Any]) -> dict[str, Option]:
+    """The declared options of a function or a dataclass, by name."""
+    parameters = inspect.signature(function).parameters.values()
+    return {
+        parameter.name: note
+        for parameter in parameters
+        for note in getattr(parameter.annotation, "__metadata__", ())
+    }
+
+
+def with_described_options(target: F) -> F:
+    """Put the options' descriptions in place of the line ``{options}`` in a docstring."""
+    lines = (f"{name}: {option.help}" for name, option in options_of(target).items())
+    described = textwrap.indent("\n".join(lines), _INDENT).lstrip()
+    target.__doc__ = (target.__doc__ or "").replace("{options}", described)
+    return target
+
+
+class TakesOptions(Protocol[P, R_co]):
+    def __call__(self, source: Any, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
+
+def takes_options(
+    declaration: Callable[P, Options],
+) -> Callable[[Callable[[Any, Options], R]], TakesOptions[P, R]]:
+    """Turn ``f(source, options)`` into a function of the source and the dataclass's fields."""
+
+    def decorate(function: Callable[[Any, Options], R]) -> TakesOptions[P, R]:
+        @wraps(function)
+        def call(source: Any, *args: P.args, **kwargs: P.kwargs) -> R:
+            return function(source, declaration(*args, **kwargs))
+
+        own = inspect.signature(function)
+        fields = inspect.signature(declaration).parameters.values()
+        signature = own.replace(parameters=[own.parameters["source"], *fields])
+        setattr(call, "__signature__", signature)  # noqa: B010
+        return with_described_options(call)
+
+    return decorate

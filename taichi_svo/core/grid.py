@@ -1,0 +1,130 @@
+"""The grid of a tree, its cells, and the lattice that vertices snap to."""
+
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.errors import OptionError
+
+MAX_DEPTH = 21
+LATTICE_BITS = 24
+LATTICE_STEPS = 1 << LATTICE_BITS
+# Heights count levels up from the voxels: a cell of height h is 2**h voxels wide.
+BRICK_HEIGHT = 2  # a cell whose 64 voxels are the bits of one word
+BLOCK_HEIGHT = 4  # a cell of 64 bricks, the unit in which the voxelizer allocates them
+PARTITION_HEIGHT = 9  # the largest cell that is voxelized at once
+
+
+@dataclass(frozen=True)
+class Cube:
+    """An axis-aligned cube in world coordinates."""
+
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    side: float = 1.0
+
+    @classmethod
+    def at(cls, origin: Array, side: float) -> "Cube":
+        x, y, z = (float(value) for value in origin)
+        return cls((x, y, z), float(side))
+
+    @classmethod
+    def around(cls, low: Array, high: Array) -> "Cube":
+        """A box padded evenly to a cube. A single point gets a cube of side 1."""
+        extent = high - low
+        side = float(extent.max()) or 1.0
+        return cls.at(low - (side - extent) / 2, side)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where the voxels lie. The tree is ``2**depth`` wide, with ``shape`` at its low corner."""
+
+    origin: tuple[float, float, float]
+    voxel_size: float
+    depth: int
+    shape: tuple[int, int, int]
+
+    @classmethod
+    def filling(cls, cube: Cube, depth: int) -> "Grid":
+        size = 1 << depth
+        return cls(cube.origin, cube.side / size, depth, (size, size, size))
+
+    @property
+    def size(self) -> int:
+        return 1 << self.depth
+
+    @property
+    def cube(self) -> Cube:
+        return Cube(self.origin, self.voxel_size * self.size)
+
+    def coarsened(self, depth: int) -> "Grid":
+        """The same cube with fewer levels."""
+        factor = 1 << (self.depth - depth)
+        x, y, z = (-(-cells // factor) for cells in self.shape)
+        return Grid(self.origin, self.voxel_size * factor, depth, (x, y, z))
+
+    def to_world(self, points: Array) -> Array:
+        """Points measured in voxels from the origin, in world coordinates."""
+        world: Array = points * self.voxel_size + self.origin
+        return world
+
+    def to_grid(self, points: Array) -> Array:
+        grid: Array = (points - np.array(self.origin)) / self.voxel_size
+        return grid
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An aligned sub-cube of the grid."""
+
+    height: int
+    key: int = 0  # Morton key among the cells of this height
+
+    @property
+    def first_key(self) -> int:
+        """Morton key of the lowest voxel."""
+        return self.key << (3 * self.height)
+
+    @property
+    def corner(self) -> tuple[int, int, int]:
+        """Coordinates of the lowest voxel."""
+        x, y, z = (morton.compact(self.first_key >> axis) for axis in range(3))
+        return x, y, z
+
+    def descendant(self, levels: int, index: int) -> "Cell":
+        return Cell(self.height - levels, (self.key << (3 * levels)) | index)
+
+    def children(self) -> list["Cell"]:
+        return [self.descendant(1, octant) for octant in range(8)]
+
+
+def snap(offsets: Array, side: float) -> Array:
+    """Offsets from the cube's origin, rounded to whole lattice steps, as float64."""
+    steps: Array = np.multiply(offsets, LATTICE_STEPS / side, dtype=np.float64)
+    np.rint(steps, out=steps)
+    return steps
+
+
+def depth_of(grid_size: int) -> int:
+    """log2 of a valid grid size."""
+    try:
+        size = operator.index(grid_size)
+    except TypeError:
+        raise OptionError(f"The grid size must be an integer, not {grid_size!r}.") from None
+    if not 2 <= size <= 1 << MAX_DEPTH:
+        raise OptionError(f"The grid size must be from 2 to {1 << MAX_DEPTH}, not {size}.")
+    depth = size.bit_length() - 1
+    if size != 1 << depth:
+        raise OptionError(
+            f"The grid size {size} is not a power of two. Use {1 << depth} or {2 << depth}, "
+            "or set the size of a voxel with --voxel-size."
+        )
+    return depth
+
+
+def depth_to_hold(cells: int) -> int:
+    """Depth of the smallest grid with at least ``cells`` voxels a side."""
+    return max(1, (cells - 1).bit_length())

@@ -1,0 +1,77 @@
+"""What the pipeline needs from a triangle mesh, whatever its format or size."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.grid import Cube
+
+NO_TEXTURE = -1
+
+
+@dataclass
+class Triangles:
+    """A batch of n triangles. An attribute is None when absent or not asked for."""
+
+    corners: Array  # (n, 3, 3) float32 or float64: triangle, corner, axis
+    normals: Array | None = None  # (n, 3) float32, unit length or zero
+    colors: Array | None = None  # (n, 3, 3) float32 RGB for each corner, in [0, 1]
+    uvs: Array | None = None  # (n, 3, 2), NaN where absent; v = 0 is the bottom row; images repeat
+    texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
+
+
+class Mesh(ABC):
+    """A validated mesh with at least one triangle, which can be streamed any number of times."""
+
+    name: str  # for messages
+    files: Sequence[Path]  # every file read, so that no output overwrites one
+    triangle_count: int
+    has_colors = False  # from vertices, faces, materials or textures
+    has_uvs = False
+    textures: Sequence[Array] = ()  # (height, width, 3) uint8, top row first; times the colours
+
+    @abstractmethod
+    def bounds(self) -> tuple[Array, Array]:
+        """Lowest and highest float64 corner of the vertices that triangles use."""
+
+    @abstractmethod
+    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        """The triangles in order, at most ``size`` at a time."""
+
+    @property
+    def offset(self) -> Array:
+        """What to add to the vertices to get world coordinates."""
+        return np.zeros(3)
+
+    @property
+    def cube(self) -> Cube:
+        """The cube that a grid spans by default, in world coordinates."""
+        return Cube.around(*self.bounds())
+
+    def smooth_normals(self, budget: Budget) -> None:  # noqa: B027
+        """If the mesh stores no normals, have `batches` derive them from shared vertices."""
+
+
+def unit_vectors(vectors: Array) -> Array:
+    """``(n, 3)`` vectors scaled to length 1, as float32. Those without a length become zero."""
+    with np.errstate(all="ignore"):
+        units = vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
+    units[~np.isfinite(units)] = 0
+    result: Array = units.astype(np.float32, copy=False)
+    return result
+
+
+def area_vectors(corners: Array) -> Array:
+    """Each triangle's float64 normal, as long as twice its area."""
+    first = np.subtract(corners[:, 1], corners[:, 0], dtype=np.float64)
+    second = np.subtract(corners[:, 2], corners[:, 0], dtype=np.float64)
+    return np.cross(first, second)
+
+
+def face_normals(corners: Array) -> Array:
+    return unit_vectors(area_vectors(corners))

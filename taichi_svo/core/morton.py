@@ -1,0 +1,49 @@
+"""Morton keys on the host: x takes bit 0, y bit 1, z bit 2, and so on for 21 bits an axis."""
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+
+# (shift, mask) pairs that open two-bit gaps between the bits of a coordinate.
+SPREAD_STEPS = (
+    (32, 0x001F00000000FFFF),
+    (16, 0x001F0000FF0000FF),
+    (8, 0x100F00F00F00F00F),
+    (4, 0x10C30C30C30C30C3),
+    (2, 0x1249249249249249),
+)
+COMPACT_STEPS = tuple(
+    zip(
+        (shift for shift, _ in SPREAD_STEPS[::-1]),
+        (*(mask for _, mask in SPREAD_STEPS[-2::-1]), 0x1FFFFF),
+        strict=True,
+    )
+)
+AXIS_BITS = SPREAD_STEPS[-1][1]
+
+
+def encode(coords: Array) -> Array:
+    """``(..., 3)`` integer coordinates to ``(...)`` int64 keys."""
+    bits = np.array(coords, np.int64)
+    for shift, mask in SPREAD_STEPS:
+        bits |= bits << shift
+        bits &= mask
+    keys: Array = bits[..., 0] | bits[..., 1] << 1 | bits[..., 2] << 2
+    return keys
+
+
+def decode(keys: Array | int) -> Array:
+    """``(...)`` keys to ``(..., 3)`` int32 coordinates."""
+    bits = np.asarray(keys, np.int64)[..., None] >> np.arange(3) & AXIS_BITS
+    for shift, mask in COMPACT_STEPS:
+        bits |= bits >> shift
+        bits &= mask
+    return bits.astype(np.int32)
+
+
+def compact(key: int) -> int:
+    """The x coordinate of one key, without the overhead of NumPy."""
+    bits = key & AXIS_BITS
+    for shift, mask in COMPACT_STEPS:
+        bits = (bits | bits >> shift) & mask
+    return bits

@@ -1,0 +1,170 @@
+"""The options of a build. Those that other functions take too are named types."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from functools import cached_property
+from typing import Annotated, Any, TypeAlias
+
+from taichi_svo.core.arguments import (
+    ARCHS,
+    DEFAULT_MEMORY_LIMIT,
+    PathLike,
+    Progress,
+    check_arch,
+    check_choice,
+    finite_numbers,
+)
+from taichi_svo.core.colors import COLOR_MODES, WHITE
+from taichi_svo.core.declare import Option, options_of
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.placement import Placement
+
+Arch: TypeAlias = Annotated[
+    str,
+    Option(
+        "The back end. auto joins a running Taichi, or takes CUDA, else Metal, else the CPU.",
+        choices=("auto", *ARCHS),
+    ),
+]
+MemoryLimit: TypeAlias = Annotated[
+    float, Option("In MB, beside what Python and Taichi take.", "-l", "MB")
+]
+TempDir: TypeAlias = Annotated[
+    PathLike | None, Option("For scratch files. Default: the output's folder.", metavar="DIR")
+]
+OnProgress: TypeAlias = Annotated[
+    Progress | None,
+    Option("Called with a stage's name and the share of it that is done.", is_flag=False),
+]
+GeometryOnly: TypeAlias = Annotated[bool, Option("No colours or normals.")]
+Texture: TypeAlias = Annotated[
+    PathLike | None, Option("An image for a mesh that has UVs.", metavar="IMAGE", meshes_only=True)
+]
+Solid: TypeAlias = Annotated[bool, Option("Fill the inside of a closed mesh.", meshes_only=True)]
+VoxelSize: TypeAlias = Annotated[
+    float | None,
+    Option("Instead of a grid size, the exact side of a voxel.", metavar="X", meshes_only=True),
+]
+Bounds: TypeAlias = Annotated[
+    Sequence[float] | None,
+    Option(
+        "A box from its low corner to its high one, padded to a cube. The rest is clipped.",
+        metavar="X0,Y0,Z0,X1,Y1,Z1",
+        meshes_only=True,
+    ),
+]
+
+
+@dataclass(frozen=True)
+class TreeOptions:
+    """What a tree is to hold. Every stage may read these, on a cluster's workers too."""
+
+    grid_size: Annotated[
+        int | None,
+        Option("Voxels a side, a power of two. Default: 1024, or a voxel input's own.", "-s", "N"),
+    ] = None
+    _: KW_ONLY
+    voxel_size: VoxelSize = None
+    bounds: Bounds = None
+    solid: Solid = False
+    payload: Annotated[
+        bool | None,
+        Option("Store colours and normals. Default: if the input or another option has any."),
+    ] = None
+    geometry_only: GeometryOnly = False
+    color: Annotated[
+        str | None, Option("Where colours come from. Default: model.", "-c", choices=COLOR_MODES)
+    ] = None
+    fixed_color: Annotated[
+        Sequence[float] | None, Option("The colour of the mode fixed, from 0 to 1.", None, "R,G,B")
+    ] = None
+    levels: Annotated[bool, Option("Give inner nodes the mean payload of their children.")] = False
+    texture: Texture = None
+    triangle_ids: Annotated[
+        bool,
+        Option(
+            "Keep each voxel's triangle, for `Tree.triangle_ids`.", is_flag=False, meshes_only=True
+        ),
+    ] = False
+
+    def __post_init__(self) -> None:
+        if self.geometry_only and self.payload:
+            raise OptionError("Choose either a payload or geometry only, not both.")
+        _ = self.placement  # which checks its three options
+        if self._asks_for_colors and self.wants_payload is False:
+            raise OptionError("A geometry-only tree has no colours. Leave out one of the options.")
+        mode = self.color_mode
+        check_choice("colour mode", mode, COLOR_MODES)
+        if not 0 <= min(self.plain_color) <= max(self.plain_color) <= 1:
+            raise OptionError(
+                f"The fixed colour must be R,G,B from 0 to 1, not {self.plain_color}."
+            )
+        if self.fixed_color is not None and mode != "fixed":
+            raise OptionError(f"A fixed colour needs the colour mode fixed, not {mode}.")
+        if self.texture is not None and mode != "model":
+            raise OptionError(f"A texture needs the colour mode model, not {mode}.")
+
+    @cached_property
+    def placement(self) -> Placement:
+        return Placement(self.grid_size, self.voxel_size, self.bounds)
+
+    @property
+    def wants_payload(self) -> bool | None:
+        """None leaves it to the input."""
+        if self.geometry_only or self.payload is not None:
+            return bool(self.payload)
+        return True if self._asks_for_colors or self.levels else None
+
+    @property
+    def color_mode(self) -> str:
+        return self.color or ("model" if self.fixed_color is None else "fixed")
+
+    @cached_property
+    def plain_color(self) -> tuple[float, ...]:
+        """The colour of the mode ``fixed``, and of voxels to which a model gives none."""
+        given = WHITE if self.fixed_color is None else self.fixed_color
+        return finite_numbers("The fixed colour", given, 3)
+
+    def refuse_those_for_meshes(self) -> None:
+        for name, option in options_of(TreeOptions).items():
+            value = getattr(self, name)
+            is_given = bool(value) if getattr(TreeOptions, name) is False else value is not None
+            if option.meshes_only and is_given:
+                shown = "--" + name.replace("_", "-") if option.is_flag else name
+                raise OptionError(f"{shown} applies to meshes, and the input is voxels already.")
+
+    def keywords(self) -> dict[str, Any]:
+        """These options by name, without those of a subclass."""
+        return {field.name: getattr(self, field.name) for field in fields(TreeOptions)}
+
+    @property
+    def _asks_for_colors(self) -> bool:
+        return any(value is not None for value in (self.color, self.fixed_color, self.texture))
+
+
+@dataclass(frozen=True)
+class BuildOptions(TreeOptions):
+    """Also where the tree goes, and what building it may use."""
+
+    output: Annotated[
+        PathLike | Iterable[PathLike] | None,
+        Option(
+            "One path or several, whose extensions pick formats. Default: memory.", is_flag=False
+        ),
+    ] = None
+    _: KW_ONLY
+    dag: Annotated[bool, Option("Also write an .svdag beside the .octree.")] = False
+    arch: Arch = "auto"
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
+    temp_dir: TempDir = None
+    scheduler: Annotated[
+        str | None, Option("The address of a Dask scheduler, or 'local'.", metavar="ADDRESS")
+    ] = None
+    client: Annotated[
+        Any, Option("Instead of a scheduler, a ``distributed.Client``.", is_flag=False)
+    ] = None
+    progress: OnProgress = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_arch(self.arch)

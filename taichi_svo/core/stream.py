@@ -1,0 +1,63 @@
+"""The two ends of a stream of chunks, and the layout that they agree on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from taichi_svo.core.channels import COLOR, Channel
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import Grid
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all chunks of one tree have in common."""
+
+    grid: Grid
+    channels: tuple[Channel, ...] = ()
+    levels: bool = False  # an .octree's inner nodes have data too
+
+    @property
+    def depth(self) -> int:
+        return self.grid.depth
+
+    @property
+    def payload(self) -> bool:
+        """Whether voxels have a colour and a normal."""
+        return COLOR in self.channels
+
+
+class VoxelSource(Protocol):
+    """Voxels that can be streamed any number of times."""
+
+    layout: Layout
+    files: Sequence[Path]  # every file read, so that no output overwrites one
+
+    def chunks(self, max_voxels: int) -> Iterator[Chunk]:
+        """Disjoint chunks in Morton order, of 1 to ``max_voxels`` (64 or more) listed voxels."""
+        ...
+
+
+class TreeSource(VoxelSource, Protocol):
+    """A source that knows its size."""
+
+    @property
+    def voxel_count(self) -> int: ...
+
+    @property
+    def node_count(self) -> int: ...
+
+
+class Sink:
+    """Takes the chunks of one tree in Morton order."""
+
+    takes_device_chunks = False  # otherwise it is given `chunk.on_host()`
+    takes_solid_spans = False  # otherwise it is given `chunk.expanded()`
+
+    def add(self, chunk: Chunk) -> None:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """Complete the output. There may have been no chunk at all."""
+        raise NotImplementedError

@@ -1,0 +1,42 @@
+"""Build a DAG from chunks: for a file, for queries, or as one task's share on a cluster."""
+
+import numpy as np
+
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import BRICK_HEIGHT
+from taichi_svo.dag import kernels
+from taichi_svo.dag.assemble import Counts, Write, write_dag
+from taichi_svo.dag.generations import Entries, Generation
+from taichi_svo.dag.reducer import Reducer
+from taichi_svo.dag.steps import InlineRunner, Resources
+from taichi_svo.runtime.device import Device
+from taichi_svo.storage.spool import Spool
+
+KERNEL_MODULES = [kernels.__name__]
+
+
+class DagBuilder:
+    def __init__(
+        self, device: Device, depth: int, budget: Budget, spool: Spool | None = None
+    ) -> None:
+        """``spool`` takes the generations, if another process is to read them."""
+        self._device, self._depth, self._budget = device, depth, budget
+        resources = Resources(device, budget, spool or Spool(budget))
+        self._reducer = Reducer(resources, BRICK_HEIGHT, depth)
+
+    def add(self, chunk: Chunk) -> None:
+        """Chunks come in Morton order, on the host, with or without solid spans."""
+        spans = chunk.solid_spans
+        spans = np.zeros(len(chunk.keys), np.int32) if spans is None else spans
+        self._reducer.add(Entries(chunk.keys, chunk.masks, spans))
+
+    def generations(self) -> list[Generation]:
+        """End the building, and leave `write_dag` to the caller."""
+        return self._reducer.finish()
+
+    def write(self, write: Write) -> Counts:
+        """End the building, and hand over all words from the first to the last."""
+        runner = InlineRunner(Resources(self._device, self._budget, Spool(self._budget)))
+        counts: Counts = write_dag(runner, self._depth, self.generations(), write)
+        return counts

@@ -1,0 +1,111 @@
+"""The headers and the node layout of .svdag (as SymVox defines it) and of our .svdagdata."""
+
+import math
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.errors import InputError, OutputError, reading
+from taichi_svo.core.grid import MAX_DEPTH, Cube
+
+DATA_SUFFIX = ".svdagdata"
+PAYLOAD = np.dtype(("<f4", 6))
+MAX_WORDS = 2**32 - 1
+
+# A child's bit is 4x + 2y + z, where its Morton octant is x + 2y + 4z. Both tables are involutions.
+BIT_OF_OCTANT = np.array([0, 4, 2, 6, 1, 5, 3, 7])
+_MASK_BITS = np.arange(256)[:, None] >> np.arange(8) & 1
+SWAP_AXES = (_MASK_BITS << BIT_OF_OCTANT).sum(axis=1).astype(np.uint8)
+# Pointers run from the highest bit down: where, after the mask word, is that of each octant?
+POINTER_SLOTS = np.bitwise_count(np.arange(256)[:, None] >> BIT_OF_OCTANT)
+
+
+def child_masks(children: Array) -> Array:
+    """A byte for each row of eight, with a bit for each entry that is not zero."""
+    return np.packbits(children.reshape(-1) != 0, bitorder="little")
+
+
+def pack_nodes(children: Array, child_level_start: int) -> Array:
+    """Words for (n, 8) children by octant: 0 for none, or 1 plus the offset in their level."""
+    nodes = np.empty((len(children), 9), np.uint32)
+    nodes[:, 1:] = children.take(BIT_OF_OCTANT[::-1], axis=1)
+    nodes[:, 0] = 1
+    present = nodes != 0
+    nodes += np.uint32(child_level_start - 1)
+    nodes[:, 0] = SWAP_AXES.take(child_masks(children))
+    return nodes.reshape(-1).compress(present.reshape(-1))
+
+
+def check_size(words: int) -> None:
+    if words > MAX_WORDS:
+        raise OutputError(
+            "The DAG outgrows the 32-bit offsets of .svdag (16 GiB). "
+            "Use a smaller grid, or build the model in pieces with --bounds."
+        )
+
+
+def _unpack(path: Path, layout: struct.Struct) -> tuple[bytes | float | int, ...]:
+    with reading(path), path.open("rb") as file:
+        data = file.read(layout.size)
+    if len(data) < layout.size:
+        raise InputError(f"{path}: truncated within its header. Copy or build it again.")
+    return layout.unpack(data)
+
+
+@dataclass(frozen=True)
+class Header:
+    FORMAT: ClassVar = struct.Struct("<7f4I")
+
+    cube: Cube
+    depth: int
+    nodes: int
+    words: int
+
+    def encode(self) -> bytes:
+        low, side = self.cube.origin, self.cube.side
+        high = (corner + side for corner in low)
+        return self.FORMAT.pack(*low, *high, side, self.depth, self.nodes, self.words, self.words)
+
+    @classmethod
+    def read(cls, path: Path) -> "Header":
+        values = _unpack(path, cls.FORMAT)
+        box = np.array(values[:7], np.float64)
+        depth, nodes, _, words = map(int, values[7:])
+        side = float(box[6])
+        if not (1 <= depth <= MAX_DEPTH and 1 <= nodes <= words and 0 < side < math.inf):
+            raise InputError(
+                f"{path}: has no valid .svdag header. Check that it is the right file."
+            )
+        if not np.isfinite(box).all():
+            raise InputError(f"{path}: its bounding box is not finite. Build it again.")
+        # SymVox stores the model's own box, and centres the cube on it.
+        low, high = box[:3], box[3:6]
+        is_cube = np.allclose(high - low, side, rtol=0, atol=2.0**-22 * np.abs(box).max())
+        return cls(Cube.at(low if is_cube else (low + high - side) / 2, side), depth, nodes, words)
+
+
+@dataclass(frozen=True)
+class DataHeader:
+    FORMAT: ClassVar = struct.Struct("<8sIIQQ")
+    MAGIC: ClassVar = b"SVDAGDAT"
+    VERSION: ClassVar = 1
+
+    levels: bool  # the tree had inner payloads, which are means and so are not stored
+    voxels: int
+    words: int  # of the .svdag that it belongs to
+
+    def encode(self) -> bytes:
+        return self.FORMAT.pack(self.MAGIC, self.VERSION, self.levels, self.voxels, self.words)
+
+    @classmethod
+    def read(cls, path: Path) -> "DataHeader":
+        magic, version, flags, voxels, words = _unpack(path, cls.FORMAT)
+        if (magic, version) != (cls.MAGIC, cls.VERSION):
+            raise InputError(
+                f"{path}: is not a version {cls.VERSION} .svdagdata file. Try a newer taichi-svo."
+            )
+        return cls(bool(int(flags) & 1), int(voxels), int(words))

@@ -1,0 +1,147 @@
+"""The table of file formats. The pipeline, the error messages and ``--help`` all read it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
+
+from taichi_svo.core.arguments import check_choice
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import InputError, OptionError
+from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.stream import VoxelSource
+from taichi_svo.formats.text import companion
+
+if TYPE_CHECKING:
+    from taichi_svo.formats.writer import Writer
+
+T = TypeVar("T")
+
+OCTREE, SVDAG = ".octree", ".svdag"
+
+
+@dataclass(frozen=True)
+class Format:
+    """A reader or writer may be given as ``"module:name"``, to be imported when it is needed."""
+
+    extension: str
+    read_mesh: Callable[[Path, Budget], Mesh] | str | None = None
+    read_voxels: Callable[[Path, Budget], VoxelSource] | str | None = None
+    writer: "type[Writer] | str | None" = None
+    companions: tuple[str, ...] = ()  # the extensions of files that are useless on their own
+    is_tree: bool = False  # it keeps a whole tree, which is a `TreeSource` when read
+
+
+_formats: dict[str, Format] = {}
+
+
+def register(*formats: Format) -> None:
+    _formats.update((entry.extension, entry) for entry in formats)
+
+
+_MESHES, _VOXELS = "taichi_svo.formats.meshes", "taichi_svo.formats.voxels"
+register(
+    Format(
+        OCTREE,
+        read_voxels="taichi_svo.octree.reader:OctreeReader",
+        writer="taichi_svo.octree.sink:OctreeWriter",
+        companions=(".octreenodes", ".octreedata"),
+        is_tree=True,
+    ),
+    Format(
+        SVDAG,
+        read_voxels="taichi_svo.dag.reader:DagReader",
+        writer="taichi_svo.dag.sink:DagWriter",
+        companions=(".svdagdata",),
+        is_tree=True,
+    ),
+    Format(".binvox", None, f"{_VOXELS}.binvox:Reader", f"{_VOXELS}.binvox:BinvoxWriter"),
+    Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),
+    Format(".npy", None, f"{_VOXELS}.npy:Reader", f"{_VOXELS}.npy:NpyWriter"),
+    Format(".npz", None, f"{_VOXELS}.npz:read", f"{_VOXELS}.npz:NpzWriter"),
+    Format(".vox", writer=f"{_VOXELS}.vox:VoxWriter"),
+    Format(".ply", f"{_MESHES}.ply:read", writer=f"{_VOXELS}.points:PointWriter"),
+    Format(".glb", f"{_MESHES}.scene:read", writer=f"{_VOXELS}.faces:FaceWriter"),
+    Format(".obj", f"{_MESHES}.obj:read", writer=f"{_VOXELS}.faces:FaceWriter"),
+    Format(".3ds", f"{_MESHES}.autodesk_3ds:read"),
+    Format(".gltf", f"{_MESHES}.scene:read"),
+    Format(".off", f"{_MESHES}.off:read"),
+    Format(".ray", f"{_MESHES}.ray:read"),
+    Format(".sm", f"{_MESHES}.sm:read"),
+    Format(".stl", f"{_MESHES}.stl:read"),
+    Format(".tri", f"{_MESHES}.tri:read", companions=(".tridata",)),
+)
+
+_ROLES = {"mesh": "read_mesh", "voxels": "read_voxels", "output": "writer"}
+
+
+def file_extensions(role: Literal["mesh", "voxels", "output"]) -> tuple[str, ...]:
+    """The extensions that are read as a ``mesh``, read as ``voxels``, or written as ``output``.
+
+    >>> ".stl" in taichi_svo.file_extensions("mesh"), ".stl" in taichi_svo.file_extensions("output")
+    (True, False)
+    """
+    check_choice("role", role, tuple(_ROLES))
+    return tuple(key for key, entry in _formats.items() if getattr(entry, _ROLES[role]))
+
+
+def format_of(path: Path) -> Format:
+    """The entry for a file's extension; one that can do nothing if that is unknown."""
+    extension = path.suffix.lower()
+    return _formats.get(extension, Format(extension))
+
+
+def holds_voxels(path: Path) -> bool:
+    return format_of(path).read_voxels is not None
+
+
+def read_voxels(path: Path, budget: Budget) -> VoxelSource:
+    if (reader := _readable(path).read_voxels) is None:
+        known = " ".join(file_extensions("voxels"))
+        raise InputError(f"{path}: is not a voxel file ({known}). Build a tree from it first.")
+    return _imported(reader)(path, budget)
+
+
+def read_mesh(path: Path, budget: Budget) -> Mesh:
+    if (reader := _readable(path).read_mesh) is not None:
+        return _imported(reader)(path, budget)
+    from taichi_svo.formats.meshes import scene
+
+    if not scene.can_read(path.suffix.lower()):
+        known = " ".join(sorted(file_extensions("mesh")))
+        raise InputError(f"{path}: unknown mesh format '{path.suffix}'. Use one of {known}.")
+    return scene.read(path, budget)
+
+
+def check_output(path: Path) -> None:
+    if format_of(path).writer is None:
+        known = " ".join(file_extensions("output"))
+        raise OptionError(f"{path}: unknown output format. End it in one of {known}.")
+
+
+def writer_for(path: Path) -> "type[Writer]":
+    writer = format_of(path).writer
+    assert writer is not None, "outputs are checked first"
+    return _imported(writer)
+
+
+def _readable(path: Path) -> Format:
+    """Refuse a file that we know, and that is not one to read."""
+    found = format_of(path)
+    for entry in _formats.values():
+        if found.extension in entry.companions:
+            main = companion(path, entry.extension).name
+            raise InputError(f"{path}: is a companion file. Name {main}.")
+    if found.writer and not (found.read_mesh or found.read_voxels):
+        known = " ".join(file_extensions("voxels"))
+        raise InputError(f"{path}: {found.extension} can be written, but not read. Use {known}.")
+    return found
+
+
+def _imported(target: T | str) -> T:
+    if not isinstance(target, str):
+        return target
+    module, _, name = target.partition(":")
+    found: Any = getattr(import_module(module), name)
+    return cast(T, found)

@@ -1,4 +1,0 @@
-"""The .octree and .svdag formats."""
-
-OCTREE, SVDAG = ".octree", ".svdag"
-SUFFIXES = (OCTREE, SVDAG)

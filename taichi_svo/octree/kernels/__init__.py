@@ -1,0 +1,1 @@
+"""The kernels that lay out .octree records."""

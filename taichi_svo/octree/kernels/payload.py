@@ -1,0 +1,89 @@
+"""Write a chunk's .octreedata records, given its `numbering`.
+
+A record is eight 32-bit words: the Morton key in two, the colour, the normal.
+"""
+
+from taichi_svo.kernels.bits import lowest_bit, octant_mask, three_at
+from taichi_svo.octree.format import CANCELLED
+from taichi_svo.octree.kernels.numbering import DATA_RECORDS, NO_NODE, VOXELS, Links, Sizes
+from taichi_svo.runtime.decorators import func, kernel
+from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, U64s, Vector, i32, i64, ti
+from taichi_svo.runtime.target import block_size
+
+_RECORD_WORDS, _KEY_WORDS, _VALUES = 8, 2, 6
+
+
+@func
+def _put_record(records: I32s, slot: i32, key: i64, values: Vector) -> None:
+    records[_RECORD_WORDS * slot] = ti.i32(key)
+    records[_RECORD_WORDS * slot + 1] = ti.i32(key >> 32)
+    for i in ti.static(range(_VALUES)):
+        records[_RECORD_WORDS * slot + _KEY_WORDS + i] = ti.bit_cast(values[i], ti.i32)
+
+
+@func
+def _mean(total: Vector, count: i32) -> Vector:
+    """The same operations, in the same order, as `format.mean_payload`."""
+    mean = total / ti.f32(count)
+    length = ti.sqrt(mean[3] * mean[3] + mean[4] * mean[4] + mean[5] * mean[5])
+    scale = ti.select(length > CANCELLED, 1 / length, 0.0)
+    return mean * ti.Vector([1.0, 1.0, 1.0, scale, scale, scale])
+
+
+@kernel
+def emit_brick_payloads(
+    keys: I64s,
+    masks: U64s,
+    bricks: i32,
+    firsts: I32s,
+    nodes: i32,
+    sizes: I32s,
+    colors: F32s,
+    normals: F32s,
+    levels: Flag,
+    records: I32s,
+) -> None:
+    """Write the voxels' records, and with ``levels`` those of the two levels above them."""
+    appended = Sizes(sizes, nodes)
+    ti.loop_config(block_dim=block_size(256))
+    for brick in range(bricks):
+        rank = appended.before(VOXELS, firsts[brick])
+        slot = appended.before(DATA_RECORDS, firsts[brick])
+        brick_total, octants = ti.Vector.zero(ti.f32, _VALUES), 0
+        for octant in range(8):
+            mask = octant_mask(masks[brick], octant)
+            total, rest = ti.Vector.zero(ti.f32, _VALUES), mask
+            while rest != 0:
+                color, normal = three_at(colors, 3 * rank), three_at(normals, 3 * rank)
+                values = ti.Vector([color.x, color.y, color.z, normal.x, normal.y, normal.z])
+                key = (keys[brick] << 6) | (8 * octant + lowest_bit(rest))
+                _put_record(records, slot, key, values)
+                total += values
+                rank, slot = rank + 1, slot + 1
+                rest &= rest - 1
+            if mask * levels != 0:
+                mean = _mean(total, ti.math.popcnt(mask))
+                _put_record(records, slot, 0, mean)
+                brick_total += mean
+                octants, slot = octants + 1, slot + 1
+        if levels:
+            _put_record(records, slot, 0, _mean(brick_total, octants))
+
+
+@kernel
+def emit_level_payloads(
+    level: i32, bricks: i32, firsts: I32s, nodes: i32, links: I32s, sizes: I32s, records: I32s
+) -> None:
+    """Write the means of the nodes ``level`` above the bricks, from the level below."""
+    tree, appended = Links(links), Sizes(sizes, nodes)
+    ti.loop_config(block_dim=block_size(512))
+    for brick in range(bricks):
+        node = firsts[brick] + level
+        if node < firsts[brick + 1]:
+            total, children, child = ti.Vector.zero(ti.f32, _VALUES), 0, tree.first_child(node)
+            while child != NO_NODE:
+                slot = appended.before(DATA_RECORDS, child + 1) - 1  # the last that it appends
+                for i in ti.static(range(_VALUES)):
+                    total[i] += ti.bit_cast(records[_RECORD_WORDS * slot + _KEY_WORDS + i], ti.f32)
+                children, child = children + 1, tree.next_sibling(child)
+            _put_record(records, appended.before(DATA_RECORDS, node), 0, _mean(total, children))

@@ -1,0 +1,1 @@
+"""The kernels and ``ti.func``s that walk trees and interpolate fields."""

@@ -1,0 +1,110 @@
+"""Data-oriented objects whose methods a user's own kernels call."""
+
+from collections.abc import Callable
+from typing import Any
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.grid import Grid
+from taichi_svo.core.stream import Layout
+from taichi_svo.query.kernels import interpolate, traverse
+from taichi_svo.runtime.decorators import func, kernel, public_func
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import Field, FlatArray, IVec3, Vec3, Vector, f32, i32, ti, u1
+from taichi_svo.runtime.program import element_type, finalize_fields, take_fields_builder
+
+_INTS, _FLOATS = ti.types.vector(3, ti.i32), ti.types.vector(3, ti.f32)
+_Hit = ti.types.struct(hit=ti.i32, distance=ti.f32, voxel=_INTS, normal=_FLOATS, color=_FLOATS)
+
+
+@kernel
+def _load(values: FlatArray, field: Field) -> None:
+    for i in range(values.shape[0]):
+        field[i] = values[i]
+
+
+class _Placed:
+    """Flat fields in an SNode tree of their own, for a grid somewhere in the world."""
+
+    def __init__(self, device: Device, grid: Grid, arrays: list[Array]) -> None:
+        self.grid_size, self.voxel_size = grid.size, grid.voxel_size
+        self._origin = grid.origin
+        builder = take_fields_builder()
+        self._fields = [ti.field(element_type(array.dtype)) for array in arrays]
+        for array, field in zip(arrays, self._fields, strict=True):
+            builder.dense(ti.i, len(array)).place(field)
+        self._snode_tree: Any = finalize_fields(builder)
+        for array, field in zip(arrays, self._fields, strict=True):
+            device.launch(_load, array, field)
+
+    def destroy(self) -> None:
+        """Free the device memory. Kernels that use this object must not run again."""
+        if self._snode_tree is not None:
+            self._snode_tree.destroy()
+            self._snode_tree = None
+
+    @public_func
+    def to_grid(self, point: Vector) -> Vec3:
+        """A point in world coordinates, measured in voxels from the cube's corner."""
+        return ti.cast((point - ti.Vector(self._origin)) / self.voxel_size, ti.f32)
+
+
+@ti.data_oriented
+class DeviceTree(_Placed):
+    """A tree in Taichi fields, made by `Tree.to_device`. It lasts until ``ti.reset()``."""
+
+    def __init__(
+        self, device: Device, layout: Layout, words: Array, ranks: Array, appearances: Array
+    ) -> None:
+        super().__init__(device, layout.grid, [words, ranks, appearances])
+        self._words, self._ranks, self._appearances = self._fields
+        self._depth, self._has_payload = layout.depth, layout.payload
+
+    @public_func
+    def contains(self, voxel: IVec3) -> u1:
+        """Whether the voxel with these integer grid coordinates is set."""
+        return traverse.contains(self._words, self._depth, ti.cast(voxel, ti.i32))
+
+    @public_func
+    def raycast(self, origin: Vector, direction: Vec3) -> Any:
+        """The first voxel on a ray in world coordinates, as a struct with the fields of `Hits`."""
+        start, heading = self.to_grid(origin), ti.cast(direction.normalized(), ti.f32)
+        distance, voxel, normal = traverse.cast_ray(
+            self._words, self._depth, ti.math.ivec3(0), start, heading, traverse.FARTHEST
+        )
+        result = _Hit(hit=0, distance=ti.math.inf, voxel=ti.math.ivec3(-1))
+        if distance != traverse.MISS:
+            result = _Hit(1, ti.f32(distance * self.voxel_size), voxel, normal, ti.math.vec3(1))
+            if ti.static(self._has_payload):
+                rank = traverse.rank_of(self._words, self._ranks, self._depth, voxel)
+                result.color = traverse.appearance(self._appearances, rank)[0]
+        return result
+
+
+@ti.data_oriented
+class DeviceDistanceField(_Placed):
+    """A distance field in a Taichi field, made by `DistanceField.to_device`.
+
+    Both look-ups take a point in world coordinates, and give a lower bound outside the grid.
+    """
+
+    def __init__(self, device: Device, grid: Grid, distances: Array) -> None:
+        super().__init__(device, grid, [distances.reshape(-1)])
+        (self._distances,) = self._fields
+
+    @public_func
+    def trilinear(self, point: Vector) -> f32:
+        """The distance, interpolated from eight grid points."""
+        return self._look_up(point, interpolate.trilinear)
+
+    @public_func
+    def tetrahedral(self, point: Vector) -> f32:
+        """The distance, interpolated from four grid points."""
+        return self._look_up(point, interpolate.tetrahedral)
+
+    @func
+    def _look_up(self, point: Vector, between: Callable[[Field, i32, i32, Vec3], f32]) -> f32:
+        first, shares, outside = interpolate.locate(self.grid_size, self.to_grid(point))
+        value = between(self._distances, self.grid_size, first, shares)
+        if outside > 0:
+            value = ti.sqrt(value * value + outside * ti.f32(self.voxel_size**2))
+        return value

@@ -1,0 +1,103 @@
+"""What stands behind a `Tree`: its source, checked for being unchanged, and its index."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import Channel
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError, OptionError
+from taichi_svo.core.stream import TreeSource, VoxelSource
+from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.sources import at_depth
+from taichi_svo.runtime.device import Device
+from taichi_svo.storage.spooled_tree import SpooledTree
+
+if TYPE_CHECKING:
+    from taichi_svo.query.batched import Queries
+    from taichi_svo.query.index import TreeIndex
+
+
+class OpenTree:
+    def __init__(self, source: TreeSource, budget: Budget, arch: str) -> None:
+        self.layout, self.budget, self.arch = source.layout, budget, arch
+        self.unchecked = source  # for its counts, which were read when it was opened
+        self._lazy_files = () if isinstance(source, SpooledTree) else source.files
+        self._stamps = _stamps(self._lazy_files)
+        self._index: TreeIndex | None = None
+        self._queries: Queries | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_index": None, "_queries": None}  # which belong to this process
+
+    @property
+    def source(self) -> TreeSource:
+        if _stamps(self._lazy_files) != self._stamps:
+            raise InputError(f"{self._lazy_files[0]}: changed since it was opened. Load it again.")
+        return self.unchecked
+
+    def depth_at(self, level: int | None) -> int:
+        depth = self.layout.depth
+        if level is not None and level not in range(1, depth + 1):
+            raise OptionError(f"The level must be from 1 to {depth}, not {level!r}.")
+        return depth if level is None else int(level)
+
+    def at_level(self, level: int | None, channels: tuple[Channel, ...] = ()) -> VoxelSource:
+        return at_depth(self.source, self.depth_at(level), channels)
+
+    def chunks(self, level: int | None, channels: tuple[Channel, ...] = ()) -> Iterator[Chunk]:
+        return self.at_level(level, channels).chunks(self.budget.chunk_voxels(payload=True))
+
+    def coords(self, level: int | None) -> Array:
+        return self._joined(np.empty((0, 3), np.int32), map(Chunk.coords, self.chunks(level)))
+
+    def values(self, channel: Channel, level: int | None = None) -> Array:
+        """One channel for all cells of a level; its fill value if the tree lacks it."""
+
+        def of(chunk: Chunk) -> Array:
+            values = chunk.channels.get(channel)
+            # A copy, since a view would keep the chunk's other channels in memory.
+            return channel.filled(chunk.voxel_count) if values is None else values.copy()
+
+        return self._joined(channel.filled(0), map(of, self.chunks(level, (channel,))))
+
+    def index_on(self, device: Device) -> "TreeIndex":
+        from taichi_svo.query.index import TreeIndex
+
+        source = self.source
+        self._index = self._index or TreeIndex(source, self.budget, device)
+        return self._index
+
+    def whole_index(self, device: Device, appearances: bool) -> "TreeIndex":
+        """`index_on`, refused if all its levels do not fit in memory."""
+        index = self.index_on(device)
+        self.budget.require("Querying this tree", index.size(self.layout.depth, appearances))
+        return index
+
+    @contextmanager
+    def querying(self) -> Iterator["Queries"]:
+        from taichi_svo.query.batched import Queries
+
+        with device_for(self.arch) as device:
+            index = self.whole_index(device, appearances=False)
+            if self._queries is None or self._queries.device is not device:  # after ti.reset()
+                self._queries = Queries(index, device)
+            yield self._queries
+
+    def _joined(self, empty: Array, pieces: Iterable[Array]) -> Array:
+        arrays, size = [empty], 0
+        for piece in pieces:
+            arrays.append(piece)
+            size += piece.nbytes
+            self.budget.require("Even the first part of this array", size)
+        return np.concatenate(arrays)
+
+
+def _stamps(files: Iterable[Path]) -> list[tuple[int, int, int] | None]:
+    stats = (file.stat() if file.exists() else None for file in files)
+    return [stat and (stat.st_ino, stat.st_size, stat.st_mtime_ns) for stat in stats]

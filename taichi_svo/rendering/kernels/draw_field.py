@@ -1,0 +1,143 @@
+"""Sphere tracing (Hart, 1996) and frustum tracing through a distance field.
+
+docs/rendering.md derives the safe radius and the frustum's step. Lengths are in voxels.
+"""
+
+from taichi_svo.query.kernels import interpolate
+from taichi_svo.query.kernels.traverse import MISS
+from taichi_svo.rendering.kernels import lighting
+from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, View
+from taichi_svo.runtime.decorators import func, kernel, record
+from taichi_svo.runtime.language import F32s, Flag, I32s, Vec3, f32, i32, ti
+
+HALF_DIAGONAL = 0.8661  # of a voxel
+_HALF_PIXEL_DIAGONAL = 0.7072
+_LEAST_RADIUS = 0.02  # bounds the steps where a pixel is far smaller than a voxel
+_SPLIT_BELOW = 0.75  # a step this short, as a share of the frustum's radius, splits it
+_SHADOW_GAP = 1.5
+
+
+@record
+class _Field:
+    values: F32s  # in world units, at the centres of a cube of ``size`` voxels
+    size: i32
+    scale: f32  # voxels in a world unit
+    reach: f32  # of the surface from the centres of its voxels
+
+
+@func
+def _radius(field: _Field, point: Vec3) -> f32:
+    """A radius around the point that holds no part of any voxel."""
+    first, shares, outside = interpolate.locate(field.size, point)
+    distance = interpolate.trilinear(field.values, field.size, first, shares) * field.scale
+    if distance >= 0:
+        distance = ti.sqrt(ti.max(distance * distance - shares.dot(1 - shares), 0) + outside)
+    return distance - field.reach
+
+
+@func
+def _trace(
+    field: _Field, origin: Vec3, direction: Vec3, start: f32, spread: f32
+) -> tuple[f32, i32]:
+    """(distance or MISS, look-ups). A ray ends when the radius is under ``spread`` times that."""
+    inverse = 1 / ti.select(ti.abs(direction) > 1e-12, direction, 1e-12)
+    low, high = (-1 - origin) * inverse, (field.size + 1 - origin) * inverse
+    t, stop = ti.max(ti.min(low, high).max(), start), ti.max(low, high).min()
+    distance, lookups = ti.f32(MISS), 0
+    while t < stop and distance == MISS:
+        radius = _radius(field, origin + t * direction)
+        lookups += 1
+        if radius < ti.max(spread * t, _LEAST_RADIUS):
+            distance = t + ti.max(radius, 0)
+        t += radius
+    return distance, lookups
+
+
+@kernel
+def trace_tiles(
+    values: F32s,
+    size: i32,
+    scale: f32,
+    reach: f32,
+    view: View,
+    tile: i32,
+    columns: i32,
+    first_tile: i32,
+    stop_tile: i32,
+    has_parents: Flag,
+    parents: F32s,
+    distances: F32s,
+    lookups: I32s,
+) -> None:
+    """How far each square of ``tile`` pixels is clear, or MISS; for single pixels, the hit.
+
+    ``lookups`` is added to, by row.
+    """
+    ti.loop_config(block_dim=128)
+    for item in range(first_tile, stop_tile):
+        field = _Field(values, size, scale, reach)
+        x, y = item % columns, item // columns
+        eye, pitch = view[EYE, :], view[RIGHT, :].norm()
+        axis = lighting.pixel_ray(view, (x + 0.5) * tile - 0.5, (y + 0.5) * tile - 0.5)
+        to_centre, extent = (eye - size / 2).norm(), HALF_DIAGONAL * (size + 2)
+        t, count = ti.max(to_centre - extent, 0), 0
+        if has_parents:
+            t = parents[(y >> 1) * ((columns + 1) >> 1) + (x >> 1)]
+        if t != MISS and tile == 1:
+            t, count = _trace(field, eye, axis, t, pitch / 2)
+        elif t != MISS:
+            spread, striding = _HALF_PIXEL_DIAGONAL * (tile - 1) * pitch, True
+            while striding:
+                step = _radius(field, eye + t * axis) - spread * t
+                count += 1
+                striding = step > ti.max(_SPLIT_BELOW * spread * t, _LEAST_RADIUS)
+                t += ti.max(step, 0)
+                if t > to_centre + extent:
+                    t, striding = MISS, False
+        distances[item] = t
+        if count > 0:
+            lookups[y] += count
+
+
+@kernel
+def light_field(
+    values: F32s,
+    size: i32,
+    scale: f32,
+    reach: f32,
+    view: View,
+    width: i32,
+    height: i32,
+    first_pixel: i32,
+    stop_pixel: i32,
+    distances: F32s,
+    shadows: Flag,
+    earlier_samples: i32,
+    totals: F32s,
+) -> None:
+    ti.loop_config(block_dim=128)
+    for pixel in range(first_pixel, stop_pixel):
+        field = _Field(values, size, scale, reach)
+        direction = lighting.pixel_ray(view, pixel % width, pixel // width)
+        distance = distances[pixel]
+        point, receives = lighting.floor_point(view, direction)
+        normal = ti.math.vec3(0)
+        if distance != MISS:
+            # A little way back, so that the differences do not reach through a thin wall.
+            point = view[EYE, :] + direction * (distance - 1)
+            for corner in range(4):
+                offset = (ti.Vector([corner, corner >> 1, corner ^ (corner >> 1)]) & 1) * 2.0 - 1
+                normal += offset * _radius(field, point + 0.8 * offset)
+            normal = normal.normalized(1e-9)
+            point += direction + _SHADOW_GAP * normal
+            receives = normal.dot(view[SUN, :]) > 0
+        lit = 1.0
+        if shadows and receives:
+            blocker, _ = _trace(field, point, view[SUN, :], 0.0, 0.001)
+            lit = ti.f32(blocker == MISS)
+        light = lighting.backdrop_light(pixel // width / height, lit)
+        if distance != MISS:
+            light = lighting.surface_light(
+                view, direction, ti.math.vec3(lighting.CLAY), normal, lit
+            )
+        lighting.add_light(totals, pixel, earlier_samples, light)

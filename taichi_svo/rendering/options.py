@@ -1,0 +1,73 @@
+"""The options of `view` and `render`."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Annotated, TypeAlias
+
+from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_choice, finite_numbers
+from taichi_svo.core.declare import Option
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.options import Arch, MemoryLimit
+from taichi_svo.rendering.camera import Camera
+
+_METHODS = ("tree", "sphere", "frustum")
+_Size: TypeAlias = Annotated[tuple[int, int], Option("Width and height in pixels.", metavar="WxH")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ViewOptions:
+    """``arch`` and ``memory_limit`` apply to a source that is a file; a tree brings its own."""
+
+    method: Annotated[
+        str | None,
+        Option(
+            "Cast rays through the tree, or trace its distance field. "
+            "Default: tree, or frustum for a field or with an offset.",
+            choices=_METHODS,
+        ),
+    ] = None
+    size: _Size = (960, 600)
+    camera: Annotated[
+        Camera | None, Option("Default: one that frames the model.", is_flag=False)
+    ] = None
+    level: Annotated[
+        int | None,
+        Option("Draw the grid of 2^L, or with a warning the finest that fits.", metavar="L"),
+    ] = None
+    offset: Annotated[
+        float,
+        Option("Grow the model by this world length; a negative one shrinks it.", metavar="R"),
+    ] = 0.0
+    shadows: Annotated[bool, Option("Cast shadows.")] = True
+    arch: Arch = "auto"
+    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.camera, Camera | None):
+            raise OptionError(f"The camera must be a taichi_svo.Camera, not {self.camera!r}.")
+        _ = self.pixels  # which checks the size
+        finite_numbers("The offset", [self.offset], 1)
+        if self.method:
+            check_choice("method", self.method, _METHODS)
+        if self.offset and self.method == "tree":
+            raise OptionError("An offset needs the method sphere or frustum.")
+
+    @cached_property
+    def pixels(self) -> tuple[int, int]:
+        width, height = finite_numbers("The picture's size", self.size, 2)
+        if min(width, height) < 1 or width % 1 or height % 1:
+            raise OptionError(f"The picture's size must be whole pixels, not {self.size}.")
+        return int(width), int(height)
+
+
+@dataclass(frozen=True)
+class RenderOptions(ViewOptions):
+    output: Annotated[PathLike | None, Option("A .png to write.", is_flag=False)] = None
+    _: KW_ONLY
+    size: _Size = (1280, 720)
+    samples: Annotated[int, Option("Rays for each pixel.")] = 6
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.samples, int) and self.samples >= 1):
+            raise OptionError(f"The number of samples must be 1 or more, not {self.samples!r}.")

@@ -1,0 +1,123 @@
+"""Kernels and arrays on the running back end.
+
+On the CPU the arrays are NumPy's, which kernels use in place. On a GPU they are Taichi arrays that
+may be longer than asked for, so every kernel takes its counts as arguments. All are flat.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.errors import BackendError
+from taichi_svo.runtime import kernels
+from taichi_svo.runtime.decorators import Kernel
+from taichi_svo.runtime.guard import MappingGuard
+from taichi_svo.runtime.language import I32s, ti
+
+P = ParamSpec("P")
+R = TypeVar("R")
+E = TypeVar("E", bound=np.generic)
+
+_MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers
+_MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte offsets in them
+
+
+class Device:
+    """One Taichi runtime, with whatever this package keeps alive in it."""
+
+    def __init__(self, arch: str, sparse: bool) -> None:
+        self.arch = arch
+        self.sparse = sparse  # whether to use sparse SNodes
+        self.is_cpu = arch == "cpu"
+        self.checked = False  # against a reference computed on the host
+        self.guard = MappingGuard(active=arch == "vulkan")
+        self._residents: dict[object, Any] = {}
+
+    def launch(self, kernel: Kernel[P, R], /, *arguments: P.args, **keywords: P.kwargs) -> R:
+        return cast(R, kernel.for_taichi(*kernel.in_order(*arguments, **keywords)))
+
+    def resident(self, make: Callable[[], R]) -> R:
+        """An object with fields, made once and shared by all builds in this runtime."""
+        if make not in self._residents:
+            self._residents[make] = make()
+        return cast(R, self._residents[make])
+
+    def max_length(self, dtype: DTypeLike) -> int:
+        if self.arch in ("cpu", "cuda"):
+            return _MAX_ELEMENTS
+        return _MAX_SHADER_BYTES // np.dtype(dtype).itemsize
+
+    def check_length(self, count: int, dtype: DTypeLike) -> None:
+        if count > self.max_length(dtype):
+            raise BackendError(
+                f"An array of {count:,} elements is more than {self.arch} can index. "
+                "Use a smaller grid or memory limit."
+            )
+
+    def empty(self, count: int, dtype: type[E]) -> NDArray[E]:
+        self.check_length(count, dtype)
+        if self.is_cpu:
+            return np.empty(max(count, 1), dtype)
+        from taichi_svo.runtime.program import DeviceNdarray, element_type
+
+        return cast(NDArray[E], DeviceNdarray(element_type(dtype), (max(count, 1),)))
+
+    def fill(self, array: I32s, count: int, value: int) -> I32s:
+        """Set the first elements of an array, and return it."""
+        if self.is_cpu:
+            array[:count] = value
+        else:
+            self.launch(kernels.fill, array, count, value)
+        return array
+
+    def copy(self, source: NDArray[E], target: NDArray[E], count: int) -> None:
+        """Copy the first elements of a host or device array into another."""
+        if source is target or not count:
+            return
+        if self.is_cpu:
+            target[:count] = source[:count]
+        else:
+            self.launch(kernels.copy, source, target, count)
+
+    def upload(
+        self, array: NDArray[E], allocate: Callable[[int, type[E]], NDArray[E]] | None = None
+    ) -> NDArray[E]:
+        """A host array for kernels to read, flattened. A GPU copies it to what is allocated."""
+        self.check_length(array.size, array.dtype)
+        if self.is_cpu and array.size:
+            return np.ascontiguousarray(array).reshape(-1)
+        # CUDA copies every host array back after a launch, so it has to be writable.
+        flat: Array = np.require(array, requirements=["C", "W"]).reshape(-1)
+        target = (allocate or self.empty)(flat.size, array.dtype.type)
+        self.copy(flat, target, flat.size)
+        return target
+
+    def download(self, array: Array, count: int, dtype: type[E]) -> NDArray[E]:
+        """The first elements of a device array, as a new host array."""
+        result = np.empty(count, dtype)
+        self.copy(array, result, count)
+        return result
+
+    def wait(self) -> None:
+        """Return when the kernels launched so far have run."""
+        if not self.is_cpu:
+            ti.sync()
+
+
+class SavedDevice(Device):
+    """The CPU, with kernels that were compiled ahead of time. It needs no Taichi program."""
+
+    def __init__(self, modules: Mapping[str, Mapping[str, Callable[..., None]]]) -> None:
+        super().__init__("cpu", sparse=True)
+        self._modules = modules
+
+    def launch(self, kernel: Kernel[P, R], /, *arguments: P.args, **keywords: P.kwargs) -> R:
+        saved = self._modules[kernel.module][kernel.name]
+        return cast(R, saved(*kernel.in_order(*arguments, **keywords)))
+
+    def resident(self, make: Callable[[], R]) -> R:
+        """Only a placeholder: the fields are built into the saved kernels."""
+        return cast(R, None)

@@ -1,0 +1,65 @@
+"""The running Taichi program: which it is, and the fields and arrays that we keep in it."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from taichi_svo.runtime.internals import impl, taichi, to_taichi_type
+
+
+def current_runtime() -> object | None:
+    """An object that identifies the running Taichi program, or None before ``ti.init``."""
+    runtime: Any = impl.get_runtime()
+    return None if runtime.prog is None else runtime
+
+
+def current_arch() -> str:
+    name = str(impl.current_cfg().arch.name)
+    return "cpu" if name in ("x64", "arm64") else name
+
+
+def element_type(dtype: DTypeLike) -> Any:
+    """Taichi's type for one of NumPy's."""
+    return to_taichi_type(np.dtype(dtype))
+
+
+def first_index(field: Any) -> tuple[int, ...]:
+    """The index of the first cell of a field or an array: not zero if the field has an offset."""
+    offset = tuple(field.snode.ptr.offset) if isinstance(field, taichi.Field) else ()
+    return offset or (0,) * len(field.shape)
+
+
+def take_fields_builder() -> Any:
+    """The empty builder behind ``ti.root``. Place fields in it, then call `finalize_fields`.
+
+    Taichi assumes that the SNodes of a tree are numbered without gaps. A builder of our own would
+    leave one in ``ti.root``, and the host's next loop over a sparse field would crash.
+    """
+    impl.get_runtime().materialize()
+    return impl._root_fb
+
+
+def finalize_fields(builder: Any) -> Any:
+    """The builder's SNode tree. ``ti.root`` starts afresh."""
+    tree = builder.finalize()
+    impl._root_fb = taichi.FieldsBuilder()
+    return tree
+
+
+def new_aot_module() -> Any:
+    """Taichi finalizes ``ti.root`` for each module, and refuses to do that twice."""
+    module = taichi.aot.Module()
+    impl._root_fb = taichi.FieldsBuilder()
+    return module
+
+
+class DeviceNdarray(taichi.ScalarNdarray):  # type: ignore[misc]
+    """Vulkan and Metal never free an array that is dropped before the next synchronization."""
+
+    def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not exiting() and getattr(self, "arr", None) is not None and current_runtime():
+            taichi.sync()
+            super().__del__()

@@ -1,0 +1,85 @@
+"""Saved kernel modules in the cache, one file each."""
+
+import marshal
+import os
+import sys
+import zlib
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, TypedDict
+
+import taichi_svo
+from taichi_svo.core.errors import BackendError
+from taichi_svo.runtime.cache import announce_compiling, cache_folder
+
+THREADS_VARIABLE = "TI_CPU_MAX_NUM_THREADS"
+_EXPORT = (
+    "import sys; sys.path[:] = {!r}; from taichi_svo.runtime.saved import export; export.main()"
+)
+
+
+class Bundle(TypedDict):
+    files: dict[str, bytes]  # as ``ti.aot.Module`` saves them
+    signatures: dict[str, list[str]]  # the kinds of each kernel's parameters
+    sources: dict[str, int]  # the checksum of each file of ours that went into the kernels
+
+
+class Bundles:
+    """Those of this installation, for this Taichi and this number of threads."""
+
+    def __init__(self, library_path: str) -> None:
+        setting = (
+            (sys.version_info[:2], taichi_svo.__file__),
+            (os.path.getsize(library_path), os.path.getmtime(library_path)),
+            (os.cpu_count(), len(os.sched_getaffinity(0)), os.environ.get(THREADS_VARIABLE)),
+        )
+        self.folder = os.path.join(cache_folder("aot"), f"{zlib.crc32(repr(setting).encode()):08x}")
+
+    def read(self, module: str) -> Bundle | None:
+        """None if it is missing, damaged, or made from source that has changed since."""
+        try:
+            with open(os.path.join(self.folder, module), "rb") as file:
+                checksum, data = file.read(4), file.read()
+            if not data or checksum != _checksum(data):
+                return None
+            bundle: Bundle = marshal.loads(data)
+            sources = bundle["sources"].items()
+            return bundle if all(source_checksum(path) == then for path, then in sources) else None
+        except OSError:
+            return None
+
+    def make(self, modules: Sequence[str]) -> None:
+        """Compile in a process of its own, which leaves this one without Taichi."""
+        import subprocess
+        import tempfile
+
+        os.makedirs(self.folder, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=self.folder) as folder:
+            announce_compiling("cpu")
+            program = _EXPORT.format([os.fspath(entry) for entry in sys.path])
+            command = [sys.executable, "-c", program, folder, *modules]
+            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
+            if done.returncode:
+                reason = ["", *done.stderr.decode(errors="replace").strip().splitlines()][-1]
+                raise BackendError(
+                    f"Kernels could not be compiled ahead of time ({reason}). "
+                    "Set TAICHI_SVO_AOT=0 to do without that."
+                )
+            for module in modules:
+                os.replace(os.path.join(folder, module), os.path.join(self.folder, module))
+        source_checksum.cache_clear()  # a file may have changed while this process ran
+
+
+def encode(bundle: Bundle) -> bytes:
+    data = marshal.dumps(dict[str, Any](bundle))
+    return _checksum(data) + data
+
+
+@cache
+def source_checksum(path: str) -> int:
+    with open(path, "rb") as file:
+        return zlib.crc32(file.read())
+
+
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "little")

@@ -1,0 +1,18 @@
+"""What a kernel may ask about the back end that it is being translated for."""
+
+from taichi_svo.runtime.decorators import while_translating
+
+_PORTABLE_GROUP = 128  # Vulkan promises no more threads in a group
+
+
+@while_translating
+def target_arch() -> str:
+    from taichi_svo.runtime.program import current_arch
+
+    return current_arch()
+
+
+@while_translating
+def block_size(on_cpu: int) -> int:
+    """How many rounds of a parallel loop are handed out at once."""
+    return on_cpu if target_arch() == "cpu" else _PORTABLE_GROUP

@@ -1,0 +1,69 @@
+"""Bring the triangles of a bin to the device, in the form that the kernels take."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypedDict
+
+from taichi_svo.core.budget import Budget
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import I32s
+from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.storage.bins import Bin
+from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
+from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
+
+
+@dataclass(frozen=True)
+class DeviceBatch:
+    records: I32s
+    width: int
+    count: int
+    first_triangle: int  # its place in the bin
+
+
+class RegionArguments(TypedDict):
+    """What every rasterizing kernel takes: a batch, and the cube of voxels to work on."""
+
+    records: I32s
+    width: int
+    count: int
+    depth: int
+    corner: tuple[int, int, int]
+    size: int
+    large: I32s
+
+
+class TriangleFeed:
+    def __init__(self, device: Device, depth: int, budget: Budget) -> None:
+        self._scratch, self._depth = Scratch(device), depth
+        self._batch_size = budget.batch_triangles
+        # A bin that fits one batch stays on the device for the passes that follow.
+        self._whole_bin: tuple[Bin, DeviceBatch] | None = None
+
+    def batches(self, triangles: Bin) -> Iterator[DeviceBatch]:
+        if self._whole_bin is not None and self._whole_bin[0] is triangles:
+            yield self._whole_bin[1]
+            return
+        first = 0
+        # Shading passes over all voxels for each batch, so its batches are larger.
+        size = self._batch_size * (1 if triangles.width == GEOMETRY_WIDTH else 4)
+        for records in triangles.batches(size):
+            uploaded = self._scratch.upload("records", records)
+            batch = DeviceBatch(uploaded, triangles.width, len(records), first)
+            self._whole_bin = (triangles, batch) if batch.count == triangles.count else None
+            yield batch
+            first += batch.count
+
+    def region(
+        self, batch: DeviceBatch, corner: tuple[int, int, int], size: int
+    ) -> RegionArguments:
+        assert size <= 1 << REGION_HEIGHT, "tiles, keys and the store cover no more"
+        return RegionArguments(
+            records=batch.records,
+            width=batch.width,
+            count=batch.count,
+            depth=self._depth,
+            corner=corner,
+            size=size,
+            large=self._scratch.ints("large", batch.count + 1),
+        )

@@ -1,0 +1,1 @@
+"""The kernels that bin, rasterize, fill and shade triangles."""

@@ -1,0 +1,144 @@
+"""Fill solids by the winding number at each voxel's centre, counted along z.
+
+A crossing always lies in a surface voxel, so it is stored at that voxel's rank, and the cost
+follows the surface. ``windings`` holds one number for each column of the region.
+"""
+
+from taichi_svo.kernels.bits import bits_below, has_bit, none_negative
+from taichi_svo.kernels.morton import local_key
+from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
+from taichi_svo.runtime.decorators import func, kernel, record
+from taichi_svo.runtime.language import I32s, IVec3, U64s, i32, ti, u64
+from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
+from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile, row_span
+
+
+@record
+class _Counts:
+    """The crossings of the columns of a cube that is ``size`` voxels wide."""
+
+    table: BlockTable
+    size: i32
+    windings: I32s  # for each column, the sum of those below the part that is yet to be filled
+    crossings: I32s  # for each surface voxel, the sum of those in it
+
+
+@record
+class _CrossingTarget:
+    counts: _Counts
+    floor: i32  # the layer of the region at which the cube starts
+
+
+@func
+def _cross_tile(triangle: Triangle, tile: Tile, target: _CrossingTarget) -> None:
+    counts, low, shift = target.counts, triangle.low, ti.i64(triangle.shift)
+    # From the centre of the box's first column, at the cube's floor.
+    centre = (2 * ti.cast(low, ti.i64) + 1) << (shift - 1)
+    x, y = triangle.coordinate(0) - centre[0], triangle.coordinate(1) - centre[1]
+    z = triangle.coordinate(2) - (ti.i64(target.floor) << shift)
+    dx, dy = edges_of(x), edges_of(y)
+    normal = area_normal(dx, dy, edges_of(z))
+    if normal[2] != 0:
+        sign = (normal[2] >> 63) | 1
+        normal *= sign
+        along_x, along_y = -sign * dy, sign * dx
+        # A centre on an edge counts as moved a little along x, and far less along y. Of two
+        # triangles that share the edge, exactly one then has it.
+        excluded = ti.cast(ti.select(along_x != 0, along_x, along_y) < 0, ti.i64)
+        constant = (-along_x * x - along_y * y - excluded) >> shift
+        offset, _inexact = plane_offset(normal, ti.Vector([x[0], y[0], z[0]]), shift)
+        first = ti.Vector([tile.column, tile.row]) * tile.width
+        last = ti.min(triangle.high.xy - low.xy, first + tile.width - 1)
+        for j in range(first[1], last[1] + 1):
+            terms = along_y * j + constant
+            from_i, to_i = row_span(along_x, terms, first[0], last[0])
+            for i in range(from_i, to_i + 1):
+                rise = offset - normal[0] * i - normal[1] * j  # the crossing's layer, times nz
+                if none_negative(along_x * i + terms) & (rise < normal[2] * counts.size):
+                    if rise < 0:
+                        counts.windings[(low[1] + j) * counts.size + low[0] + i] += ti.i32(sign)
+                    else:
+                        key = local_key(low[0] + i, low[1] + j, rise // normal[2])
+                        counts.crossings[counts.table.voxel_rank(key)] += ti.i32(sign)
+
+
+@kernel
+def count_crossings(
+    records: I32s,
+    width: i32,
+    count: i32,
+    depth: i32,
+    corner: IVec3,
+    size: i32,
+    large: I32s,
+    occupied: U64s,
+    brick_starts: I32s,
+    masks: U64s,
+    voxel_starts: I32s,
+    windings: I32s,
+    crossings: I32s,
+) -> None:
+    """Add the crossings under a cube to ``windings``, and those in it to ``crossings``."""
+    table = BlockTable(occupied, brick_starts, masks, voxel_starts)
+    # The region reaches down to one layer under the grid, where clipped triangles were flattened.
+    bottom, extent = (
+        ti.Vector([corner.x, corner.y, -1]),
+        ti.Vector([size, size, corner.z + size + 1]),
+    )
+    target = _CrossingTarget(_Counts(table, size, windings, crossings), corner.z + 1)
+    for_each_tile(
+        RecordBatch(records, width, count, depth, bottom, extent), large, _cross_tile, target
+    )
+
+
+@func
+def _filled_brick(counts: _Counts, index: i32, first_column: i32) -> u64:
+    """Climb the 16 columns of one surface brick."""
+    mask, first_rank = counts.table.masks[index], counts.table.voxel_starts[index]
+    side, filled = ti.min(counts.size, 4), mask
+    for j in range(side):
+        for i in range(side):
+            column = first_column + j * counts.size + i
+            winding = counts.windings[column]
+            for k in range(side):
+                bit = local_key(i, j, k)
+                if has_bit(mask, bit):
+                    winding += counts.crossings[first_rank + bits_below(mask, bit)]
+                elif winding != 0:
+                    filled |= ti.u64(1) << ti.u64(bit)
+            counts.windings[column] = winding
+    return filled
+
+
+@kernel
+def fill_columns(
+    size: i32,
+    occupied: U64s,
+    brick_starts: I32s,
+    masks: U64s,
+    voxel_starts: I32s,
+    windings: I32s,
+    crossings: I32s,
+    filled: U64s,
+    inside: I32s,
+) -> None:
+    """Fill the surface bricks into ``filled``; flag other inner bricks, by key, in ``inside``."""
+    table = BlockTable(occupied, brick_starts, masks, voxel_starts)
+    counts = _Counts(table, size, windings, crossings)
+    across = (size + 3) >> 2
+    ti.loop_config(block_dim=64)
+    for item in range(across * across):
+        x, y = item % across, item // across
+        first_column = 4 * (y * size + x)
+        for pair in range((across + 1) >> 1):
+            # Two bricks, one on the other, share a word of `inside`.
+            lower, flags = local_key(x, y, 2 * pair), 0
+            for upper in range(ti.min(across, 2)):
+                key = lower + 4 * upper
+                if table.has_brick(key):
+                    index = table.brick_index(key)
+                    filled[index] = _filled_brick(counts, index, first_column)
+                elif windings[first_column] != 0:
+                    flags |= 1 << (key & 31)
+            if flags != 0:
+                ti.atomic_or(inside[lower >> 5], flags)

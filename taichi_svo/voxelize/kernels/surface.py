@@ -1,0 +1,84 @@
+"""Rasterize a partition's triangles into its store, and extract the occupied bricks.
+
+Extraction also fills the arrays of an `inputs.BlockTable`.
+"""
+
+from taichi_svo.kernels.bits import count_bits, joined, lowest_wide_bit
+from taichi_svo.runtime.decorators import kernel
+from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, IVec3, U64s, i32, ti
+from taichi_svo.runtime.target import block_size
+from taichi_svo.voxelize.kernels.inputs import RecordBatch
+from taichi_svo.voxelize.kernels.rasterize import rasterize
+from taichi_svo.voxelize.kernels.stores import BLOCK_BRICKS, SparseStore, Store
+from taichi_svo.voxelize.kernels.tiles import for_each_tile
+
+SAVED_WITH = SparseStore
+
+
+@kernel
+def mark_voxels(
+    records: I32s,
+    width: i32,
+    count: i32,
+    depth: i32,
+    corner: IVec3,
+    size: i32,
+    large: I32s,
+    store: Store,
+) -> None:
+    """Set the voxels of ``count`` triangles in the cube of ``size`` voxels at ``corner``."""
+    for_each_tile(RecordBatch(records, width, count, depth, corner, size), large, rasterize, store)
+
+
+@kernel
+def count_bricks(
+    store: Store, groups: i32, group_blocks: i32, tallies: I32s, occupied: U64s
+) -> None:
+    """``tallies`` gets the bricks in each group of blocks, and after those the voxels in each."""
+    ti.loop_config(block_dim=block_size(8))
+    for group in range(groups):
+        bricks, voxels = 0, 0
+        for block in range(group * group_blocks, (group + 1) * group_blocks):
+            present = ti.u64(0)
+            if store.is_used(block):
+                for brick in range(BLOCK_BRICKS):
+                    mask = store.mask((block << 6) | brick)
+                    present |= ti.u64(mask != 0) << ti.u64(brick)
+                    voxels += count_bits(mask)
+                bricks += count_bits(present)
+            occupied[block] = present
+        tallies[group] = bricks
+        tallies[groups + group] = voxels
+
+
+@kernel
+def extract_bricks(
+    store: Store,
+    groups: i32,
+    group_blocks: i32,
+    tallies: I32s,
+    occupied: U64s,
+    first_key: Halves,
+    keep: Flag,
+    keys: I64s,
+    masks: U64s,
+    brick_starts: I32s,
+    voxel_starts: I32s,
+) -> None:
+    """Empty the store, into the arrays if ``keep``. ``tallies`` has been scanned."""
+    ti.loop_config(block_dim=block_size(8))
+    for group in range(groups):
+        index, rank = tallies[group], tallies[groups + group] - tallies[groups]
+        for block in range(group * group_blocks, (group + 1) * group_blocks):
+            if occupied[block] != 0:
+                brick_starts[block] = index
+                rest = occupied[block] * ti.u64(keep)
+                while rest != 0:
+                    brick = (block << 6) | lowest_wide_bit(rest)
+                    mask = store.mask(brick)
+                    keys[index] = joined(first_key) + brick
+                    masks[index], voxel_starts[index] = mask, rank
+                    index += 1
+                    rank += count_bits(mask)
+                    rest &= rest - ti.u64(1)
+                store.clear(block)

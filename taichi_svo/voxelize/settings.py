@@ -1,0 +1,52 @@
+"""Everything that a process must know to voxelize partitions of a mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.channels import PAYLOAD, TRIANGLE_ID, Channel
+from taichi_svo.core.grid import PARTITION_HEIGHT
+from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.options import TreeOptions
+from taichi_svo.core.stream import Layout
+from taichi_svo.voxelize import triangle_records
+from taichi_svo.voxelize.kernels import owners, shading, solid, surface
+
+
+@dataclass(frozen=True)
+class VoxelizeSettings:
+    layout: Layout
+    options: TreeOptions
+    textures: Sequence[Array] = ()
+
+    @classmethod
+    def for_mesh(cls, mesh: Mesh, options: TreeOptions) -> "VoxelizeSettings":
+        payload = mesh.has_colors if options.wants_payload is None else options.wants_payload
+        channels: tuple[Channel, ...] = PAYLOAD if payload else ()
+        channels += (TRIANGLE_ID,) if options.triangle_ids else ()
+        layout = Layout(options.placement.grid(mesh.cube), channels, bool(options.levels))
+        textures = mesh.textures if payload and options.color_mode == "model" else ()
+        # A build's other options, such as its callback, could not be sent to a cluster.
+        return cls(layout, TreeOptions(**options.keywords()), textures)
+
+    @property
+    def needs_owners(self) -> bool:
+        """Whether it matters which triangle sets a voxel."""
+        return bool(self.layout.channels)
+
+    @property
+    def kernel_modules(self) -> list[str]:
+        modules = [surface]
+        modules += [owners, shading] if self.needs_owners else []
+        modules += [solid] if self.options.solid else []
+        return [module.__name__ for module in modules]
+
+    @property
+    def record_width(self) -> int:
+        if not self.needs_owners:
+            return triangle_records.GEOMETRY_WIDTH
+        return triangle_records.TEXTURED_WIDTH if self.textures else triangle_records.PAYLOAD_WIDTH
+
+    @property
+    def partition_height(self) -> int:
+        return min(self.layout.depth, PARTITION_HEIGHT)
