@@ -1,15 +1,16 @@
 """What reducing a tree to a DAG leaves behind, for `merge` to finish.
 
-A node is a *row* of uint32: for a brick, the two halves of its mask; above that, one entry for each
+A node is a *row* of uint32: for a brick, the two halves of its mask; above that, a number for each
 of its eight children, 0 where there is none. Equal subtrees have equal rows, so a hash table for
 each level finds the distinct nodes. A table numbers them from 1 as they first appear: their *ids*.
 
 When the tables outgrow the memory limit they are stored, and start again empty. Each such filling
-is a *generation*, as is the share of each task on a cluster. Generations follow one another in
+is a *generation*, as is each task's work on a cluster. Generations follow one another in
 Morton order. An id means something only within its own generation.
 
 The levels are reduced in *tiers* of five, from the bricks up, which bounds what must be at hand at
-once: the 8**5 entries under one root. The roots of one tier are the entries of the next.
+once: the 8**5 cells under one root. A tier takes such cells as its `Entries`: bricks for the first
+tier, and for each other the roots of the tier below.
 """
 
 from dataclasses import dataclass

@@ -6,24 +6,31 @@ merged from the lowest up, and rows are compared with their children's final add
 the ids. `generations` and `merged` define these terms.
 
 1. **Scatter.** Each row goes, with its generation and id, into a bucket chosen by its hash. Equal
-   rows thus meet in one bucket, and a bucket fits in memory.
+   rows thus meet in one bucket. There are enough buckets for one of average size to fit in memory,
+   and they are even, since a node stands in each generation at most once.
 2. **Compare.** Each bucket is searched for repeats. A repeat's own generation is told to skip it,
    and the generation of its original is asked for the address.
 3. **Number.** Going through the generations in order, each row that is not skipped gets the next
    address. The questions about it are then answered.
 
 Example: the node A has two children, B has one and C has three, so they take 3, 2 and 4 words.
+Generation 0 holds A and B, with the ids 1 and 2. Generation 1 holds B again and C, also with the
+ids 1 and 2. Each generation is a share.
 
-    generation   rows by id   compare                        local addresses   answers for it
-    0            1: A  2: B   is asked: id 2, for 1's id 1   A: 1   B: 4
-    1            1: B  2: C   skips id 1                     B: 0   C: 6       id 1 is at 4
+    phase   for generation 0                        for generation 1
+    2       question: where is your id 2?           skip the id 1
+            Generation 1 needs it for its id 1.
+    3       A gets the local address 1, and B 4.    C gets the local address 1.
+            The share has 5 words.                  Answer from share 0: the id 1 is at 4.
 
-The level is A B C. For the level above, generation 0's ids 1 and 2 become the addresses 1 and 4,
-and generation 1's become 4 and 6.
+The level is A B C, at the addresses 1, 4 and 5 + 1. For the level above, generation 0's ids become
+1 and 4, and generation 1's become 4 and 6.
 
-Workers share phases 1 and 3 by generation, and phase 2 by bucket.
+Workers share phases 1 and 3 by generation, and phase 2 by bucket. `assemble` calls `merge_level`
+for each level, and then writes the nodes.
 
-Bounds: ids are below 2**31. Addresses fit 32 bits, or `check_size` refuses the DAG.
+Bounds: a generation's tables hold at most about 1 GB, so ids are far below 2**31. Addresses must
+fit 32 bits, which `check_size` enforces for a share here, and for a level in `addresses_by_id`.
 """
 
 import itertools
@@ -52,7 +59,7 @@ from taichi_svo.storage.spool import Spool, Stored
 
 LEAST_SHARE_BYTES = 4 << 20  # for less, handing it over takes longer than merging it
 _MOST_SHARES = 64  # each reads from every other
-_BYTES_PER_BUCKETED_ROW = 64  # while its bucket is compared
+_BYTES_PER_BUCKETED_ROW = 64  # 40 for it and 24 to sort it, in the room that the tables have left
 _CACHED_ROWS = 1 << 17  # a bucket of this size stays in the processor's cache
 _MOST_CACHED_BUCKETS = 32  # more would be read in too small pieces
 
@@ -116,7 +123,7 @@ def _merge_alone(rows: RowsByGeneration, resources: Resources, below: Level) -> 
 
 
 def _bucket_count(total_rows: int, workers: int, budget: Budget) -> int:
-    """Enough for each to fit in memory, and better in the cache; as many for each worker."""
+    """A multiple of the workers, and enough for a bucket to fit in memory or even the cache."""
     for_memory = total_rows * _BYTES_PER_BUCKETED_ROW // budget.table_bytes
     for_cache = min(total_rows // _CACHED_ROWS, _MOST_CACHED_BUCKETS)
     return (max(for_memory, for_cache) // workers + 1) * workers

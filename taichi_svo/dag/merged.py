@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
+from taichi_svo.dag.format import check_size
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Stored
 
@@ -44,6 +45,7 @@ def words_in(shares: Level) -> int:
 
 def addresses_by_id(level: Level, generation: int, batch: int) -> Array:
     """The address of each id of one generation. The id 0, for no child, keeps the address 0."""
+    check_size(words_in(level))
     home = next(number for number, share in enumerate(level) if generation in share.rows)
     local = level[home].local_addresses[generation].load()
     addresses: Array = local + np.uint32(words_in(level[:home]))

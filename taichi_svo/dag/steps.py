@@ -1,7 +1,8 @@
 """The work that finishes a DAG is cut into *steps*, so that a cluster's workers can share it.
 
-A step is a function. Its first argument is the `Resources` of whoever runs it, and each further one
-is a list of the results of earlier steps. Large results stay in a spool; only their places travel.
+A step is a function, usually with its leading arguments bound by `functools.partial`. It is called
+with the `Resources` of whoever runs it, and then with lists of the results of earlier steps. Large
+results stay in a spool; only their places travel.
 """
 
 from collections.abc import Callable, Sequence

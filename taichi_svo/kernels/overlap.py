@@ -1,7 +1,10 @@
 """The exact triangle-voxel test, after Schwarz and Seidel, *Fast Parallel Surface and Solid
 Voxelization on GPUs*, 2010.
 
-A triangle meets a voxel of its box if its plane does, and if seen along each axis the voxel's
+The *voxel rule*: a triangle sets each voxel that it touches, even at a single point of the voxel's
+boundary, if the voxel lies in its *box*. That runs from floor(min) to floor(max) of the corners.
+
+A triangle touches a voxel of its box if its plane does, and if seen along each axis the voxel's
 square reaches the inner side of all three edges. Each of those tests is linear in the voxel's
 coordinates, and this module finds the terms.
 

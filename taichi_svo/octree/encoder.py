@@ -83,7 +83,7 @@ class ChunkEncoder:
             nodes_before=halves(start.nodes),
             data_before=halves(start.data if self.layout.payload else SHARED_RECORD),
             payload=self.layout.payload,
-            levels=self.layout.levels,
+            inner_data=self.layout.levels,
             # The kernel writes every word and reads none, so even a GPU can take the host's array.
             records=records.view(np.int64),
         )

@@ -1,4 +1,8 @@
-"""Make the `numbering` of a chunk, and write its .octreenodes records."""
+"""Make the `numbering` of a chunk, and write its .octreenodes records.
+
+A record is three int64: the index of the node's data record, that of its first child's record, and
+*offsets*, a byte for each octant with the child's rank among its siblings, or -1.
+"""
 
 from taichi_svo.kernels.bits import (
     count_bits,
@@ -13,18 +17,18 @@ from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, U64s, i32, i64, ti, u64
 from taichi_svo.runtime.target import block_size
 
-_RECORD_WORDS = 3  # data, children_base, offsets
+_RECORD_WORDS = 3
 _NO_CHILDREN = -1  # as offsets
 
 
 @kernel
-def count_closed(keys: I64s, bricks: i32, levels: i32, firsts: I32s) -> None:
+def count_closed(keys: I64s, bricks: i32, levels_above: i32, firsts: I32s) -> None:
     """For each brick, 1 plus the number of ancestors whose last brick it is."""
     ti.loop_config(block_dim=block_size(512))
     for brick in range(bricks):
-        nodes = levels + 1
+        nodes = levels_above + 1
         if brick + 1 < bricks:
-            # An ancestor closes for each three bits above the lowest in which the next key differs.
+            # It closes (bit_length(difference) - 1) // 3 ancestors: the next key leaves as many.
             difference = keys[brick] ^ keys[brick + 1]
             # The first two without a branch, which would be hard to predict.
             nodes = 1 + ti.i32(difference >= 8) + ti.i32(difference >= 64)
@@ -88,8 +92,8 @@ def link_nodes(
                 mask, child = _link_children(keys, firsts, tree, brick, level)
             node, children = firsts[brick] + level, ti.math.popcnt(mask)
             tree.set_children(node, mask, child)
-            means = 1 + ti.select(level == 0, children, 0)  # a brick brings its octants' too
-            appended.set(node, voxels + children, voxels, voxels + inner_data * means)
+            inner_nodes = 1 + ti.select(level == 0, children, 0)  # itself, and a brick's octants
+            appended.set(node, voxels + children, voxels, voxels + inner_data * inner_nodes)
         if brick == 0:  # the node above the root
             tree.set_children(nodes, 0, nodes - 1)
             tree.set_next_sibling(nodes - 1, NO_NODE)
@@ -130,10 +134,13 @@ def emit_nodes(
     nodes_before: Halves,
     data_before: Halves,
     payload: Flag,
-    levels: Flag,
+    inner_data: Flag,
     records: I64s,
 ) -> None:
-    """Write the records. Without a payload, ``data_before`` is the one record that all share."""
+    """Write the records, given how many precede the chunk's in each file, as 62-bit numbers.
+
+    Without a payload, ``data_before`` is instead the one data record that all share.
+    """
     tree, appended = Links(links), Sizes(sizes, nodes)
     ti.loop_config(block_dim=block_size(256))
     for brick in range(bricks):
@@ -151,11 +158,11 @@ def emit_nodes(
         while octants != 0:
             mask = octant_mask(voxels, lowest_bit(octants))
             _put_node(
-                records, octant_slot & MAX_RECORDS, levels * data, base, offsets_of_mask[mask]
+                records, octant_slot & MAX_RECORDS, inner_data * data, base, offsets_of_mask[mask]
             )
             base, octant_slot = base + ti.math.popcnt(mask), octant_slot + 1
             octants &= octants - 1
-        if payload & levels:
+        if payload & inner_data:
             _interleave_data(records, voxels, slot, data)
 
         # 3. The children of each ancestor that it closes, and after the last brick the root.
@@ -166,5 +173,5 @@ def emit_nodes(
                 mask = tree.mask(child)
                 base = node_base + appended.first_slot(child + 1) - ti.math.popcnt(mask)
                 data = data_base + payload * (appended.before(DATA_RECORDS, child + 1) - 1)
-                _put_node(records, slot, data * levels, base, offsets_of_mask[mask])
+                _put_node(records, slot, data * inner_data, base, offsets_of_mask[mask])
                 slot, child = slot + 1, tree.next_sibling(child)

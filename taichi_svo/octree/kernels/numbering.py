@@ -16,12 +16,20 @@ voxels, each brick's in one octant.
          / \      |          starts    0    4    6    8    11   12   14
         b0  b2    b9         ``firsts`` is 0, 1, 3 and 6: each brick's node, and the end
 
+The node above the root is given the size 0, so the total, 14, leaves out R's own record.
+
 ``links`` has three words for each node: its child mask, its first child and its next sibling.
-``sizes`` has three *lanes* of ``nodes + 1`` entries, end to end so that one scan sums them all:
+``sizes`` has three *lanes* of ``nodes + 1`` entries, end to end so that one scan sums them all. A
+scan replaces each entry by the sum of those before it.
 
-    | node records that each node appends | its voxels | data records that it appends |
+    | node records that each node appends | a brick's voxels, else 0 | data records it appends |
 
-Bounds: a chunk has at most `MAX_RECORDS` records, so every index fits 32 bits even as a word's.
+A *data record* holds a payload, in the second file. Each voxel has one; with ``inner_data``, each
+octant, brick and ancestor has one too, of its children's mean. The last lane is then 5, 3, 1, 4, 1
+and 1 in the example. The middle lane finds a brick's voxels in the chunk's channels.
+
+Preconditions: the keys are distinct and ascending, and a chunk has under `MAX_RECORDS` records,
+which `ChunkEncoder` asserts. Indices then fit 32 bits, even when multiplied by a record's words.
 """
 
 from taichi_svo.runtime.decorators import func, record

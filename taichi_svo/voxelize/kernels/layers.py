@@ -1,25 +1,34 @@
 """Find the voxels that a plane meets in 4 x 4 columns at once, without dividing.
 
 The axes are (u, v, w), and the plane faces w most: ``nw >= |nu|, |nv|`` and ``nw > 0``. By
-`overlap.plane_terms`, it meets the voxel (u, v, w) if ``0 <= height - nw * w <= span``, where
-``height = top - nu * u - nv * v``. So in each column it meets one run of layers:
+`overlap.plane_terms`, it meets the voxel (u, v, w) if ``0 <= rise - nw * w <= span``, where
+``rise = top - nu * u - nv * v``. So in each column it meets one run of layers:
 
-    floor((height - span - 1) / nw)  <  w  <=  floor(height / nw)
+    floor((rise - span - 1) / nw)  <  w  <=  floor(rise / nw)
 
-A height is kept as a `Height`: whole layers and a rest. Adding two of those takes a comparison
-where dividing anew would be slow, and is as exact.
+A rise is kept as a `Rise`: whole layers and a rest. Adding two of those takes a comparison where
+dividing anew would be slow, and is as exact.
 
-Example: the plane w = 0.5 + u / 2, with nu = -1, nv = 0, nw = 2, top = 2 and span = 3, meets the
-layers 0 to 1, 0 to 1, 1 to 2 and 1 to 2 in the columns u = 0, 1, 2 and 3. A run is the difference
-of two single bits, one past its end and one at its start:
+The result is a *word* for each v, with a *lane* of 16 bits for each u, with a bit for each layer
+from ``base`` on. (In a stencil, the same lanes hold 4 x 4 voxels instead.)
 
-    u            3        2        1        0
-    past the end 0b1000   0b1000   0b0100   0b0100
-    the start    0b0010   0b0010   0b0001   0b0001
-    difference   0b0110   0b0110   0b0011   0b0011
+Example: the plane w = 6.5 - u / 2 has nu = 1, nv = 0, nw = 2, top = 13 and span = 3. In the first
+column, the upper rise is 13 = 6 layers, rest 1, and the lower is 13 - 4 = 4 layers, rest 1.
+
+    u                               0          1          2          3
+    the slope, -u, as a Rise        0, rest 0  -1, rest 1 -1, rest 0 -2, rest 1
+    the two rests carry a layer     no         yes        no         yes
+    last layer met                  6          6          5          5
+    first layer met                 5          5          4          4
+    bit past the last, from base 0  0b10000000 0b10000000 0b01000000 0b01000000
+    minus the first's bit           0b01100000 0b01100000 0b00110000 0b00110000
+
+Without carries the plane would fall by 2 layers, from 5 to 3, and ``base`` is that rounded down to
+a brick. A shift cannot be negative, so `Plane.lane_bits` hold the slope's layers plus 2, which are
+2, 1, 1 and 0, and the shift that all lanes share is 2 less.
 
 Bounds: a run has at most 4 layers, and moves by at most 3 along u and 3 along v. The lowest may lie
-3 layers into a brick. That makes 13 layers and one bit past them, which fit a lane of 16.
+3 layers into a brick. That makes 13 layers and one bit past them, which fit a lane.
 """
 
 from taichi_svo.kernels.overlap import plane_terms
@@ -31,7 +40,7 @@ _FAR_LAYER = 2048.0  # well outside any region, and near enough for a float to b
 
 
 @record
-class Height:
+class Rise:
     """``layers * nw + rest``, with ``0 <= rest < nw``."""
 
     layers: i32
@@ -40,10 +49,10 @@ class Height:
 
 @record
 class Slope:
-    """How a height changes over 0, 1, 2 and 3 columns along one axis. Both are 4-vectors."""
+    """How a rise changes over 0, 1, 2 and 3 columns along one axis. Both are 4-vectors."""
 
     layers: Vector
-    carry_from: Vector  # a height whose rest is at least this gains one more layer
+    carry_from: Vector  # a rise whose rest is at least this gains one more layer
 
     @func
     def fall(self) -> i32:
@@ -56,8 +65,8 @@ class Stack:
     """The voxels of a plane in 4 x 4 columns, over the 16 layers from ``base`` on."""
 
     base: i32  # a multiple of 4, so that bricks start at bits 0, 4, 8 and 12 of a lane
-    upper: Height  # of the last layer in the first column
-    lower: Height  # of the layer under the first in that column
+    upper: Rise  # of the last layer in the first column
+    lower: Rise  # of the layer under the first in that column
 
 
 @record
@@ -65,10 +74,10 @@ class Plane:
     normal: Vector
     top: i64
     per_layer: f32  # 1 / nw
-    thickness: Height  # span + 1
+    thickness: Rise  # span + 1
     along_u: Slope
     along_v: Slope
-    lane_bits: Vector  # for each u, a bit in its lane: as far up as the plane rises by that column
+    lane_bits: Vector  # for each u, one bit in its lane, at ``along_u.layers - along_u.fall()``
 
     @func
     def stack_at(self, u: i32, v: i32) -> Stack:
@@ -79,28 +88,28 @@ class Plane:
         lower_layer = upper.layers - self.thickness.layers - borrow
         lower_rest = upper.rest - self.thickness.rest + nw * borrow
         base = (lower_layer + 1 + self.along_u.fall() + self.along_v.fall()) & -4
-        return Stack(base, upper, Height(lower_layer, lower_rest))
+        return Stack(base, upper, Rise(lower_layer, lower_rest))
 
     @func
-    def rows(self, stack: Stack) -> Vector:
-        """A word for each v, with a lane for each u, with a bit for each layer that is met."""
+    def words(self, stack: Stack) -> Vector:
+        """The layers that are met, as described above."""
         return self._bits_above(stack.upper, stack.base) - self._bits_above(stack.lower, stack.base)
 
     @func
-    def _bits_above(self, first: Height, base: i32) -> Vector:
-        """Like `rows`, with one bit in each lane: the layer above this height in that column."""
-        # `lane_bits` were raised by the fall along u, to stay within their lanes.
+    def _bits_above(self, first: Rise, base: i32) -> Vector:
+        """Like `words`, with one bit in each lane: the layer above this rise in that column."""
+        # Adding the fall, which is not positive, undoes its subtraction in `lane_bits`.
         layer = first.layers + 1 - base + self.along_u.fall()
-        rows = ti.Vector.zero(ti.u64, 4)
+        words = ti.Vector.zero(ti.u64, 4)
         for v in ti.static(range(4)):
             carry = ti.i32(first.rest >= self.along_v.carry_from[v])
             rest = first.rest - self.along_v.carry_from[v] + ti.select(carry, 0, self.normal[2])
-            row = self.lane_bits.sum()
+            word = self.lane_bits.sum()
             for u in ti.static(range(1, 4)):
                 carries = (self.along_u.carry_from[u] - 1 - rest) >> 63  # all ones, or zero
-                row += self.lane_bits[u] & ti.u64(carries)  # a bit added to itself moves up by one
-            rows[v] = row << ti.u64(layer + self.along_v.layers[v] + carry)
-        return rows
+                word += self.lane_bits[u] & ti.u64(carries)  # a bit added to itself moves up by one
+            words[v] = word << ti.u64(layer + self.along_v.layers[v] + carry)
+        return words
 
 
 @func
@@ -118,26 +127,29 @@ def plane_through(point: Vector, normal: Vector, shift: i64) -> Plane:
 
 
 @func
-def _carried(layers: i32, rest: i64, nw: i64) -> Height:
+def _carried(layers: i32, rest: i64, nw: i64) -> Rise:
     """Bring a rest that is at most one layer off into its range."""
     step = ti.i32(rest >= nw) - ti.i32(rest < 0)
     whole, left = layers + step, rest - nw * step
-    return Height(whole, left)
+    return Rise(whole, left)
 
 
 @func
-def _divided(height: i64, nw: i64, per_layer: f32) -> Height:
-    """Exact near the region: a float estimates the layer, and integers correct it."""
-    layer = ti.floor(ti.min(ti.max(ti.f32(height) * per_layer, -_FAR_LAYER), _FAR_LAYER), ti.i32)
-    return _carried(layer, height - nw * layer, nw)
+def _divided(rise: i64, nw: i64, per_layer: f32) -> Rise:
+    """A float estimates the layer, and integers correct it.
+
+    Beyond `_FAR_LAYER` the result is wrong, but lies outside every box and so is never used.
+    """
+    layer = ti.floor(ti.min(ti.max(ti.f32(rise) * per_layer, -_FAR_LAYER), _FAR_LAYER), ti.i32)
+    return _carried(layer, rise - nw * layer, nw)
 
 
 @func
-def _slope(rise: i64, nw: i64) -> Slope:
-    """For a height that grows by ``rise``, at most ``nw`` either way, from column to column."""
+def _slope(step: i64, nw: i64) -> Slope:
+    """For a rise that grows by ``step``, at most ``nw`` either way, from column to column."""
     layers, rests = ti.Vector.zero(ti.i32, 4), ti.Vector.zero(ti.i64, 4)
     for i in ti.static(range(1, 4)):
-        height = _carried(layers[i - 1], rests[i - 1] + rise, nw)
-        layers[i], rests[i] = height.layers, height.rest
+        rise = _carried(layers[i - 1], rests[i - 1] + step, nw)
+        layers[i], rests[i] = rise.layers, rise.rest
     carry_from = nw - rests
     return Slope(layers, carry_from)

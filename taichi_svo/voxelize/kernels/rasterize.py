@@ -5,11 +5,11 @@ as seen along each axis. The axes are renamed (u, v, w) so that the triangle fac
 along w it then covers *patches* of 4 x 4 columns, and in each its plane meets only a few layers:
 
         seen along w                     one patch, seen along v
-    v   +----+----+----+             w   +----+
-    ^   |  /\|    |    |             ^   |  ##|  a brick
-    |   +-/--\----+----+             |   +-##-+
-    |   |/___|\   |    |             |   |##  |  a brick
-        +----+----+----+                 +----+
+    v   +----+----+                  w   +----+
+    ^   |  /\|    |                  ^   |  ##|  a brick
+    |   +-/--\----+                  |   +-##-+
+    |   |/___|\   |                  |   |##  |  a brick
+        +----+----+                      +----+
         -> u                             -> u
 
 The phases of `rasterize`:
@@ -25,7 +25,8 @@ Example, in voxels: the corners (0.5, 0.5, 0.5), (5, 0.5, 0.5) and (0.5, 2.5, 0.
 phase 3 leaves the 4 x 3 voxels of layer 0, and in phase 4 the long edge clears (2, 2) and (3, 2).
 In the second, 2 x 3 voxels become (4, 0) and (5, 0).
 
-Bounds: corners lie within 2**25 lattice steps of the region, which is at most 512 voxels wide.
+Bounds: the region is at most 512 voxels wide. Along each axis, an edge spans at most 2**25 lattice
+steps, and a corner lies at most that far from the region.
 """
 
 from typing import Protocol
@@ -126,7 +127,7 @@ def rasterize(triangle: Triangle, tile: Tile, target: BrickTarget) -> None:
         from_patch, to_patch = left, right
         if right - left >= _NARROW:
             from_patch, to_patch = row_span(4 * per_u, row_terms, left, right)
-        rows_in_box = _all_ones_between(frame.first[V] - v, frame.last[V] - v)
+        words_in_box = _all_ones_between(frame.first[V] - v, frame.last[V] - v)
         key_u, key_v = frame.key_bits(U, from_patch), frame.key_bits(V, row)
 
         for patch in range(from_patch, to_patch + 1):
@@ -139,18 +140,18 @@ def rasterize(triangle: Triangle, tile: Tile, target: BrickTarget) -> None:
             if none_negative(innermost | (to_layer - from_layer)):
                 layers_in_box = ti.u64((2 << to_layer) - (1 << from_layer))
                 lanes_in_box = lanes_between(frame.first[U] - u, frame.last[U] - u)
-                rows = plane.rows(stack) & rows_in_box & (layers_in_box * lanes_in_box)
-                # Where a whole patch lies inside an edge, so does all of the plane above it. That
-                # edge then rejects nothing in any view, and most patches of a large triangle
-                # test no edge at all.
+                words = plane.words(stack) & words_in_box & (layers_in_box * lanes_in_box)
+                # Where a whole patch lies inside an edge, so does all of the plane above it. Each
+                # voxel here holds such a point, which is on the edge's inner side in every view.
+                # So that edge needs no test, and most patches of a large triangle need none.
                 crossing_edges = _as_bits(innermost < across_patch)
 
-                layers = _layers_in_use(rows)
+                layers = _layers_in_use(words)
                 while layers != 0:
                     # 4. Cut out the lowest brick, and apply the edges.
                     layer = lowest_bit(layers) & -4
                     layers &= ti.u32(-16 << layer)
-                    stencil, w = stencil_at(rows, layer), stack.base + layer
+                    stencil, w = stencil_at(words, layer), stack.base + layer
                     untested = crossing_edges
                     while untested != 0:
                         stencil &= edges.inside(lowest_bit(untested), u, v, w)
@@ -182,7 +183,11 @@ def _frame_of(triangle: Triangle) -> _Frame:
 
 @func
 def _some_normal(dx: LVec3, dy: LVec3, dz: LVec3) -> LVec3:
-    """The normal, or for a triangle without area that of some plane through it."""
+    """The normal, or for a triangle without area that of some plane through it.
+
+    Any will do: a voxel that meets a segment meets every plane through it. The segment's edges run
+    both ways, so the edge tests alone reject every other voxel.
+    """
     normal = area_normal(dx, dy, dz)
     if (normal[0] | normal[1] | normal[2]) == 0:
         normal[0] = 1  # which serves for a point, and for a segment along z
@@ -207,9 +212,9 @@ def _as_bits(flags: Vector) -> u32:
 
 
 @func
-def _layers_in_use(rows: Vector) -> u32:
-    """All 16 lanes of four rows, laid over one another."""
-    lanes = rows[0] | rows[1] | rows[2] | rows[3]
+def _layers_in_use(words: Vector) -> u32:
+    """All 16 lanes of four words, laid over one another."""
+    lanes = words[0] | words[1] | words[2] | words[3]
     lanes |= lanes >> (2 * U_STRIDE)
     return ti.u32(lanes | (lanes >> U_STRIDE)) & 0xFFFF
 

@@ -67,9 +67,9 @@ def lanes_between(first: i32, last: i32) -> u64:
 
 
 @func
-def stencil_at(rows: Vector, layer: i32) -> u64:
-    """Cut the four layers from ``layer`` on out of a `layers.Stack`'s rows."""
-    cut = (rows >> ti.u64(layer)) & ti.u64(0b1111 * EVERY_LANE)
+def stencil_at(words: Vector, layer: i32) -> u64:
+    """Cut the four layers from ``layer`` on out of the result of `layers.Plane.words`."""
+    cut = (words >> ti.u64(layer)) & ti.u64(0b1111 * EVERY_LANE)
     return cut[0] | (cut[1] << V_STRIDE) | (cut[2] << (2 * V_STRIDE)) | (cut[3] << (3 * V_STRIDE))
 
 

@@ -38,7 +38,7 @@ class Triangle:
 
 @record
 class Tile:
-    """A square of a triangle's columns of voxels, counted from the corner of its box."""
+    """A square of a triangle's columns of voxels, counted from the first brick of its box."""
 
     column: i32
     row: i32
@@ -54,7 +54,7 @@ class Batch(Protocol):
 
 @while_translating
 def _tile_height() -> int:
-    """A GPU wants many small pieces of work, and a CPU few large ones."""
+    """A tile is 2**this columns wide: a GPU wants many small ones, and a CPU few large ones."""
     return 7 if target_arch() == "cpu" else 4
 
 
@@ -64,8 +64,8 @@ def for_each_tile(
 ) -> None:
     """Call ``visit(triangle, tile, target)`` in parallel, for tiles that cover each box.
 
-    They cover it even if they are counted from the corner of its first brick. ``large`` is scratch
-    of ``count + 1`` entries: the number of triangles that need several tiles, and their indices.
+    A visitor may count them from the box's own corner instead. ``large`` is scratch of
+    ``count + 1`` entries: the number of triangles that need several tiles, and their indices.
     """
     large[0] = 0
     ti.loop_config(block_dim=block_size(512))
