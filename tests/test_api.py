@@ -20,7 +20,7 @@ from taichi_svo import api
 from taichi_svo.pipeline.self_check import self_check
 from taichi_svo.runtime import guard, internals
 from taichi_svo.runtime.start import start
-from taichi_svo.voxelize.kernels.surface import mark_voxels
+from taichi_svo.voxelize.kernels.surface import mark_small
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_a_back_end_that_computes_wrongly_is_refused(backend, monkeypatch):
     launch = device.launch
 
     def lose_a_triangle(kernel, *arguments, **keywords):
-        if kernel is mark_voxels:
+        if kernel is mark_small:
             keywords["count"] -= 1
         return launch(kernel, *arguments, **keywords)
 

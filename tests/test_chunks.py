@@ -16,7 +16,7 @@ from taichi_svo.storage.stored_chunk import StoredChunk
 
 DEPTH = 6
 HEAT = Channel("heat", np.float32, fill=0.25)
-WIND = Channel("wind", np.float32, 3, fill=1, coarsening=Coarsening.NORMALIZED_MEAN)
+WIND = Channel("wind", np.float32, 3, fill=3**-0.5, coarsening=Coarsening.NORMALIZED_MEAN)
 LABEL = Channel("label", np.int16, fill=-1, coarsening=Coarsening.FIRST)
 GAP = Channel("gap", np.int32, 2, fill=400, coarsening=Coarsening.LEAST)
 CHANNELS = (HEAT, WIND, LABEL, GAP)

@@ -131,7 +131,7 @@ def test_doctor_and_a_missing_back_end(monkeypatch):
     assert statuses == ["ok", "missing", "missing"]
     assert ctypes.util.find_library("cuda") or findings["cuda"]["status"] == "missing"
     result = run(*TAICHI_SVO, "build", "cube.stl", "--arch", "vulkan", status=1)
-    assert result.stderr.startswith("Error: The vulkan back end is not available")
+    assert result.stderr.splitlines()[-1].startswith("Error: The vulkan back end is not available")
     assert not Path("cube.octree").exists()
 
 

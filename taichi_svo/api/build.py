@@ -13,6 +13,7 @@ from taichi_svo.core.options import Arch, BuildOptions, MemoryLimit, TempDir
 from taichi_svo.formats import table
 from taichi_svo.pipeline import inputs, local
 from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import as_asked
 from taichi_svo.runtime.saved.library import load_ahead
@@ -86,13 +87,16 @@ def _from_mesh(
     context.protect(mesh.files)
     settings = VoxelizeSettings.for_mesh(mesh, options)
     if not cluster:
-        load_ahead(context.arch, local.kernel_modules(context, settings))
+        modules = [*settings.binning_modules, *local.kernel_modules(context, settings)]
+        load_ahead(context.arch, modules)
     in_memory = context.tree_in_memory(settings.layout, mesh.files)
 
     context.check_room(settings.layout, 0)
     context.progress("partition", 0.0)
     spool = cluster.spool if cluster else Spool(context.budget)
-    binned = bin_mesh(mesh, settings, context.budget, spool, context.progress)
+    # On a cluster, the back end that was named is that of the workers.
+    with device_for(None if cluster else context.arch, settings.binning_modules) as device:
+        binned = bin_mesh(device, mesh, settings, context.budget, spool, context.progress)
     del mesh  # and with it whatever it has loaded or mapped
     context.check_room(settings.layout, binned.least_voxels)
     if cluster:

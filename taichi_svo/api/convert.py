@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-
 from taichi_svo.core.arguments import (
     DEFAULT_MEMORY_LIMIT,
     PathLike,
@@ -16,10 +14,11 @@ from taichi_svo.core.arguments import (
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, with_described_options
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.mesh import Mesh, Triangles, face_normals
+from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
 from taichi_svo.core.options import GeometryOnly, MemoryLimit, OnProgress, TempDir, Texture
 from taichi_svo.core.prefetch import prefetched
 from taichi_svo.formats.meshes import tri
+from taichi_svo.formats.meshes.normals import triangle_normals
 from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.devices import lazy_device
 from taichi_svo.storage.publish import publishing
@@ -73,7 +72,7 @@ def convert(
         with lazy_device(None, [textures.__name__]) as device:
             atlas = Atlas(device(), mesh.textures) if mesh.textures and not geometry_only else None
             batches = _batches(mesh, atlas, budget, not geometry_only, recompute_normals, report)
-            tri.write(staged, mesh.cube, batches, geometry_only)
+            tri.write(staged, mesh, batches, geometry_only)
     return path
 
 
@@ -85,13 +84,13 @@ def _batches(
     own_normals: bool,
     report: Progress,
 ) -> Iterator[Triangles]:
-    done, origin = 0, np.array(mesh.cube.origin) - mesh.offset
+    done = 0
     for batch in prefetched(mesh.batches(budget.batch_triangles, attributes=payload)):
-        if payload and (own_normals or batch.normals is None):
-            batch.normals = face_normals(batch.corners)
+        if payload:
+            source = Triangles(batch.positions) if own_normals else batch
+            batch.normals = triangle_normals(source, mesh.triangle_count)
         if atlas:
-            batch.colors = atlas.corner_colors(batch)
-        batch.corners = batch.corners.reshape(-1, 9) - np.tile(origin, 3)
+            batch.colors = PerCorner.of(atlas.corner_colors(batch))
         yield batch
-        done += len(batch.corners)
+        done += len(batch)
         report("convert", done / mesh.triangle_count)

@@ -10,4 +10,4 @@ def preload(arch: str = "auto") -> None:
 
     >>> taichi_svo.preload()
     """
-    load_ahead(arch, ["taichi_svo.voxelize.kernels.surface"])
+    load_ahead(arch, [f"taichi_svo.voxelize.kernels.{name}" for name in ("binning", "surface")])

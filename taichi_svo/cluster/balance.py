@@ -7,12 +7,11 @@ from functools import partial
 import numpy as np
 
 from taichi_svo.core.arrays import Array, run_starts
-from taichi_svo.core.budget import Budget
 from taichi_svo.core.grid import Cell
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize import measure
-from taichi_svo.voxelize.binning import BinnedMesh, partitioner_for
-from taichi_svo.voxelize.partition import BinnedCell
+from taichi_svo.voxelize.binning import BinnedMesh
+from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _CELLS_PER_STRETCH = 8
@@ -22,10 +21,10 @@ _VOXELS_PER_TRIANGLE = 8  # a triangle's set-up costs about as much
 
 
 def balanced_stretches(
-    mesh: BinnedMesh, count: int, budget: Budget, spool: Spool
+    mesh: BinnedMesh, count: int, partitioner: Partitioner, spool: Spool
 ) -> list[list[BinnedCell]]:
     """Up to ``count`` stretches, in Morton order."""
-    cells, partitioner = mesh.cells, partitioner_for(mesh.settings, budget)
+    cells = mesh.cells
     while len(cells) < _CELLS_PER_STRETCH * count and not all(map(partitioner.is_final, cells)):
         cells = [
             child

@@ -26,11 +26,11 @@ from taichi_svo.formats.table import OCTREE, SVDAG, format_of
 from taichi_svo.octree.assembler import Assembler
 from taichi_svo.octree.files import OctreeFiles
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import lazy_device
+from taichi_svo.pipeline.devices import device_for, lazy_device
 from taichi_svo.pipeline.local import kernel_modules
 from taichi_svo.pipeline.outputs import Sinks
 from taichi_svo.storage.spool import Stored
-from taichi_svo.voxelize.binning import BinnedMesh
+from taichi_svo.voxelize.binning import BinnedMesh, partitioner_for
 
 _STRETCHES_PER_WORKER = 8
 _TURNS_AHEAD = 2  # for each worker, so that none waits for the client
@@ -58,7 +58,12 @@ def voxelize(
         reduce=bool(dags),
     )
     workers = max(1, len(cluster.workers()))
-    stretches = balanced_stretches(mesh, _STRETCHES_PER_WORKER * workers, budget, cluster.spool)
+    with device_for(None, settings.binning_modules) as host:
+        count, partitioner = (
+            _STRETCHES_PER_WORKER * workers,
+            partitioner_for(host, settings, budget),
+        )
+        stretches = balanced_stretches(mesh, count, partitioner, cluster.spool)
     cluster.spool.seal()
     tasks = [replace(common, cells=cells) for cells in enclosing_cells(stretches, layout.depth)]
     placer = Placer(layout, octrees, dags)

@@ -51,6 +51,21 @@ class Budget:
         return max(self.total // 8, _BORROWED)
 
     @property
+    def vertex_bytes(self) -> int:
+        """Bytes of a mesh's vertices that are in memory, before any voxel takes room."""
+        return max(self.total // 4, _BORROWED)
+
+    @property
+    def gathered_triangles(self) -> int:
+        """Triangles whose vertices are gathered at once, if those lie in a file."""
+        return max(self.total, _BORROWED) // 1024
+
+    @property
+    def text_block(self) -> int:
+        """Bytes of text parsed at once. Their numbers can take 14 times as much."""
+        return min(2 * MEGABYTE, max(self.total, _BORROWED) // 64)
+
+    @property
     def spool(self) -> int:
         """Bytes that a scratch store holds before it moves to a file."""
         return self.total // 16

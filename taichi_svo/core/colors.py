@@ -26,15 +26,22 @@ def unit_colors(values: Array, declared: DTypeLike | None = None) -> Array:
     return colors
 
 
-def untyped_colors(values: Array) -> Array:
-    """`unit_colors` of text that declares no type. NaN stands for no colour, and gives white.
+class UntypedScale:
+    """For text that declares no type: its numbers are bytes if all are whole and any exceeds 1."""
 
-    The numbers are taken for bytes if all are whole and any exceeds 1.
-    """
-    known = values[np.isfinite(values)]
-    are_bytes = known.size and known.max() > 1 and (known == known // 1).all()
-    declared = np.uint8 if are_bytes else np.float32
-    return unit_colors(np.nan_to_num(values, nan=full_intensity(declared)), declared)
+    def __init__(self) -> None:
+        self._exceeds_one, self._all_whole = False, True
+
+    def observe(self, values: Array) -> "UntypedScale":
+        known = values[np.isfinite(values)]
+        self._exceeds_one |= bool(known.max(initial=0) > 1)
+        self._all_whole &= bool((known == np.floor(known)).all())
+        return self
+
+    def unit_colors(self, values: Array) -> Array:
+        """NaN stands for no colour, and gives white."""
+        declared = np.uint8 if self._exceeds_one and self._all_whole else np.float32
+        return unit_colors(np.nan_to_num(values, nan=full_intensity(declared)), declared)
 
 
 def color_bytes(colors: Array) -> Array:

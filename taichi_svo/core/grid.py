@@ -101,13 +101,6 @@ class Cell:
         return [self.descendant(1, octant) for octant in range(8)]
 
 
-def snap(offsets: Array, side: float) -> Array:
-    """Offsets from the cube's origin, rounded to whole lattice steps, as float64."""
-    steps: Array = np.multiply(offsets, LATTICE_STEPS / side, dtype=np.float64)
-    np.rint(steps, out=steps)
-    return steps
-
-
 def depth_of(grid_size: int) -> int:
     """log2 of a valid grid size."""
     try:

@@ -14,15 +14,53 @@ from taichi_svo.core.grid import Cube
 NO_TEXTURE = -1
 
 
+@dataclass(frozen=True)
+class PerCorner:
+    """A value for each corner of n triangles, as a row of a table that corners may share."""
+
+    table: Array  # (rows, k) floats
+    indices: Array | None = None  # (n, 3) rows; without them, each corner has the next row
+
+    @staticmethod
+    def of(values: Array) -> "PerCorner":
+        """From (n, 3, k) values."""
+        return PerCorner(values.reshape(-1, values.shape[2]))
+
+    def __getitem__(self, triangles: slice | Array) -> "PerCorner":
+        if self.indices is None:
+            return PerCorner.of(self.expanded()[triangles])
+        return PerCorner(self.table, self.indices[triangles])
+
+    def expanded(self) -> Array:
+        """(n, 3, k)."""
+        if self.indices is None:
+            return self.table.reshape(-1, 3, self.table.shape[1])
+        return self.table.take(self.indices, axis=0)
+
+
 @dataclass
 class Triangles:
     """A batch of n triangles. An attribute is None when absent or not asked for."""
 
-    corners: Array  # (n, 3, 3) float32 or float64: triangle, corner, axis
-    normals: Array | None = None  # (n, 3) float32, unit length or zero
-    colors: Array | None = None  # (n, 3, 3) float32 RGB for each corner, in [0, 1]
-    uvs: Array | None = None  # (n, 3, 2), NaN where absent; v = 0 is the bottom row; images repeat
+    positions: PerCorner  # float32 or float64
+    normals: Array | None = None  # (n, 3) float32 of the triangles, unit length or zero
+    corner_normals: PerCorner | None = None  # instead: float32, of which each takes the mean
+    colors: PerCorner | None = None  # float32 RGB in [0, 1]
+    uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row; images repeat
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
+
+    def __len__(self) -> int:
+        table, indices = self.positions.table, self.positions.indices
+        return len(table) // 3 if indices is None else len(indices)
+
+    def __getitem__(self, chosen: slice | Array) -> "Triangles":
+        columns = {name: value[chosen] for name, value in vars(self).items() if value is not None}
+        return Triangles(**columns)
+
+    @property
+    def corners(self) -> Array:
+        """(n, 3, 3) positions: triangle, corner, axis."""
+        return self.positions.expanded()
 
 
 class Mesh(ABC):

@@ -1,6 +1,7 @@
 """Numbers in text files."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,11 @@ def _is_number(word: str) -> bool:
 
 
 def whole_numbers(path: Path | str, values: Array, what: str) -> Array:
-    """Values as int64, which they must be exactly."""
+    """Values as integers, which they must be exactly: int32 if they fit, and otherwise int64."""
+    with np.errstate(invalid="ignore"):
+        narrow = values.astype(np.int32, copy=False)
+    if narrow is values or (narrow == values).all():
+        return narrow
     if values.dtype.kind == "f" and not ((np.abs(values) < 2**53) & (values == values // 1)).all():
         raise InputError(f"{path}: {what} is not a whole number. Export the file again.")
     return values.astype(np.int64)
@@ -47,16 +52,30 @@ def word_counts(lines: Sequence[str]) -> Array:
 
 
 class NumberLines:
-    """Lines of numbers that differ in length."""
+    """Lines of numbers that may differ in length. In messages, they follow ``earlier`` others."""
 
-    def __init__(self, path: Path, lines: Sequence[str], what: str) -> None:
-        self._path, self._what = path, what
-        self.values = parse_numbers(path, "\n".join(lines))
-        self.lengths = word_counts(lines)
-        self.starts = np.cumsum(self.lengths) - self.lengths
+    def __init__(
+        self, path: Path, values: Array, lengths: Array, what: str, earlier: int = 0
+    ) -> None:
+        self._path, self._what, self._earlier = path, what, earlier
+        self.values, self.lengths = values, lengths
+        is_table = len(lengths) and lengths.min() == lengths.max()
+        self._table = values.reshape(len(lengths), -1) if is_table else None
+
+    @classmethod
+    def parsed(cls, path: Path, lines: Sequence[str], what: str) -> "NumberLines":
+        return cls(path, parse_numbers(path, "\n".join(lines)), word_counts(lines), what)
+
+    @cached_property
+    def starts(self) -> Array:
+        starts: Array = np.cumsum(self.lengths) - self.lengths
+        return starts
 
     def columns(self, first: int | Array, count: int, default: float | None = None) -> Array:
         """(lines, count) numbers from column ``first`` on. Short lines need a ``default``."""
+        table = self._table
+        if table is not None and isinstance(first, int) and first + count <= table.shape[1]:
+            return table[:, first : first + count]
         columns = np.reshape(first, (-1, 1)) + np.arange(count)
         present = columns < self.lengths[:, None]
         if default is None:
@@ -67,13 +86,16 @@ class NumberLines:
     def counted_lists(self, column: int) -> tuple[Array, Array]:
         """(sizes, indices) of the lists that follow a count in this column."""
         sizes = whole_numbers(self._path, self.columns(column, 1)[:, 0], "a corner count")
-        self._require((sizes >= 0) & (column + sizes < self.lengths))
-        places = np.repeat(self.starts + column + 1, sizes) + ranks_in_runs(sizes)
-        return sizes, whole_numbers(self._path, self.values[places], "a vertex index")
+        self._require((sizes >= 0) & (sizes < self.lengths - column))
+        if len(sizes) and sizes.min() == sizes.max():
+            items = self.columns(column + 1, int(sizes[0]))
+        else:
+            items = self.values[np.repeat(self.starts + column + 1, sizes) + ranks_in_runs(sizes)]
+        return sizes, whole_numbers(self._path, items, "a vertex index").reshape(-1)
 
     def _require(self, complete: Array) -> None:
         if not complete.all():
-            number = np.argwhere(~complete)[0, 0] + 1
+            number = self._earlier + np.argwhere(~complete)[0, 0] + 1
             raise InputError(
                 f"{self._path}: {self._what} {number} has too few numbers. "
                 "The file may be truncated; export it again."

@@ -38,3 +38,11 @@ def spread(coordinate: i32) -> i32:
 def local_key(x: i32, y: i32, z: i32) -> i32:
     """The key of coordinates below 1024."""
     return spread(x) | (spread(y) << 1) | (spread(z) << 2)
+
+
+@func
+def next_along(axis: i32, key_bits: i32) -> i32:
+    """Add one to a coordinate that is spread over every third bit."""
+    own_bits = LOCAL_AXIS_BITS << axis
+    # Subtracting the mask adds one and fills the gaps, through which the carry then runs.
+    return (key_bits - own_bits) & own_bits

@@ -6,14 +6,11 @@ A caller that names all the kernel modules that it will launch from may get save
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from threading import RLock
 
 from taichi_svo.core.arguments import check_arch
 from taichi_svo.runtime.device import Device, SavedDevice
+from taichi_svo.runtime.host import kernel_lock
 from taichi_svo.runtime.saved.library import library_for
-
-# Taichi is not thread-safe. Whoever launches kernels holds this.
-_kernel_lock = RLock()
 
 
 @contextmanager
@@ -21,7 +18,7 @@ def lazy_device(
     arch: str | None, modules: Sequence[str] | None = None
 ) -> Iterator[Callable[[], Device]]:
     """An ``arch`` of None takes whatever is at hand, and leaves the choice to later calls."""
-    with _kernel_lock:
+    with kernel_lock:
         yield cache(lambda: _checked_device(arch and check_arch(arch), modules))
 
 

@@ -49,6 +49,7 @@ i64: TypeAlias = Annotated[int, Numbers("i64")]
 u32: TypeAlias = Annotated[int, Numbers("u32")]
 u64: TypeAlias = Annotated[int, Numbers("u64")]
 f32: TypeAlias = Annotated[float, Numbers("f32")]
+f64: TypeAlias = Annotated[float, Numbers("f64")]  # which Metal lacks
 u1: TypeAlias = Annotated[bool, Numbers("u1")]
 Flag: TypeAlias = Annotated[bool, Numbers("i32")]  # 0 or 1, so it can be multiplied by
 
@@ -68,6 +69,8 @@ I32s: TypeAlias = Annotated[NDArray[np.int32], Buffer("int32")]
 I64s: TypeAlias = Annotated[NDArray[np.int64], Buffer("int64")]
 U64s: TypeAlias = Annotated[NDArray[np.uint64], Buffer("uint64")]
 F32s: TypeAlias = Annotated[NDArray[np.float32], Buffer("float32")]
+U8s: TypeAlias = Annotated[NDArray[np.uint8], Buffer("uint8")]  # these two are for the CPU alone
+F64s: TypeAlias = Annotated[NDArray[np.float64], Buffer("float64")]
 FlatArray: TypeAlias = Annotated[NDArray[Any], Buffer(None)]
 UsersArray: TypeAlias = Annotated[Any, Buffer(None, dimensions=None)]
 

@@ -74,17 +74,24 @@ class Bins:
         self._last_links = np.full(count, _NO_LINK, np.int64)
         self.counts = np.zeros(count, np.int64)
 
-    def add(self, numbers: Array, rows: Array, picks: Array | None = None) -> None:
-        """Put ``rows[picks[i]]``, or without picks ``rows[i]``, into bin ``numbers[i]``."""
+    def add(self, numbers: Array, rows: Array) -> None:
+        """Put ``rows[i]`` into bin ``numbers[i]``."""
         if not len(numbers):
             return
         numbers = numbers.astype(np.min_scalar_type(len(self.counts) - 1))  # radix-sortable
         order = np.argsort(numbers, kind="stable")
         numbers = numbers[order]
-        rows = rows.take(order if picks is None else picks[order], axis=0)
         starts = run_starts(numbers)
-        touched, counts = numbers[starts], np.diff(starts, append=len(numbers))
-        offsets = self._spool.append(rows) + starts * rows[0].nbytes
+        self._store(rows.take(order, axis=0), numbers[starts], np.diff(starts, append=len(numbers)))
+
+    def add_sorted(self, rows: Array, counts: Array) -> None:
+        """Take rows that are in the order of their bins, given how many each bin gets."""
+        if len(rows):
+            touched = np.flatnonzero(counts)
+            self._store(rows, touched, counts[touched].astype(np.int64))
+
+    def _store(self, rows: Array, touched: Array, counts: Array) -> None:
+        offsets = self._spool.append(rows) + (np.cumsum(counts) - counts) * rows[0].nbytes
         links = np.stack([offsets, counts, self._last_links[touched]], axis=1, dtype=np.int64)
         self._last_links[touched] = self._spool.append(links) + np.arange(len(links)) * _LINK_BYTES
         self.counts[touched] += counts

@@ -1,6 +1,5 @@
 """Fixed-size records in a file, read without keeping more than a window of it resident."""
 
-import weakref
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -53,10 +52,8 @@ class RandomAccess:
     def of_scratch(
         cls, file: BinaryIO, dtype: DTypeLike, count: int, window_bytes: int
     ) -> "RandomAccess":
-        """Takes over an open temporary file, and closes it when dropped."""
-        access = cls(RecordFile(Path("scratch file"), dtype, count, 0, file), window_bytes)
-        weakref.finalize(access, file.close)
-        return access
+        """For an open temporary file."""
+        return cls(RecordFile(Path("scratch file"), dtype, count, 0, file), window_bytes)
 
     def take(self, indices: Array) -> Array:
         """The records at ``indices``, a 1-D array that the caller has checked for range."""

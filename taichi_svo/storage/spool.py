@@ -40,7 +40,7 @@ class Spool:
     def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """All or part of one appended array. Do not write to the result."""
         if self._file is not None:
-            return _read(self._file, offset, shape, dtype)
+            return read_array(self._file, offset, shape, dtype)
         size = math.prod(shape) * np.dtype(dtype).itemsize
         piece = bisect.bisect_right(self._starts, offset) - 1
         start = offset - self._starts[piece]
@@ -93,7 +93,7 @@ class SharedSpool(Spool):
             return super().read(offset, shape, dtype)
         # Reopened each time: a large cluster has more of these than a process may keep open.
         with open(self._path, "rb", buffering=0) as file:
-            return _read(file, offset, shape, dtype)
+            return read_array(file, offset, shape, dtype)
 
 
 @dataclass
@@ -115,15 +115,16 @@ class Stored:
     def load(self) -> Array:
         return self.spool.read(self.offset, self.shape, self.dtype)
 
-    def batches(self, size: int) -> Iterator[Array]:
+    def rows(self, start: int, stop: int) -> Array:
         row = self.shape[1:]
-        row_bytes = math.prod(row) * self.dtype.itemsize
-        for span in spans(len(self), size):
-            start = self.offset + span.start * row_bytes
-            yield self.spool.read(start, (span.stop - span.start, *row), self.dtype)
+        offset = self.offset + start * math.prod(row) * self.dtype.itemsize
+        return self.spool.read(offset, (stop - start, *row), self.dtype)
+
+    def batches(self, size: int) -> Iterator[Array]:
+        return (self.rows(span.start, span.stop) for span in spans(len(self), size))
 
 
-def _read(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def read_array(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     data = np.empty(math.prod(shape) * np.dtype(dtype).itemsize, np.uint8)
     file.seek(offset)
     rest = data.data

@@ -7,12 +7,17 @@ import numpy as np
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import warn
-from taichi_svo.core.grid import Cell
+from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.prefetch import prefetched
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize import measure
-from taichi_svo.voxelize.columns import column_partitioner
-from taichi_svo.voxelize.lattice import Lattice
+from taichi_svo.voxelize.clip import clip_batch
+from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.kernels import survey
+from taichi_svo.voxelize.lattice import Frame, Snapper
+from taichi_svo.voxelize.measure import surface_voxels
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
@@ -26,38 +31,89 @@ class BinnedMesh:
     least_voxels: int  # a low estimate
 
 
-def partitioner_for(settings: VoxelizeSettings, budget: Budget) -> Partitioner:
-    depth, gaps = settings.layout.depth, bool(settings.options.solid)
-    return Partitioner(depth, settings.partition_height, budget, gaps=gaps)
+def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
+    return Partitioner(device, settings.layout.depth, budget, gaps=bool(settings.options.solid))
 
 
 def bin_mesh(
-    mesh: Mesh, settings: VoxelizeSettings, budget: Budget, spool: Spool, progress: Progress
+    device: Device,
+    mesh: Mesh,
+    settings: VoxelizeSettings,
+    budget: Budget,
+    spool: Spool,
+    progress: Progress,
 ) -> BinnedMesh:
-    depth, solid, lattice = settings.layout.depth, settings.options.solid, Lattice(mesh, settings)
-    splitter = partitioner_for(settings, budget).splitter(Cell(depth), settings.record_width, spool)
-    columns = column_partitioner(settings, budget).splitter(Cell(depth), GEOMETRY_WIDTH, spool)
-    done, boundary, area, volume = 0, 0, 0.0, 0.0
-    for batch in mesh.batches(budget.batch_triangles, attributes=settings.layout.payload):
-        points = lattice.points(batch)
-        records = lattice.records(batch, points, done)
-        splitter.add(records)
-        area += float(measure.surface_voxels(records, depth).sum(dtype=np.float64))
+    depth, width, solid = settings.layout.depth, settings.record_width, bool(settings.options.solid)
+    frame, scratch = Frame.of(mesh, settings), Scratch(device)
+    snapper, body = Snapper(device, frame, mesh, width), _SolidMeasure(scratch)
+    cells = partitioner_for(device, settings, budget).splitter(Cell(depth), width, spool)
+    # When clipping, the columns also take what lies under the cube, which has only points.
+    column_width = GEOMETRY_WIDTH if frame.clips else width
+    columns = Partitioner(device, depth, budget, columns=True).splitter(
+        Cell(depth), column_width, spool
+    )
+    done, clipped_voxels = 0, 0.0
+    for batch in prefetched(mesh.batches(budget.batch_triangles, settings.layout.payload)):
+        snapped = snapper.records(batch, done)
         if solid:
-            columns.add(lattice.crossing_records(points, records))
-            boundary += measure.boundary_checksum(points)
-            volume += measure.signed_volume(records, depth)
-        done += len(points)
+            body.add(snapped)
+        if frame.clips:
+            places = scratch.ints("places", snapped.count)
+            device.launch(
+                survey.locate_triangles, snapped.records, width, snapped.count, solid, places
+            )
+            places = device.download(places, snapped.count, np.int32)
+            records, under = clip_batch(frame, batch, snapped.on_host(device), places)
+            clipped_voxels += float(surface_voxels(records, depth).sum(dtype=np.float64))
+            cells.add_from_host(records)
+            if solid:
+                columns.add_from_host(np.concatenate([records[:, :GEOMETRY_WIDTH], under]))
+        else:
+            cells.add(snapped)
+            if solid:
+                columns.add(snapped)
+        done += snapped.count
         progress("partition", done / mesh.triangle_count)
-    if boundary % 2**64:
-        volume = 0.0
+
+    binned = cells.cells()
+    if not body.is_closed:
         warn(
             f"{mesh.name}: the mesh is open or unevenly oriented, so the fill may leak or leave "
             "gaps. Repair it, or build the surface alone."
         )
-    cells = splitter.cells()
-    if not solid and not cells:
+    if not solid and not binned:
         warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
-    room = sum(8**binned.cell.height for binned in cells)
-    least = min(int(max(area, 0.0 if lattice.clips else abs(volume))), room)
-    return BinnedMesh(settings, cells, columns.cells(), least)
+    steps = 2 ** (LATTICE_BITS - depth)  # along a voxel
+    voxels = max(snapper.covered_steps / steps**2, body.is_closed * abs(body.volume) / steps**3)
+    room = sum(8**entry.cell.height for entry in binned)
+    least = min(int(clipped_voxels if frame.clips else voxels), room)
+    return BinnedMesh(settings, binned, columns.cells(), least)
+
+
+class _SolidMeasure:
+    """The two sums of `survey.measure_solid`."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch, self._boundary, self.volume = scratch, 0, 0.0
+
+    @property
+    def is_closed(self) -> bool:
+        return self._boundary % 2**64 == 0
+
+    def add(self, batch: DeviceBatch) -> None:
+        device = self._scratch.device
+        group_size = group_size_for(device, batch.count)
+        groups = -(-batch.count // group_size)
+        boundaries = self._scratch.get("boundaries", groups, np.uint64)
+        volumes = self._scratch.get("volumes", groups, np.float32)
+        device.launch(
+            survey.measure_solid,
+            batch.records,
+            batch.width,
+            batch.count,
+            group_size,
+            boundaries,
+            volumes,
+        )
+        self._boundary += int(device.download(boundaries, groups, np.uint64).sum())
+        self.volume += float(device.download(volumes, groups, np.float32).sum(dtype=np.float64))

@@ -1,11 +1,67 @@
-"""Cut triangles by axis-aligned planes.
+"""Cut the triangles that cross the sides of the cube, on the host, where float64 is at hand.
 
 A triangle here is a (3, k) array: each corner's position, then whatever varies across it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.grid import LATTICE_STEPS
+from taichi_svo.core.mesh import Triangles
+from taichi_svo.voxelize import triangle_records as column
+from taichi_svo.voxelize.kernels.survey import CUT, INSIDE
+from taichi_svo.voxelize.lattice import Frame
+
+UNDER_THE_CUBE = -1
+
+
+class Clipped(NamedTuple):
+    records: Array  # of all that lies in the cube, in the mesh's order
+    under: Array  # geometry records of what lies under the cube, flattened to just below it
+
+
+def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) -> Clipped:
+    """``records`` are the whole batch's, and ``places`` are from `survey.locate_triangles`."""
+    whole, cut = np.flatnonzero(places == INSIDE), np.flatnonzero(places == CUT)
+    crossing, width = batch[cut], records.shape[1]
+    points = np.rint((crossing.corners - frame.corner) * (LATTICE_STEPS / frame.side))
+    varying = [points]
+    if width > column.COLORS:
+        varying.append(crossing.colors.expanded() if crossing.colors else np.ones(points.shape))
+    if width > column.UVS:
+        varying.append(crossing.uvs.expanded() if crossing.uvs else np.zeros((len(cut), 3, 2)))
+    triangles, sources = _within(np.concatenate(varying, axis=2), cut, axes=3)
+
+    pieces = records[sources]
+    pieces[:, : column.GEOMETRY_WIDTH] = _on_lattice(triangles[..., :3]).reshape(-1, 9)
+    if width > column.COLORS:
+        pieces.view(np.float32)[:, column.COLORS : column.UVS] = triangles[..., 3:6].reshape(-1, 9)
+    if width > column.UVS:
+        pieces.view(np.float32)[:, column.UVS : column.TEXTURE] = triangles[..., 6:].reshape(-1, 6)
+    kept = np.insert(records.take(whole, axis=0), np.searchsorted(whole, sources), pieces, axis=0)
+    return Clipped(kept, _under_the_cube(points))
+
+
+def _under_the_cube(points: Array) -> Array:
+    triangles, sources = _within(points, np.arange(len(points)), axes=2)
+    under = triangles[:, :, 2].min(axis=1) < 0
+    flattened = _on_lattice(keep_side(triangles[under], sources[under], 2, 0, -1)[0])
+    flattened[:, :, 2] = UNDER_THE_CUBE
+    return flattened.reshape(-1, 9)
+
+
+def _on_lattice(points: Array) -> Array:
+    steps: Array = np.clip(np.rint(points), 0, LATTICE_STEPS).astype(np.int32)
+    return steps
+
+
+def _within(triangles: Array, numbers: Array, axes: int) -> tuple[Array, Array]:
+    for axis in range(axes):
+        triangles, numbers = keep_side(triangles, numbers, axis, 0, 1)
+        triangles, numbers = keep_side(triangles, numbers, axis, LATTICE_STEPS, -1)
+    return triangles, numbers
 
 
 def keep_side(

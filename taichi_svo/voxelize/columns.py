@@ -5,25 +5,22 @@ from collections.abc import Sequence
 from taichi_svo.core import morton
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.grid import Cell
+from taichi_svo.runtime.device import Device
 from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
-from taichi_svo.voxelize.settings import VoxelizeSettings
 
 _Z_BITS = morton.AXIS_BITS << 2
-
-
-def column_partitioner(settings: VoxelizeSettings, budget: Budget) -> Partitioner:
-    return Partitioner(settings.layout.depth, settings.partition_height, budget, columns=True)
 
 
 class Columns:
     """Takes `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
 
     def __init__(
-        self, settings: VoxelizeSettings, budget: Budget, widest: Sequence[BinnedCell]
+        self, device: Device, depth: int, budget: Budget, widest: Sequence[BinnedCell]
     ) -> None:
-        self._partitioner, self._spool = column_partitioner(settings, budget), Spool(budget)
+        self._partitioner = Partitioner(device, depth, budget, columns=True)
+        self._spool = Spool(budget)
         self._widest = _by_key(widest)
         self._children: dict[Cell, dict[int, BinnedCell]] = {}
 

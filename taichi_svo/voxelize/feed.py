@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypedDict
 
+import numpy as np
+
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
@@ -12,13 +15,26 @@ from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
+_LEAST_GROUP = 64
+_GROUPS_ON_CPU, _GROUPS_ON_GPU = 32, 512  # each has a count for each of up to 16**3 bins
+
 
 @dataclass(frozen=True)
 class DeviceBatch:
     records: I32s
     width: int
     count: int
-    first_triangle: int  # its place in the bin
+    first_triangle: int = 0  # its place in the bin or the mesh
+
+    def on_host(self, device: Device) -> Array:
+        """(count, width), in an array of its own."""
+        words = device.download(self.records, self.count * self.width, np.int32)
+        return words.reshape(self.count, self.width)
+
+
+def group_size_for(device: Device, count: int) -> int:
+    """How many consecutive triangles one thread takes, where it must keep their order."""
+    return max(_LEAST_GROUP, -(-count // (_GROUPS_ON_CPU if device.is_cpu else _GROUPS_ON_GPU)))
 
 
 class RegionArguments(TypedDict):
@@ -30,7 +46,6 @@ class RegionArguments(TypedDict):
     depth: int
     corner: tuple[int, int, int]
     size: int
-    large: I32s
 
 
 class TriangleFeed:
@@ -65,5 +80,8 @@ class TriangleFeed:
             depth=self._depth,
             corner=corner,
             size=size,
-            large=self._scratch.ints("large", batch.count + 1),
         )
+
+    def list_for(self, name: str, batch: DeviceBatch) -> I32s:
+        """Scratch in which a kernel lists some of the triangles, after their number."""
+        return self._scratch.ints(name, batch.count + 1)

@@ -1,79 +1,99 @@
-"""Turn a mesh's triangles into records on the lattice."""
+"""Turn a mesh's triangles into `triangle_records` on the lattice, on the device."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array
-from taichi_svo.core.grid import LATTICE_STEPS, snap
-from taichi_svo.core.mesh import NO_TEXTURE, Mesh, Triangles, face_normals
+from taichi_svo.core.arrays import Array, halves
+from taichi_svo.core.grid import LATTICE_STEPS
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles
+from taichi_svo.formats.meshes.normals import triangle_normals
+from taichi_svo.runtime.corner_arrays import CornerArguments, CornerUploader
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import I32s
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize import triangle_records as column
-from taichi_svo.voxelize.clip import keep_side
+from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.kernels import attributes, binning
 from taichi_svo.voxelize.settings import VoxelizeSettings
 
-UNDER_THE_CUBE = -1
 
+@dataclass(frozen=True)
+class Frame:
+    """Where the cube of a build lies in a mesh's own coordinates."""
 
-class Lattice:
-    """Snaps the triangles of one mesh to the cube of a build."""
+    corner: Array
+    side: float
+    clips: bool  # whether the mesh sticks out of it
 
-    def __init__(self, mesh: Mesh, settings: VoxelizeSettings) -> None:
+    @classmethod
+    def of(cls, mesh: Mesh, settings: VoxelizeSettings) -> "Frame":
         cube, (low, high) = settings.layout.grid.cube, mesh.bounds()
-        self._settings, self._side = settings, cube.side
-        self._origin = np.array(cube.origin) - mesh.offset  # in the mesh's own coordinates
-        sticks_out = (low < self._origin).any() or (high > self._origin + cube.side).any()
+        corner = np.array(cube.origin) - mesh.offset
+        sticks_out = (low < corner).any() or (high > corner + cube.side).any()
         # Without bounds, it can stick out only by rounding.
-        self.clips = settings.options.bounds is not None and bool(sticks_out)
-
-    def points(self, batch: Triangles) -> Array:
-        """(n, 3, 3) float64 lattice points, which may lie outside the cube."""
-        if not self._origin.any():
-            return snap(batch.corners, self._side)
-        flat = batch.corners.reshape(-1, 9) - np.tile(self._origin, 3)
-        return snap(flat, self._side).reshape(-1, 3, 3)
-
-    def records(self, batch: Triangles, points: Array, first_number: int) -> Array:
-        """What lies in the cube of a batch that starts at triangle ``first_number``."""
-        width = self._settings.record_width
-        varying = [points]
-        if width > column.COLORS:
-            varying.append(np.ones(points.shape) if batch.colors is None else batch.colors)
-        if width > column.UVS:
-            varying.append(np.zeros((len(points), 3, 2)) if batch.uvs is None else batch.uvs)
-        picks: Array = np.arange(len(points))
-        if self.clips:
-            triangles, picks = _within(np.concatenate(varying, axis=2), picks, axes=3)
-            varying = [np.rint(triangles[..., :3]), triangles[..., 3:6], triangles[..., 6:]]
-
-        records = np.empty((len(picks), width), np.int32)
-        corners = varying[0].reshape(-1, 9)
-        np.clip(corners, 0, LATTICE_STEPS, out=records[:, :9], casting="unsafe")
-        floats = records.view(np.float32)
-        if width > column.NUMBER:
-            numbers = (picks + first_number).astype("<i8")
-            records[:, column.NUMBER : column.NORMAL] = numbers.view("<i4").reshape(-1, 2)
-            normals = face_normals(batch.corners) if batch.normals is None else batch.normals
-            floats[:, column.NORMAL : column.COLORS] = normals[picks]
-            floats[:, column.COLORS : column.UVS] = varying[1].reshape(-1, 9)
-        if width > column.UVS:
-            floats[:, column.UVS : column.TEXTURE] = varying[2].reshape(-1, 6)
-            ids = batch.texture_ids
-            records[:, column.TEXTURE] = NO_TEXTURE if ids is None else ids[picks]
-        return records
-
-    def crossing_records(self, points: Array, records: Array) -> Array:
-        """What a ray up the z axis meets: ``records``, and what lies under the cube."""
-        geometry = records[:, : column.GEOMETRY_WIDTH]
-        if not self.clips:
-            return geometry
-        triangles, picks = _within(points, np.arange(len(points)), axes=2)
-        under = triangles[:, :, 2].min(axis=1) < 0
-        triangles, _ = keep_side(triangles[under], picks[under], 2, 0, -1)
-        flattened = np.clip(np.rint(triangles), 0, LATTICE_STEPS).astype(np.int32)
-        flattened[:, :, 2] = UNDER_THE_CUBE
-        return np.concatenate([geometry, flattened.reshape(-1, 9)])
+        return cls(corner, cube.side, settings.options.bounds is not None and bool(sticks_out))
 
 
-def _within(triangles: Array, picks: Array, axes: int) -> tuple[Array, Array]:
-    for axis in range(axes):
-        triangles, picks = keep_side(triangles, picks, axis, 0, 1)
-        triangles, picks = keep_side(triangles, picks, axis, LATTICE_STEPS, -1)
-    return triangles, picks
+class Snapper:
+    def __init__(self, device: Device, frame: Frame, mesh: Mesh, width: int) -> None:
+        self._device, self._clips, self._mesh, self._width = device, frame.clips, mesh, width
+        self._scratch = Scratch(device)
+        self._uploader = CornerUploader(self._scratch)
+        self._frame = device.upload(
+            np.append(frame.corner, LATTICE_STEPS / frame.side).view(np.int64)
+        )
+        self.covered_steps = 0.0  # summed over all batches, as `kernels.binning` defines them
+
+    def records(self, batch: Triangles, first_number: int) -> DeviceBatch:
+        """Valid until the next call. If the frame clips, points may lie outside the cube."""
+        device, count = self._device, len(batch)
+        records = self._scratch.ints("records", count * self._width)
+        group_size = group_size_for(device, count)
+        groups = -(-count // group_size)
+        areas = self._scratch.get("areas", groups, np.float32)
+        device.launch(
+            binning.snap_triangles,
+            **self._uploader.positions(batch.positions),
+            count=count,
+            group_size=group_size,
+            frame=self._frame,
+            keep_outside=self._clips,
+            records=records,
+            width=self._width,
+            areas=areas,
+        )
+        self.covered_steps += float(device.download(areas, groups, np.float32).sum())
+        if self._width > column.GEOMETRY_WIDTH:
+            device.launch(
+                attributes.number_records, count, halves(first_number), records, self._width
+            )
+            self._add_attributes(batch, records)
+        return DeviceBatch(records, self._width, count, first_number)
+
+    def _add_attributes(self, batch: Triangles, records: I32s) -> None:
+        count = len(batch)
+
+        def copy(source: CornerArguments, rows_each: int, row_width: int, first: int) -> None:
+            self._device.launch(
+                attributes.copy_columns,
+                **source,
+                count=count,
+                rows_each=rows_each,
+                row_width=row_width,
+                records=records,
+                width=self._width,
+                column=first,
+            )
+
+        def plain(value: float, width: int) -> PerCorner:
+            return PerCorner(np.full((1, width), value, np.float32), np.zeros((count, 3), np.int32))
+
+        normals = PerCorner(triangle_normals(batch, self._mesh.triangle_count))
+        copy(self._uploader.values("normals", normals), 1, 3, column.NORMAL)
+        copy(self._uploader.values("colors", batch.colors or plain(1, 3)), 3, 3, column.COLORS)
+        if self._width > column.UVS:
+            copy(self._uploader.values("uvs", batch.uvs or plain(0, 2)), 3, 2, column.UVS)
+            ids = np.full(count, NO_TEXTURE) if batch.texture_ids is None else batch.texture_ids
+            table = self._scratch.upload("texture ids", ids.astype(np.int32, copy=False))
+            copy(CornerArguments(table=table, indices=table, indexed=False), 1, 1, column.TEXTURE)

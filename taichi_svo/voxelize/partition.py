@@ -5,20 +5,23 @@ their turn comes, so the cost follows the occupied cells and never the whole gri
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.grid import LATTICE_BITS, Cell
+from taichi_svo.core.grid import LATTICE_BITS, PARTITION_HEIGHT, Cell
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import I32s
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.storage.spool import Spool
+from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.kernels.binning import sort_into_bins
 
 _MAX_LEVELS = 4
-_SPREAD = morton.encode(np.arange(1 << _MAX_LEVELS)[:, None] * [1, 0, 0]).astype(np.uint16)
-_MAX_PAIRS = 1 << 14  # candidate (triangle, bin) pairs tested at once
+_MOST_COPIES = 2  # of a full batch, that are sorted at once; a large triangle lands in many bins
 
 
 @dataclass(frozen=True)
@@ -29,34 +32,37 @@ class BinnedCell:
     triangles: Bin
 
 
-@dataclass(frozen=True)
 class Partitioner:
-    depth: int
-    partition_height: int
-    budget: Budget
-    # Ignore z, which gives the columns that stand on the partitions of the bottom layer.
-    columns: bool = False
-    # Also list the empty cells between the occupied ones, which may lie inside a solid.
-    gaps: bool = False
+    """With ``columns`` it ignores z, and so gives the columns over the bottom layer of partitions.
+
+    With ``gaps`` it also lists the empty cells between the others, which may lie inside a solid.
+    """
+
+    def __init__(
+        self, device: Device, depth: int, budget: Budget, columns: bool = False, gaps: bool = False
+    ) -> None:
+        self.scratch, self.depth, self.budget = Scratch(device), depth, budget
+        self.columns, self.gaps = columns, gaps
+        self._partition_height = min(depth, PARTITION_HEIGHT)
 
     def splitter(self, cell: Cell, width: int, spool: Spool, least_levels: int = 0) -> "Splitter":
-        remaining = cell.height - self.partition_height
+        remaining = cell.height - self._partition_height
         levels = (remaining - 1) % _MAX_LEVELS + 1 if remaining > 0 else least_levels
         return Splitter(self, cell, levels, Bins(spool, 8**levels, width, np.int32))
 
     def is_final(self, binned: BinnedCell) -> bool:
-        return binned.cell.height == self.partition_height or not binned.triangles.count
+        return binned.cell.height == self._partition_height or not binned.triangles.count
 
     def split(self, binned: BinnedCell, spool: Spool) -> list[BinnedCell]:
         """Toward the partitions; a partition itself, which proved too dense, into eight."""
         splitter = self.splitter(binned.cell, binned.triangles.width, spool, least_levels=1)
         for records in binned.triangles.batches(self.budget.batch_triangles):
-            splitter.add(records)
+            splitter.add_from_host(records)
         return splitter.cells()
 
     def nested_spool(self) -> Spool:
         """A smaller one, since each level of splitting holds one."""
-        return Spool(Budget(self.budget.total // 4, self.budget.temp_dir))
+        return Spool(replace(self.budget, total=self.budget.total // 4))
 
     def partitions(self, binned: BinnedCell) -> Iterator[tuple[BinnedCell, float]]:
         """The partitions of a cell in Morton order, each with its share of the cell."""
@@ -73,87 +79,64 @@ class Splitter:
     """One pass over the triangles of a cell."""
 
     def __init__(self, partitioner: Partitioner, cell: Cell, levels: int, bins: Bins) -> None:
-        self._cell, self._levels, self._bins = cell, levels, bins
-        self._columns, self._gaps = partitioner.columns, partitioner.gaps
-        self._shift = LATTICE_BITS - partitioner.depth + cell.height - levels
-        self._first = np.array(cell.corner, np.int32) >> cell.height - levels
+        self._partitioner, self._cell, self._levels, self._bins = partitioner, cell, levels, bins
+        self._scratch, self._device = partitioner.scratch, partitioner.scratch.device
 
-    def add(self, records: Array) -> None:
-        if not self._levels:
-            self._bins.add(np.zeros(len(records), np.uint8), records)
-            return
-        points = np.ascontiguousarray(records[:, :9].T).reshape(3, 3, -1)  # corner, axis, triangle
-        if self._columns:
-            points = points * np.array([1, 1, 0], np.int32)[:, None]
-        low = self._bin_of(np.minimum(np.minimum(points[0], points[1]), points[2]))
-        high = self._bin_of(np.maximum(np.maximum(points[0], points[1]), points[2]))
-        numbers, (x, y, z) = _bin_number(low), low != high
-        straddlers = np.flatnonzero(x | y | z)
-        if not len(straddlers):
-            self._bins.add(numbers, records)
-            return
-        sizes = (high[:, straddlers] - low[:, straddlers]).astype(np.int64) + 1
-        candidates = np.ones(len(records), np.int64)
-        candidates[straddlers] = sizes.prod(axis=0)
-        # Large triangles make many pairs, so take the batch in pieces.
-        pieces = np.cumsum(candidates[straddlers]) // _MAX_PAIRS
-        cuts = np.flatnonzero(np.diff(pieces)) + 1
-        edges = [0, *straddlers[cuts].tolist(), len(records)]
-        for number, group in enumerate(np.split(np.arange(len(straddlers)), cuts)):
-            start, stop = edges[number], edges[number + 1]
-            picks = np.repeat(np.arange(start, stop), candidates[start:stop])
-            pairs = np.flatnonzero(candidates[picks] > 1)
-            counts = candidates[straddlers[group]]
-            bins = low[:, picks[pairs]] + _box_offsets(sizes[:, group], counts)
-            pair_numbers, keep = numbers[picks], np.ones(len(picks), bool)
-            pair_numbers[pairs] = _bin_number(bins)
-            centres = (bins + self._first[:, None] + 0.5) * (1 << self._shift)
-            keep[pairs] = _touches(points[:, :, picks[pairs]] - centres, 0.5 * (1 << self._shift))
-            self._bins.add(pair_numbers[keep], records, picks[keep])
+    def add_from_host(self, records: Array) -> None:
+        count, width = records.shape
+        if count:
+            self.add(DeviceBatch(self._scratch.upload("records", records), width, count))
+
+    def add(self, batch: DeviceBatch) -> None:
+        if self._levels:
+            self._sort(batch, 0, batch.count)
+        else:
+            self._bins.add_sorted(batch.on_host(self._device), np.array([batch.count]))
 
     def cells(self) -> list[BinnedCell]:
         return list(self._cells(self._cell, 0, len(self._bins.counts)))
+
+    def _sort(self, batch: DeviceBatch, first: int, count: int) -> None:
+        device, bin_height = self._device, self._cell.height - self._levels
+        group_size = group_size_for(device, count)
+        groups = -(-count // group_size)
+        entries = 8**self._levels * groups
+        places = self._scratch.filled("places", entries + 1, 0)
+
+        def sort(copying: bool, sorted_records: I32s) -> None:
+            device.launch(
+                sort_into_bins,
+                records=batch.records,
+                width=batch.width,
+                first=first,
+                count=count,
+                group_size=group_size,
+                shift=LATTICE_BITS - self._partitioner.depth + bin_height,
+                first_bin=tuple(voxel >> bin_height for voxel in self._cell.corner),
+                levels=self._levels,
+                axes=(1, 1, int(not self._partitioner.columns)),
+                places=places,
+                copying=copying,
+                sorted_records=sorted_records,
+            )
+
+        sort(copying=False, sorted_records=batch.records)
+        copies = self._scratch.scan(places, entries).total
+        if copies > _MOST_COPIES * self._partitioner.budget.batch_triangles and count > 1:
+            self._sort(batch, first, count // 2)
+            self._sort(batch, first + count // 2, count - count // 2)
+            return
+        counts = np.diff(device.download(places, entries + 1, np.int32)[::groups])
+        on_host = np.empty(copies * batch.width, np.int32)
+        target = self._scratch.stand_in("sorted", on_host)
+        sort(copying=True, sorted_records=target)
+        device.copy(target, on_host, len(on_host))
+        self._bins.add_sorted(on_host.reshape(-1, batch.width), counts)
 
     def _cells(self, cell: Cell, first: int, count: int) -> Iterator[BinnedCell]:
         occupied = self._bins.counts[first : first + count].any()
         if occupied and count > 1:
             for octant, child in enumerate(cell.children()):
                 yield from self._cells(child, first + octant * count // 8, count // 8)
-        elif occupied or self._gaps:
+        elif occupied or self._partitioner.gaps:
             yield BinnedCell(cell, self._bins[first])
-
-    def _bin_of(self, points: Array) -> Array:
-        """Overwrites the points. The cube's far side is clipped into the last bin."""
-        points >>= self._shift
-        points -= self._first[:, None]
-        return points.clip(0, (1 << self._levels) - 1, out=points).astype(np.uint8)
-
-
-def _bin_number(bins: Array) -> Array:
-    x, y, z = _SPREAD.take(bins)
-    numbers: Array = x | y << 1 | z << 2
-    return numbers
-
-
-def _box_offsets(sizes: Array, counts: Array) -> Array:
-    """(3, pairs): every offset in each of the boxes of (3, n) ``sizes``."""
-    rest, x = np.divmod(ranks_in_runs(counts), np.repeat(sizes[0], counts))
-    z, y = np.divmod(rest, np.repeat(sizes[1], counts))
-    return np.stack([x, y, z])
-
-
-def _touches(points: Array, half: float) -> Array:
-    """Whether (corner, axis, n) triangles may meet a box around the origin.
-
-    The separating-axis test in float64. The box is grown by more than any rounding error, so no
-    overlap is lost; the kernels decide exactly.
-    """
-    half += 0.25
-    edges = np.roll(points, -1, axis=0) - points
-    normal = np.cross(edges[0], edges[1], axis=0)
-    touching: Array = np.abs((normal * points[0]).sum(axis=0)) <= half * np.abs(normal).sum(axis=0)
-    for u, v, w in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-        sign = np.where(normal[w] < 0, -1.0, 1.0)
-        inward = sign * (edges[:, v] * points[:, u] - edges[:, u] * points[:, v])
-        touching &= (inward >= -half * (np.abs(edges[:, u]) + np.abs(edges[:, v]))).all(axis=0)
-    return touching

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.channels import PAYLOAD, TRIANGLE_ID, Channel
-from taichi_svo.core.grid import PARTITION_HEIGHT
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Layout
 from taichi_svo.voxelize import triangle_records
-from taichi_svo.voxelize.kernels import owners, shading, solid, surface
+from taichi_svo.voxelize.kernels import attributes, binning, owners, shading, solid, surface, survey
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,16 @@ class VoxelizeSettings:
         return bool(self.layout.channels)
 
     @property
+    def binning_modules(self) -> list[str]:
+        """The kernel modules of the first pass."""
+        modules = [binning, attributes] if self.needs_owners else [binning]
+        modules += [survey] if self.options.solid or self.options.bounds is not None else []
+        return [module.__name__ for module in modules]
+
+    @property
     def kernel_modules(self) -> list[str]:
-        modules = [surface]
+        """Those that turn binned cells into chunks."""
+        modules = [binning, surface]
         modules += [owners, shading] if self.needs_owners else []
         modules += [solid] if self.options.solid else []
         return [module.__name__ for module in modules]
@@ -46,7 +53,3 @@ class VoxelizeSettings:
         if not self.needs_owners:
             return triangle_records.GEOMETRY_WIDTH
         return triangle_records.TEXTURED_WIDTH if self.textures else triangle_records.PAYLOAD_WIDTH
-
-    @property
-    def partition_height(self) -> int:
-        return min(self.layout.depth, PARTITION_HEIGHT)

@@ -63,6 +63,8 @@ class Shader:
             self._device.launch(
                 claim_voxels,
                 **self._feed.region(batch, cell.corner, 1 << cell.height),
+                others=self._feed.list_for("others", batch),
+                large=self._feed.list_for("large", batch),
                 **surface.table,
                 owners=owners,
                 first_triangle=batch.first_triangle,

@@ -79,7 +79,12 @@ class Filler:
         for batch in self._feed.batches(triangles) if triangles else ():
             region = self._feed.region(batch, cell.corner, size)
             self._device.launch(
-                count_crossings, **region, **table, windings=windings, crossings=crossings
+                count_crossings,
+                **region,
+                large=self._feed.list_for("large", batch),
+                **table,
+                windings=windings,
+                crossings=crossings,
             )
         return windings, crossings
 

@@ -15,7 +15,12 @@ from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.stores import PortableStore, SparseStore, Store
-from taichi_svo.voxelize.kernels.surface import count_bricks, extract_bricks, mark_voxels
+from taichi_svo.voxelize.kernels.surface import (
+    count_bricks,
+    extract_bricks,
+    mark_others,
+    mark_small,
+)
 
 _GROUP_BLOCKS_ON_CPU = 64  # that one thread reads of the store; on a GPU it reads one
 
@@ -50,7 +55,12 @@ class SurfaceVoxelizer:
         try:
             for batch in self._feed.batches(triangles):
                 region = self._feed.region(batch, cell.corner, 1 << cell.height)
-                self._device.launch(mark_voxels, **region, store=self._store)
+                others, large = (self._feed.list_for(name, batch) for name in ("others", "large"))
+                self._device.launch(mark_small, **region, others=others, store=self._store)
+                if not self._device.is_cpu or others[0]:  # a GPU would have to be waited for
+                    self._device.launch(
+                        mark_others, **region, others=others, large=large, store=self._store
+                    )
             return self._extract(cell)
         except BaseException:
             # The store outlives this build, and must not carry its voxels into the next.

@@ -27,9 +27,9 @@ class Atlas:
 
     def corner_colors(self, batch: Triangles) -> Array:
         """(n, 3, 3) colours, with each texture looked up at the corners."""
-        scratch, count = self._scratch, len(batch.corners)
+        scratch, count = self._scratch, len(batch)
         colors = np.ones((count, 3, 3), np.float32)
-        colors[:] = 1 if batch.colors is None else batch.colors
+        colors[:] = batch.colors.expanded() if batch.colors else 1
         if batch.uvs is None or batch.texture_ids is None:
             return colors
         on_device = scratch.upload("colors", colors)
@@ -38,7 +38,7 @@ class Atlas:
             atlas=self.words,
             triangles=count,
             textures=scratch.upload("textures", batch.texture_ids.astype(np.int32)),
-            uvs=scratch.upload("uvs", batch.uvs.astype(np.float32)),
+            uvs=scratch.upload("uvs", batch.uvs.expanded().astype(np.float32)),
             colors=on_device,
         )
         return scratch.device.download(on_device, colors.size, np.float32).reshape(colors.shape)

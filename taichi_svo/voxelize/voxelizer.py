@@ -30,14 +30,14 @@ class Voxelizer:
         self._settings, depth = settings, settings.layout.depth
         self._solid_spans = solid_spans and not settings.needs_owners
         self._max_voxels = budget.chunk_voxels(settings.needs_owners)
-        self._partitioner = partitioner_for(settings, budget)
+        self._partitioner = partitioner_for(device, settings, budget)
         feed = TriangleFeed(device, depth, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels)
         if settings.needs_owners:
             self._shader = Shader(device, feed, settings)
         if settings.options.solid:
             column_feed = TriangleFeed(device, depth, budget)
-            self._filler = Filler(device, column_feed, Columns(settings, budget, columns))
+            self._filler = Filler(device, column_feed, Columns(device, depth, budget, columns))
 
     def chunks(
         self, cells: Sequence[BinnedCell], progress: Progress = ignore_progress

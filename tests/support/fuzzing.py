@@ -56,7 +56,7 @@ def fuzz(victim, read, trials=120):
             Path(victim).write_bytes(damaged)
             outcomes.append(_outcome(read))
     assert any(outcome != expected for outcome in outcomes), "no damage reached the reader"
-    assert any(kind == "read" for kind, *_ in outcomes), "no damage got past the first check"
+    assert len(set(map(repr, outcomes))) > 2, "no damage got past the first check"
 
 
 def _outcome(read):

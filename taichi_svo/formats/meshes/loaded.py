@@ -8,15 +8,16 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.mesh import Mesh, Triangles, face_normals
+from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
-from taichi_svo.formats.meshes.normals import Table, mean_normals, vertex_normals
+from taichi_svo.formats.meshes.normals import or_face_normals, vertex_normals
 from taichi_svo.formats.meshes.polygons import triangulate
+from taichi_svo.storage.row_table import RowTable
 
 
 @dataclass
 class LoadedMesh(Mesh):
-    """The attributes are those of `Triangles`, for all faces. A zero normal means none."""
+    """Normals are (n, 3), and zero for none. Colours and UVs are (n, 3, k), by corner."""
 
     name: str
     vertices: Array
@@ -27,13 +28,14 @@ class LoadedMesh(Mesh):
     uvs: Array | None = None
     texture_ids: Array | None = None
     textures: Sequence[Array] = ()
-    _smooth: Table | None = field(default=None, init=False)
+    _smooth: RowTable | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.triangle_count = len(self.faces)
         if not self.triangle_count:
             raise no_faces(self.name)
         check_indices(self.name, self.faces, len(self.vertices))
+        self.vertices = np.ascontiguousarray(self.vertices)  # as kernels take them
         used = np.zeros(len(self.vertices), bool)
         used[self.faces] = True
         self._bounds = Bounds(self.name).add(self.vertices[used])
@@ -45,32 +47,28 @@ class LoadedMesh(Mesh):
 
     def smooth_normals(self, budget: Budget) -> None:
         if self.normals is None:
-            batches = (self.faces[s] for s in spans(self.triangle_count, budget.batch_triangles))
-            corners = ((faces, self.vertices.take(faces, axis=0)) for faces in batches)
-            self._smooth = vertex_normals(corners, len(self.vertices), budget)
+            faces = (self.faces[s] for s in spans(self.triangle_count, budget.batch_triangles))
+            batches = ((indices, PerCorner(self.vertices, indices)) for indices in faces)
+            self._smooth = vertex_normals(batches, len(self.vertices), self.triangle_count, budget)
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
-            faces = self.faces[span]
-            corners = self.vertices.take(faces, axis=0)
-            if not attributes:
-                yield Triangles(corners)
-                continue
-            columns = self.normals, self.colors, self.uvs, self.texture_ids
-            batch = Triangles(corners, *(None if c is None else c[span] for c in columns))
-            if self._smooth is not None:
-                batch.normals = mean_normals(self._smooth.take(faces.reshape(-1)).reshape(-1, 3, 3))
-            yield with_face_normals_for_missing(batch)
+            batch = Triangles(PerCorner(self.vertices, self.faces[span]))
+            if attributes:
+                self._add_attributes(batch, span)
+            yield batch
 
-
-def with_face_normals_for_missing(batch: Triangles) -> Triangles:
-    if batch.normals is not None:
-        x, y, z = batch.normals.T
-        missing = (x == 0) & (y == 0) & (z == 0)
-        if missing.any():
-            batch.normals = batch.normals.copy()
-            batch.normals[missing] = face_normals(batch.corners[missing])
-    return batch
+    def _add_attributes(self, batch: Triangles, span: slice) -> None:
+        if self.normals is not None:
+            batch.normals = or_face_normals(self.normals[span], batch)
+        if self._smooth is not None:
+            batch.corner_normals = self._smooth.per_corner(self.faces[span])
+        if self.colors is not None:
+            batch.colors = PerCorner.of(self.colors[span])
+        if self.uvs is not None:
+            batch.uvs = PerCorner.of(self.uvs[span])
+        if self.texture_ids is not None:
+            batch.texture_ids = self.texture_ids[span]
 
 
 def triangulate_indexed(
@@ -78,7 +76,7 @@ def triangulate_indexed(
 ) -> tuple[Array, Array]:
     """`triangulate` for polygons whose corners are ``indices`` into ``vertices``."""
     check_indices(path, indices, len(vertices))
-    return triangulate(sizes, lambda corners: vertices[indices[corners]])
+    return triangulate(sizes, lambda: vertices[indices])
 
 
 def flat_colors(colors: Array) -> Array:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from taichi_svo.core.colors import untyped_colors
+from taichi_svo.core.colors import UntypedScale
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.formats.meshes.materials import Material, TextureSet, find_file, spellings
 from taichi_svo.formats.numbers import parse_numbers
@@ -63,7 +63,7 @@ def _material(path: Path, statements: dict[str, str], textures: TextureSet) -> M
             values = parse_numbers(path, statements["kd"].partition("#")[0])
             if len(values):
                 rgb = values[:3] if len(values) > 2 else values[[0] * 3]
-                material.color = untyped_colors(rgb).tolist()
+                material.color = UntypedScale().observe(rgb).unit_colors(rgb).tolist()
         except InputError as error:
             warn(f"{error} That material stays white.")
     if name := statements.get("map_kd"):

@@ -1,35 +1,38 @@
-"""Smooth normals for meshes that store none, as tri_convert makes them.
+"""The normals of triangles, and smooth normals for meshes that store none, as tri_convert has.
 
 The weights are from Max, *Weights for Computing Vertex Normals from Facet Normals*, 1999.
 """
 
-import tempfile
-from collections.abc import Iterable
-from typing import Protocol
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.mesh import unit_vectors
+from taichi_svo.core.mesh import PerCorner, Triangles, face_normals, unit_vectors
 from taichi_svo.core.prefetch import prefetched
+from taichi_svo.formats.meshes.kernels import triangles as kernels
+from taichi_svo.runtime.corner_arrays import CornerUploader
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.host import host_device
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bins
-from taichi_svo.storage.records import RandomAccess
-from taichi_svo.storage.spool import Spool, write_all
+from taichi_svo.storage.row_table import RowTable
+from taichi_svo.storage.spool import Spool
 
-_NORMAL = np.dtype(("<f4", 3))
-
-
-class Table(Protocol):
-    def take(self, indices: Array, /) -> Array: ...
+# For fewer triangles, NumPy is done before the kernels have loaded.
+LEAST_FOR_KERNELS = 1 << 19
 
 
-class _InMemory:
-    def __init__(self, rows: Array) -> None:
-        self._rows = rows
-
-    def take(self, indices: Array) -> Array:
-        return self._rows.take(indices, axis=0)
+@contextmanager
+def device_for_mesh(triangle_count: int) -> Iterator[Device | None]:
+    """The host with `kernels.triangles`, if that pays for a mesh of this size."""
+    if triangle_count < LEAST_FOR_KERNELS:
+        yield None
+        return
+    with host_device([kernels.__name__]) as device:
+        yield device
 
 
 def mean_normals(corner_normals: Array) -> Array:
@@ -37,46 +40,103 @@ def mean_normals(corner_normals: Array) -> Array:
     return unit_vectors(corner_normals[:, 0] + corner_normals[:, 1] + corner_normals[:, 2])
 
 
+def triangle_normals(batch: Triangles, mesh_triangles: int) -> Array:
+    """(n, 3) float32: the batch's own, or the mean of its corners', or else those of its faces."""
+    if batch.normals is not None:
+        return batch.normals
+    with device_for_mesh(mesh_triangles) as device:
+        if device:
+            return _found_by_kernel(device, batch)
+    if batch.corner_normals is None:
+        return face_normals(batch.corners)
+    return or_face_normals(mean_normals(batch.corner_normals.expanded()), batch)
+
+
+def or_face_normals(normals: Array, batch: Triangles) -> Array:
+    """``normals``, with those of the faces in place of any that are zero."""
+    x, y, z = normals.T
+    missing = np.flatnonzero((x == 0) & (y == 0) & (z == 0))
+    if len(missing):
+        normals = normals.copy()
+        normals[missing] = face_normals(batch.positions[missing].expanded())
+    return normals
+
+
+def _found_by_kernel(device: Device, batch: Triangles) -> Array:
+    uploader, normals = CornerUploader(Scratch(device)), np.empty((len(batch), 3), np.float32)
+    given = uploader.values("normals", batch.corner_normals or PerCorner(normals))
+    device.launch(
+        kernels.find_normals,
+        **uploader.positions(batch.positions),
+        count=len(batch),
+        has_corner_normals=batch.corner_normals is not None,
+        normal_table=given["table"],
+        normal_indices=given["indices"],
+        normals_indexed=given["indexed"],
+        normals=normals.reshape(-1),
+    )
+    return normals
+
+
 def vertex_normals(
-    batches: Iterable[tuple[Array, Array]], vertex_count: int, budget: Budget
-) -> Table:
-    """Unit normals, from batches of ((n, 3) vertex indices, (n, 3, 3) corner positions)."""
-    window = max(1, budget.file_window // _NORMAL.itemsize)
-    batches = prefetched(batches)
-    if vertex_count <= window:
-        sums = np.zeros((3, vertex_count), np.float32)
-        for faces, corners in batches:
-            _accumulate(sums, faces.reshape(-1), _contributions(corners))
-        return _InMemory(unit_vectors(np.ascontiguousarray(sums.T)))
+    batches: Iterable[tuple[Array, PerCorner]],
+    vertex_count: int,
+    triangle_count: int,
+    budget: Budget,
+) -> RowTable:
+    """Unit normals, from batches of (n, 3) vertex indices with their positions."""
+    table = RowTable(3, np.float32, budget, budget.vertex_bytes).expect(vertex_count)
+    window = max(1, budget.vertex_bytes // 12)  # of vertices whose sums are in memory at once
+    with device_for_mesh(triangle_count) as device:
+        shares: Iterable[tuple[Array, Array]] = (
+            (faces.reshape(-1), _corner_shares(device, Triangles(positions)))
+            for faces, positions in prefetched(batches)
+        )
+        by_window = (
+            _by_window(shares, vertex_count, window, budget) if vertex_count > window else [shares]
+        )
+        for span, window_shares in zip(spans(vertex_count, window), by_window, strict=True):
+            sums = np.zeros((span.stop - span.start, 3), np.float32)
+            for vertices, values in window_shares:
+                _add_shares(device, vertices, values, sums)
+            for part in spans(len(sums), budget.batch_triangles):
+                table.append(unit_vectors(sums[part]))
+    return table
 
+
+def _by_window(
+    shares: Iterable[tuple[Array, Array]], vertex_count: int, window: int, budget: Budget
+) -> Iterator[Iterable[tuple[Array, Array]]]:
+    """The same shares sorted by window, out of core, with vertices counted from its first."""
     bins = Bins(Spool(budget), -(-vertex_count // window), 4, np.int32)
-    for faces, corners in batches:
-        windows, within = np.divmod(faces.reshape(-1), window)
-        rows = np.empty((len(within), 4), np.int32)
-        rows[:, 0], rows[:, 1:] = within, _contributions(corners).T.view(np.int32)
+    for vertices, values in shares:
+        windows = vertices // window
+        rows = np.empty((len(vertices), 4), np.int32)
+        rows[:, 0], rows[:, 1:] = vertices - windows * window, values.view(np.int32)
         bins.add(windows, rows)
-    file = tempfile.TemporaryFile(dir=budget.temp_dir, buffering=0)  # noqa: SIM115
-    for number, span in enumerate(spans(vertex_count, window)):
-        sums = np.zeros((3, span.stop - span.start), np.float32)
-        for rows in bins[number].batches(budget.batch_triangles):
-            _accumulate(sums, rows[:, 0], rows[:, 1:].T.view(np.float32))
-        for part in spans(sums.shape[1], budget.batch_triangles):
-            write_all(file, unit_vectors(np.ascontiguousarray(sums[:, part].T)))
-    return RandomAccess.of_scratch(file, _NORMAL, vertex_count, budget.file_window)
+    for number in range(len(bins.counts)):
+        yield ((rows[:, 0], rows[:, 1:].view(np.float32)) for rows in bins[number].segments())
 
 
-def _accumulate(sums: Array, indices: Array, contributions: Array) -> None:
-    indices = indices.astype(np.intp)
-    for total, values in zip(sums, contributions, strict=True):
-        np.add.at(total, indices, values)
+def _add_shares(device: Device | None, vertices: Array, shares: Array, sums: Array) -> None:
+    if device:
+        indices, values = np.ascontiguousarray(vertices, np.int32), device.upload(shares)
+        device.launch(kernels.add_shares, indices, values, len(indices), sums.reshape(-1))
+        return
+    for axis in range(3):
+        np.add.at(sums.reshape(-1), 3 * vertices.astype(np.intp) + axis, shares[:, axis])
 
 
-def _contributions(corners: Array) -> Array:
-    """(axis, 3 * triangle + corner): the face's normal over the squared edges at the corner.
-
-    In the mesh's own order, so that the sums round alike for any batch size.
-    """
-    a, b, c = np.ascontiguousarray(corners.reshape(-1, 9).T, np.float64).reshape(3, 3, -1)
+def _corner_shares(device: Device | None, batch: Triangles) -> Array:
+    """(3 n, 3): for each corner, its face's normal over the squared edges that meet there."""
+    shares = np.empty((len(batch), 3, 3), np.float32)
+    if device:
+        positions = CornerUploader(Scratch(device)).positions(batch.positions)
+        device.launch(
+            kernels.weigh_corners, **positions, count=len(batch), shares=shares.reshape(-1)
+        )
+        return shares.reshape(-1, 3)
+    a, b, c = np.ascontiguousarray(batch.corners.reshape(-1, 9).T, np.float64).reshape(3, 3, -1)
     edges = b - a, c - b, a - c
     (ux, uy, uz), (vx, vy, vz) = edges[:2]
     normal = np.stack([uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx])
@@ -84,7 +144,6 @@ def _contributions(corners: Array) -> Array:
     products = np.stack([ab * ca, bc * ab, ca * bc])
     products[products == 0] = np.inf
     with np.errstate(all="ignore"):
-        weighted = np.empty((3, len(corners), 3), np.float32)
         for corner, product in enumerate(products):
-            weighted[:, :, corner] = normal * (1 / product)
-    return weighted.reshape(3, -1)
+            shares[:, corner] = (normal * (1 / product)).T
+    return shares.reshape(-1, 3)

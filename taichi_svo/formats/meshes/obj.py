@@ -1,139 +1,187 @@
-"""Wavefront OBJ."""
+"""Wavefront OBJ, streamed."""
 
-import re
-from itertools import repeat
 from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.colors import untyped_colors
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import NO_TEXTURE, unit_vectors
+from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes import mtl
 from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
-from taichi_svo.formats.meshes.loaded import LoadedMesh, triangulate_indexed
+from taichi_svo.formats.meshes.faces import VERTEX, Columns
+from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
+from taichi_svo.formats.meshes.kernels.lines import CORNERS, NUMBERS, TEXT
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials
-from taichi_svo.formats.meshes.normals import mean_normals
-from taichi_svo.formats.numbers import NumberLines, parse_numbers, whole_numbers, word_counts
-from taichi_svo.formats.text import read_text
+from taichi_svo.formats.meshes.scanner import scan
+from taichi_svo.formats.meshes.statements import Dialect, Statements
+from taichi_svo.formats.meshes.text_colors import TextColors
+from taichi_svo.formats.numbers import NumberLines, whole_numbers
 
-_STATEMENT = re.compile(
-    r"^[^\S\n]*(v[tn]?|f|usemtl|mtllib)(?!\S)(.*)", re.MULTILINE | re.IGNORECASE
+_DIALECT = Dialect(
+    {"v": NUMBERS, "vt": NUMBERS, "vn": NUMBERS, "f": CORNERS, "usemtl": TEXT, "mtllib": TEXT},
+    has_comments=True,
+    continues_lines=True,
 )
-_COMMENT = re.compile(r"#.*")
-_CONTINUATION = re.compile(r"^([ \t]*(?:v[tn]?|f)[ \t](?:[^#\n]*\\[ \t]*\n)+)", re.M | re.I)
-_ABSENT = -1
+_V, _VT, _VN, _F, _USEMTL, _MTLLIB = range(len(_DIALECT.roles))
+_MATERIAL = "material"  # 0 for none, or 1 plus the index of its name
 
 
-class _Statements:
-    """The lines of an OBJ that matter, in order."""
-
-    def __init__(self, path: Path) -> None:
-        text = read_text(path)
-        if "\\" in text:
-            text = _CONTINUATION.sub(lambda m: re.sub(r"\\[ \t]*\n", " ", m.group()), text)
-        found = np.array(_STATEMENT.findall(text), object).reshape(-1, 2)
-        self._keywords = np.array(list(map(str.lower, found[:, 0])), "S6")
-        self._rests = found[:, 1]
-
-    def names(self, keyword: bytes) -> list[str]:
-        return list(map(mtl.without_comment, self._rests[self._keywords == keyword]))
-
-    def data(self, keyword: bytes) -> list[str]:
-        lines = self._rests[self._keywords == keyword]
-        return _COMMENT.sub("", "\n".join(lines)).split("\n") if len(lines) else []
-
-    def seen_by_faces(self, keyword: bytes) -> Array:
-        """For each face, how many of these statements precede it."""
-        return np.cumsum(self._keywords == keyword).compress(self._keywords == b"f")
+def read(path: Path, budget: Budget) -> "ObjMesh":
+    return ObjMesh(path, budget)
 
 
-def read(path: Path, budget: Budget) -> LoadedMesh:
-    statements = _Statements(path)
-    face_lines = statements.data(b"f")
-    if not face_lines:
-        raise no_faces(path)
-    sizes = word_counts(face_lines)
-    if sizes[-1] < 3:
-        raise truncated(path, "the last face has fewer than three corners")
-    written = _corner_fields(path, "\n".join(face_lines))
+class _CornerTable:
+    """The ``vt`` or ``vn`` lines. Row 0 is NaN, for corners without one: indices count from 1."""
 
-    def resolved(field: int, keyword: bytes) -> Array:
-        """Zero-based indices. Negative ones count back from the face's own line."""
-        seen = np.repeat(statements.seen_by_faces(keyword), sizes)
-        indices = np.where(written[:, field] < 0, written[:, field] + seen, written[:, field] - 1)
-        return np.where((indices < 0) & (written[:, field] != 0), _ABSENT - 1, indices)
+    def __init__(self, keyword: int, what: str, width: int, budget: Budget) -> None:
+        self.keyword, self.what, self._width = keyword, what, width
+        self.rows = attribute_table(budget, width)
+        self._append(np.full((1, width), np.nan))
+        self._fault: InputError | None = None
+        self._lowest = self._highest = 0  # of the indices that faces name
 
-    def per_corner(field: int, keyword: bytes, what: str, width: int) -> Array | None:
-        lines = statements.data(keyword)
-        indices = resolved(field, keyword)
-        if not lines or (indices == _ABSENT).all():
-            return None
-        check_indices(path, indices[indices != _ABSENT], len(lines), what)
-        values = NumberLines(path, lines, what).columns(0, width, default=0)
+    def add_lines(self, path: Path, statements: Statements) -> None:
+        lines = statements.numbers_after(self.keyword)
+        self._fault = self._fault or next(iter(lines.faults.values()), None)
+        self._append(
+            NumberLines(path, lines.values, lines.lengths, self.what).columns(0, self._width, 0)
+        )
+
+    def note(self, indices: Array) -> None:
+        self._lowest = min(self._lowest, int(indices.min(initial=0)))
+        self._highest = max(self._highest, int(indices.max(initial=0)))
+
+    def is_used(self, path: Path) -> bool:
+        """Faults matter only if it is."""
+        if len(self.rows) == 1 or not (self._lowest or self._highest):
+            return False
+        check_indices(
+            path, np.array([self._lowest, max(self._highest - 1, 0)]), len(self.rows) - 1, self.what
+        )
+        if self._fault:
+            raise self._fault
+        return True
+
+    def _append(self, values: Array) -> None:
         with np.errstate(over="ignore"):
-            table = np.vstack([values, np.full(width, np.nan)]).astype(np.float32)
-        return table[indices[corners]]
+            rows = values.astype(np.float32)
+        self.rows.append(unit_vectors(rows) if self.keyword == _VN else rows)
 
-    vertex_lines = NumberLines(path, statements.data(b"v"), "vertex")
-    vertices, indices = vertex_lines.columns(0, 3), resolved(0, b"v")
-    corners, polygons = triangulate_indexed(path, vertices, sizes, indices)
-    faces = indices[corners]
-    uvs = per_corner(1, b"vt", "texture coordinate", 2)
-    normals = per_corner(2, b"vn", "normal", 3)
-    if normals is not None:
-        normals = mean_normals(unit_vectors(normals.reshape(-1, 3)).reshape(-1, 3, 3))
 
-    textures = TextureSet(path)
-    colors, texture_ids = _material_colors(path, statements, polygons, uvs, textures)
-    colored = vertex_lines.lengths >= 6
-    if colored.any():
+class ObjMesh(IndexedMesh):
+    def __init__(self, path: Path, budget: Budget) -> None:
+        super().__init__(path, budget, position_table(budget))
+        self._path, self._own_colors = path, TextColors(budget)
+        self._uvs = _CornerTable(_VT, "texture coordinate", 2, budget)
+        self._normals = _CornerTable(_VN, "normal", 3, budget)
+        self._libraries: list[str] = []
+        self._material_numbers: dict[str, int] = {}
+        self._material, self._last_size = 0, -1
+        for statements in scan(path, _DIALECT, budget):
+            self._add_faces(statements)  # first, since they count back from their own line
+            self._add_vertices(statements)
+        if self._last_size < 0:
+            raise no_faces(path)
+        if self._last_size < 3:
+            raise truncated(path, "the last face has fewer than three corners")
+        self.complete()
+        self.has_uvs, self.has_normals = self._uvs.is_used(path), self._normals.is_used(path)
+
+        textures = TextureSet(path)
+        materials = mtl.read_materials(
+            path, self._libraries, list(self._material_numbers), textures
+        )
+        self._materials = [m or Material() for m in (None, *materials)] if any(materials) else []
+        self._colors = self._own_colors.table(len(self.positions), keep_gaps=bool(self._materials))
+        self.files, self.textures = textures.files, textures.images
+        self.has_colors = bool(self._materials) or self._colors is not None
+
+    def add_attributes(self, batch: Triangles, columns: Columns) -> None:
+        if self.has_normals:
+            batch.corner_normals = self._normals.rows.per_corner(columns[self._normals.what])
+        if self.has_uvs:
+            batch.uvs = self._uvs.rows.per_corner(columns[self._uvs.what])
+        if self._colors is not None:
+            batch.colors = self._colors.per_corner(columns[VERTEX])
+        if self._materials:
+            numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
+            uvs = batch.uvs.expanded() if batch.uvs else None
+            colors, batch.texture_ids = apply_materials(self._materials, numbers, uvs)
+            if batch.colors:  # a vertex's own colour outranks its material's, but not a texture
+                own = batch.colors.expanded()
+                is_plain = (batch.texture_ids == NO_TEXTURE)[:, None, None]
+                colors = np.where(is_plain & ~np.isnan(own), own, colors)
+            batch.colors = PerCorner.of(colors)
+
+    def _add_vertices(self, statements: Statements) -> None:
+        found, first = statements.numbers_after(_V).checked(), len(self.positions)
+        lines = NumberLines(self._path, found.values, found.lengths, "vertex", first)
+        self.positions.append(lines.columns(0, 3))
         # Seven numbers are x y z r g b a far more often than x y z w r g b.
-        rgb = np.where(colored[:, None], vertex_lines.columns(3, 3, np.nan), np.nan)
-        own = untyped_colors(rgb)[faces]
-        if colors is not None and texture_ids is not None:
-            plain = colored[faces] & (texture_ids == NO_TEXTURE)[:, None]
-            own = np.where(plain[..., None], own, colors)
-        colors = own
-    return LoadedMesh(
-        str(path),
-        vertices,
-        faces,
-        textures.files,
-        normals,
-        colors,
-        uvs,
-        texture_ids,
-        textures.images,
-    )
+        if (is_colored := lines.lengths >= 6).any():
+            self._own_colors.add(first, lines.columns(3, 3, np.nan), is_colored)
+        self._uvs.add_lines(self._path, statements)
+        self._normals.add_lines(self._path, statements)
+
+    def _add_faces(self, statements: Statements) -> None:
+        materials, lines = self._face_materials(statements), statements.numbers_after(_F).checked()
+        if not len(lines.lengths):
+            return
+        sizes = lines.lengths // np.maximum(lines.fields, 1)
+        written = _corner_fields(
+            whole_numbers(self._path, lines.values, "a vertex index"), lines.fields, sizes
+        )
+
+        def counted_from_one(field: int, keyword: int, earlier: int) -> Array:
+            """A negative index counts back from its face's own line; -1 is out of range then."""
+            indices = written[:, field]
+            if indices.min(initial=0) >= 0:
+                return indices
+            seen = earlier + np.cumsum(statements.keywords == keyword)[statements.keywords == _F]
+            forward = indices + np.repeat(seen, sizes) + 1
+            return np.where(indices >= 0, indices, np.where(forward > 0, forward, -1))
+
+        per_corner = {VERTEX: counted_from_one(0, _V, len(self.positions)) - 1}
+        for field, table in zip(
+            range(1, written.shape[1]), (self._uvs, self._normals), strict=False
+        ):
+            indices = counted_from_one(field, table.keyword, len(table.rows) - 1)
+            if indices.any():
+                table.note(indices)
+                per_corner[table.what] = indices
+        self.faces.add(sizes, per_corner, {} if materials is None else {_MATERIAL: materials})
+        self._last_size = int(sizes[-1])
+
+    def _face_materials(self, statements: Statements) -> Array | None:
+        """The material of each face in these lines; None until one has been named."""
+        keywords, numbers = statements.keywords, [self._material]
+        for keyword, text in zip(
+            keywords[keywords >= _USEMTL].tolist(), statements.texts, strict=True
+        ):
+            name = mtl.without_comment(text)
+            if keyword == _MTLLIB:
+                self._libraries.append(name)
+            else:
+                numbers.append(
+                    self._material_numbers.setdefault(name, len(self._material_numbers) + 1)
+                )
+        self._material = numbers[-1]
+        if not self._material:
+            return None
+        materials: Array = np.array(numbers, np.int32)[
+            np.cumsum(keywords == _USEMTL)[keywords == _F]
+        ]
+        return materials
 
 
-def _corner_fields(path: Path, text: str) -> Array:
-    """(corners, 3) vertex, texture and normal indices as written, with 0 for none."""
-    if "/" not in text:
-        values = whole_numbers(path, parse_numbers(path, text), "a vertex index")
-        return np.pad(values[:, None], ((0, 0), (0, 2)))
-    text = re.sub(r"/(?=[/\s]|$)", "/0", text)
-    words = text.split()
-    widths = 1 + np.fromiter(map(str.count, words, repeat("/")), np.int64, len(words))
-    values = whole_numbers(path, parse_numbers(path, text.replace("/", " ")), "a vertex index")
-    if widths.max() > 3 or widths.sum() != len(values):
-        raise InputError(f"{path}: a face corner is not v, v/t, v//n or v/t/n. Export it again.")
-    places = (np.cumsum(widths) - widths)[:, None] + np.arange(3)
-    return np.where(np.arange(3) < widths[:, None], values.take(places, mode="clip"), 0)
-
-
-def _material_colors(
-    path: Path, statements: _Statements, polygons: Array, uvs: Array | None, textures: TextureSet
-) -> tuple[Array | None, Array | None]:
-    uses = statements.names(b"usemtl")
-    names = list(dict.fromkeys(uses))
-    materials = mtl.read_materials(path, statements.names(b"mtllib"), names, textures)
-    if not any(materials):
-        return None, None
-    number_of = {name: number for number, name in enumerate(names, 1)}
-    numbers = np.array([0, *(number_of[name] for name in uses)])
-    table = [material or Material() for material in (None, *materials)]
-    return apply_materials(table, numbers[statements.seen_by_faces(b"usemtl")][polygons], uvs)
+def _corner_fields(values: Array, fields: Array, sizes: Array) -> Array:
+    """(corners, up to 3) vertex, texture and normal indices as written, with 0 for none."""
+    most = max(1, int(fields.max()))
+    if fields.min() == most:
+        return values.reshape(-1, most)
+    widths = np.repeat(fields, sizes)
+    written = np.zeros((len(widths), most), values.dtype)
+    written[np.repeat(np.arange(len(widths)), widths), ranks_in_runs(widths)] = values
+    return written

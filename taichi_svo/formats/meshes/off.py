@@ -1,55 +1,108 @@
-"""Geomview's OFF, with its ST, C and N prefixes."""
+"""Geomview's OFF, with its ST, C and N prefixes, streamed."""
 
 import re
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.colors import untyped_colors
+from taichi_svo.core.colors import UntypedScale
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import unit_vectors
+from taichi_svo.core.mesh import PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes.checks import no_faces, truncated
-from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors, triangulate_indexed
-from taichi_svo.formats.meshes.normals import mean_normals
+from taichi_svo.formats.meshes.faces import VERTEX, Columns
+from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
+from taichi_svo.formats.meshes.loaded import flat_colors
+from taichi_svo.formats.meshes.scanner import scan
+from taichi_svo.formats.meshes.statements import Dialect, Statements
+from taichi_svo.formats.meshes.text_colors import TextColors
 from taichi_svo.formats.numbers import NumberLines
-from taichi_svo.formats.text import read_text
+from taichi_svo.formats.text import decode_block, encode_block, text_blocks
 
 # The keyword is optional, and some exporters put no space after it.
 _HEADER = re.compile(
     r"\s*(?:(ST)?(C)?(N)?OFF\s*)?([0-9]{1,18})\s+([0-9]{1,18})(?![^\s])[ \t]*[0-9]*[ \t]*$",
     re.IGNORECASE | re.MULTILINE,
 )
+_LONGEST_HEADER = 200  # without its comments and white space
+_FACE_COLOR = "face colour"
 
 
-def read(path: Path, budget: Budget) -> LoadedMesh:
-    text = re.sub(r"#.*", "", read_text(path))
-    header = _HEADER.match(text)
-    if header is None:
+def read(path: Path, budget: Budget) -> "OffMesh":
+    return OffMesh(path, budget)
+
+
+def _header_and_body(path: Path, budget: Budget) -> tuple[re.Match[str], Iterator[bytes]]:
+    blocks, text = text_blocks(path, budget.text_block), ""
+    for block in blocks:
+        text = (text + re.sub(r"#.*", "", decode_block(block))).lstrip()
+        if len(text.split(None, _LONGEST_HEADER)) > _LONGEST_HEADER:
+            break
+    if (header := _HEADER.match(text)) is None:
         raise InputError(f"{path}: has no header of a 3-D text OFF. Export the file again.")
-    has_uvs, has_colors, has_normals = map(bool, header.groups()[:3])
-    vertex_count, face_count = int(header[4]), int(header[5])
-    if not face_count:
-        raise no_faces(path)
-    lines = list(filter(str.strip, text[header.end() :].split("\n")))
-    if len(lines) < vertex_count + face_count:
-        raise truncated(path, f"{vertex_count:,} vertices and {face_count:,} faces are announced")
-    vertex_lines = NumberLines(path, lines[:vertex_count], "vertex")
-    face_lines = NumberLines(path, lines[vertex_count : vertex_count + face_count], "face")
-    vertices = vertex_lines.columns(0, 3)
-    sizes, indices = face_lines.counted_lists(0)
-    corners, polygons = triangulate_indexed(path, vertices, sizes, indices)
-    faces = indices[corners]
+    return header, chain([encode_block(text[header.end() :])], blocks)
 
-    normals = colors = uvs = None
-    if has_normals:
-        normals = mean_normals(unit_vectors(vertex_lines.columns(3, 3))[faces])
-    if has_uvs:
-        uvs = vertex_lines.columns(np.maximum(vertex_lines.lengths - 2, 3), 2)[faces]
-    colored_faces = face_lines.lengths >= sizes + 4  # a single number is a colour-map index
-    if has_colors:
-        colors = untyped_colors(vertex_lines.columns(6 if has_normals else 3, 3, np.nan))[faces]
-    elif colored_faces.any():
-        rgb = np.where(colored_faces[:, None], face_lines.columns(sizes + 1, 3, np.nan), np.nan)
-        colors = flat_colors(untyped_colors(rgb)[polygons])
-    return LoadedMesh(str(path), vertices, faces, [path], normals, colors, uvs)
+
+class OffMesh(IndexedMesh):
+    def __init__(self, path: Path, budget: Budget) -> None:
+        super().__init__(path, budget, position_table(budget))
+        header, body = _header_and_body(path, budget)
+        self.has_uvs, self._has_vertex_colors, self.has_normals = map(bool, header.groups()[:3])
+        vertex_count, face_count = int(header[4]), int(header[5])
+        if not face_count:
+            raise no_faces(path)
+        self._path, self._face_scale = path, UntypedScale()
+        self._normals, self._uvs = attribute_table(budget, 3), attribute_table(budget, 2)
+        self._own_colors = TextColors(budget)
+        done = 0  # lines
+        for statements in scan(path, Dialect(has_comments=True), budget, body):
+            vertices_left = max(0, vertex_count - done)
+            lines_left = max(0, vertex_count + face_count - done)  # whatever follows is ignored
+            self._add_vertices(statements.between(0, vertices_left).checked())
+            faces = statements.between(vertices_left, lines_left).checked()
+            self._add_faces(faces, first=max(0, done - vertex_count))
+            done += len(statements.lengths)
+        if done < vertex_count + face_count:
+            raise truncated(
+                path, f"{vertex_count:,} vertices and {face_count:,} faces are announced"
+            )
+        self.complete()
+        self._colors = self._own_colors.table(vertex_count)
+        self.has_colors = self._has_vertex_colors or self.faces.has(_FACE_COLOR)
+
+    def add_attributes(self, batch: Triangles, columns: Columns) -> None:
+        if self.has_normals:
+            batch.corner_normals = self._normals.per_corner(columns[VERTEX])
+        if self.has_uvs:
+            batch.uvs = self._uvs.per_corner(columns[VERTEX])
+        if self._colors is not None:
+            batch.colors = self._colors.per_corner(columns[VERTEX])
+        elif _FACE_COLOR in columns:
+            batch.colors = PerCorner.of(
+                flat_colors(self._face_scale.unit_colors(columns[_FACE_COLOR]))
+            )
+
+    def _add_vertices(self, found: Statements) -> None:
+        first = len(self.positions)
+        lines = NumberLines(self._path, found.values, found.lengths, "vertex", first)
+        self.positions.append(lines.columns(0, 3))
+        if self.has_normals:
+            self._normals.append(unit_vectors(lines.columns(3, 3)))
+        if self.has_uvs:
+            self._uvs.append(lines.columns(np.maximum(lines.lengths - 2, 3), 2))
+        if self._has_vertex_colors:
+            colors = lines.columns(6 if self.has_normals else 3, 3, np.nan)
+            self._own_colors.add(first, colors, np.ones(len(colors), bool))
+
+    def _add_faces(self, found: Statements, first: int) -> None:
+        lines = NumberLines(self._path, found.values, found.lengths, "face", first)
+        sizes, indices = lines.counted_lists(0)
+        is_colored = lines.lengths >= sizes + 4  # a single number is a colour-map index
+        per_face = {}
+        if is_colored.any() and not self._has_vertex_colors:
+            colors = np.where(is_colored[:, None], lines.columns(sizes + 1, 3, np.nan), np.nan)
+            self._face_scale.observe(colors)
+            per_face[_FACE_COLOR] = colors
+        self.faces.add(sizes, {VERTEX: indices}, per_face)

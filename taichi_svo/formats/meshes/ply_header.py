@@ -1,18 +1,27 @@
 """The header of a PLY file, and the numbers that follow it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError, reading
 from taichi_svo.formats.meshes.checks import truncated
-from taichi_svo.formats.numbers import parse_numbers
-from taichi_svo.formats.text import decode, read_text, wide_encoding
+from taichi_svo.formats.meshes.scanner import scan
+from taichi_svo.formats.meshes.statements import Dialect
+from taichi_svo.formats.text import (
+    decode,
+    decode_block,
+    encode_block,
+    text_blocks,
+    wide_encoding,
+)
 from taichi_svo.storage.records import RecordFile
+from taichi_svo.storage.row_table import RowTable
 
 _TYPE_NAMES = {
     "i1": ("char", "int8"),
@@ -61,7 +70,6 @@ class Body:
     path: Path
     size: int
     read: Callable[[int, int], Array]
-    file_offset: int | None  # None for text
 
 
 @dataclass
@@ -71,7 +79,7 @@ class Header:
     body: Body
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path, budget: Budget) -> Header:
     with reading(path), path.open("rb") as file:
         start, size = file.read(_MAX_HEADER_BYTES), path.stat().st_size
     text = decode(start)
@@ -90,17 +98,31 @@ def read_header(path: Path) -> Header:
     elements = _elements(path, lines, _BYTE_ORDERS[form])
 
     if form == "ascii" or end is None:
-        numbers = parse_numbers(path, read_text(path)[text_end.end() :]).view(np.uint8)
-        body = Body(path, len(numbers), lambda first, stop: numbers[first:stop], None)
+        body = _text_body(path, budget)
     else:
         # In a header of bare CRs, a following LF is data.
         offset = end.end() - (end[1] == b"\r\n" and b"\n" not in start[: end.start()])
-        body = Body(path, size - offset, RecordFile(path, "u1", size - offset, offset).read, offset)
+        body = Body(path, size - offset, RecordFile(path, "u1", size - offset, offset).read)
     if sum(element.count * element.least_record_size for element in elements) > body.size:
         counts = ", ".join(f"{element.count:,} {element.name}" for element in elements)
         raise truncated(path, f"it is too short for {counts[:100]}")
     named = (re.match(r"\s*comment\s+texturefile\s+(.+)", line, re.IGNORECASE) for line in lines)
     return Header(elements, [match[1].strip() for match in named if match], body)
+
+
+def _text_body(path: Path, budget: Budget) -> Body:
+    def after_header() -> Iterator[bytes]:
+        # Line ends mean nothing in the body, and a file may well do without them.
+        blocks, text = text_blocks(path, budget.text_block, words_suffice=True), ""
+        while not (end := re.search(_END, text)):
+            text += decode_block(next(blocks))
+        yield encode_block(text[end.end() :] + "\n")
+        yield from blocks
+
+    data = RowTable(1, np.uint8, budget, budget.spool)
+    for statements in scan(path, Dialect(), budget, after_header()):
+        data.append(statements.checked().values.view(np.uint8)[:, None])
+    return Body(path, len(data), lambda first, stop: data.read(slice(first, stop)).reshape(-1))
 
 
 def _elements(path: Path, lines: list[str], byte_order: str) -> list[Element]:

@@ -78,7 +78,7 @@ def _uniform_block(data: Array, element: Element, limit: int) -> Block | None:
             counts = records[:, start - prop.count_type.itemsize : start].view(prop.count_type)
             if (counts != size).any():
                 return None
-            block.sizes[prop.name] = np.full(count, size)
+            block.sizes[prop.name] = np.full(count, size, np.int32)
         values = records[:, start : start + size * prop.stored.itemsize]
         if size > 1:  # as one item a record, which NumPy copies much faster
             values = values.view((np.void, values.shape[1])).copy()

@@ -7,11 +7,11 @@ import numpy as np
 from taichi_svo.core.arrays import Array, ranks_in_runs
 
 
-def triangulate(sizes: Array, points_at: Callable[[Array], Array]) -> tuple[Array, Array]:
+def triangulate(sizes: Array, corner_points: Callable[[], Array]) -> tuple[Array, Array]:
     """((m, 3) corners, (m,) polygon) of the triangles, in the polygons' order.
 
-    Corners are numbered through all polygons, and ``points_at`` gives their positions. A polygon
-    of n corners yields n - 2 triangles or, if some are redundant, fewer.
+    Corners are numbered through all polygons, and ``corner_points`` gives their positions. A
+    polygon of n corners yields n - 2 triangles or, if some are redundant, fewer.
     """
     if (sizes == 3).all():
         return np.arange(3 * len(sizes)).reshape(-1, 3), np.arange(len(sizes))
@@ -25,7 +25,7 @@ def triangulate(sizes: Array, points_at: Callable[[Array], Array]) -> tuple[Arra
 
     # A fan is right exactly if none of its triangles faces against the polygon.
     with np.errstate(all="ignore"):
-        points = points_at(np.arange(sizes.sum())).astype(np.float64)
+        points = corner_points().astype(np.float64)
         a, b, c = points[corners.T]
         areas = np.cross(b - a, c - a)
         normals = np.stack([np.bincount(polygons, area, len(sizes)) for area in areas.T], axis=1)

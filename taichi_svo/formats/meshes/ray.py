@@ -18,10 +18,10 @@ _SHAPE = re.compile(r"#shape_(triangle|polygon)\s+\S+" + _NUMBERS, re.IGNORECASE
 
 def read(path: Path, budget: Budget) -> LoadedMesh:
     text = read_text(path)
-    vertices = NumberLines(path, _VERTEX.findall(text), "vertex").columns(0, 3)
+    vertices = NumberLines.parsed(path, _VERTEX.findall(text), "vertex").columns(0, 3)
     shapes = np.array(_SHAPE.findall(text), object).reshape(-1, 2)
     is_triangle = np.strings.lower(shapes[:, 0].astype(str)) == "triangle"
     lines = np.where(is_triangle, "3" + shapes[:, 1], shapes[:, 1])
-    sizes, indices = NumberLines(path, lines.tolist(), "shape").counted_lists(0)
+    sizes, indices = NumberLines.parsed(path, lines.tolist(), "shape").counted_lists(0)
     corners, _ = triangulate_indexed(path, vertices, sizes, indices)
     return LoadedMesh(str(path), vertices, indices[corners], [path])

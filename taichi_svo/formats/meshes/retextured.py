@@ -8,7 +8,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import NO_TEXTURE, Mesh, Triangles
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles
 from taichi_svo.formats.meshes.materials import read_image
 
 
@@ -34,8 +34,9 @@ class Retextured(Mesh):
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for batch in self._mesh.batches(size, attributes):
             if batch.uvs is not None:
-                mapped = np.asarray(np.isfinite(batch.uvs).all(axis=(1, 2)))
+                mapped = np.asarray(np.isfinite(batch.uvs.expanded()).all(axis=(1, 2)))
                 batch.texture_ids = np.where(mapped, 0, NO_TEXTURE).astype(np.int32)
                 if batch.colors is not None:
-                    batch.colors = np.where(mapped[:, None, None], np.float32(1), batch.colors)
+                    own = batch.colors.expanded()
+                    batch.colors = PerCorner.of(np.where(mapped[:, None, None], np.float32(1), own))
             yield batch

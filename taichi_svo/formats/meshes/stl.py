@@ -1,4 +1,4 @@
-"""STL. The binary form is streamed. Stored normals are ignored, since many are wrong."""
+"""STL, streamed. Stored normals are ignored, since many are wrong."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,16 +9,22 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import reading
-from taichi_svo.core.mesh import Mesh, Triangles
+from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, no_faces, truncated
-from taichi_svo.formats.meshes.loaded import LoadedMesh
+from taichi_svo.formats.meshes.kernels.lines import NOTHING, NUMBERS
+from taichi_svo.formats.meshes.scanner import scan
+from taichi_svo.formats.meshes.statements import Dialect
 from taichi_svo.formats.numbers import NumberLines
-from taichi_svo.formats.text import decode, read_text
+from taichi_svo.formats.text import decode, decode_block, text_blocks
 from taichi_svo.storage.records import RecordFile
+from taichi_svo.storage.row_table import RowTable
 
 _HEADER_BYTES = 84
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
-_VERTEX = re.compile(r"^[^\S\n]*vertex(?!\S)(.*)", re.MULTILINE | re.IGNORECASE)
+_DIALECT = Dialect({"vertex": NUMBERS, "endloop": NOTHING, "endsolid": NOTHING})
+_VERTEX, _END_OF_LOOP, _END_OF_SOLID = range(len(_DIALECT.roles))
+# The same two ends, as some exporters spell them.
+_ANY_END = re.compile(r"^[^\S\n]*end\s?(loop)|end\s?solid", re.MULTILINE | re.IGNORECASE)
 
 
 def read(path: Path, budget: Budget) -> Mesh:
@@ -29,28 +35,18 @@ def read(path: Path, budget: Budget) -> Mesh:
     # Binary files may start with "solid" too, so the size decides first.
     text = decode(start).lower()
     if spare != 0 and "\0" not in text and (text.lstrip().startswith("solid") or "facet" in text):
-        return _read_text(path)
+        return TextStl(path, budget)
     if not 0 <= spare < _FACET.itemsize:
         raise truncated(path, f"{count:,} triangles are announced in {size:,} bytes")
     return BinaryStl(path, count, budget)
 
 
-def _read_text(path: Path) -> LoadedMesh:
-    text = read_text(path).lower()
-    vertices = NumberLines(path, _VERTEX.findall(text), "vertex").columns(0, 3)
-    loops = len(re.findall(r"^\s*end\s?loop", text, re.MULTILINE))
-    if len(vertices) != 3 * loops or not re.search(r"end\s?solid", text[text.rfind("loop") + 1 :]):
-        raise truncated(path, "a facet is incomplete, or 'endsolid' is missing")
-    return LoadedMesh(str(path), vertices, np.arange(len(vertices)).reshape(-1, 3), [path])
-
-
-class BinaryStl(Mesh):
+class _Stl(Mesh):
     def __init__(self, path: Path, count: int, budget: Budget) -> None:
         if not count:
             raise no_faces(path)
         self.name, self.triangle_count = str(path), count
         self.files: Sequence[Path] = [path]
-        self._facets = RecordFile(path, _FACET, count, _HEADER_BYTES)
         self._bounds = Bounds(path)
         for batch in self.batches(budget.batch_triangles, attributes=False):
             self._bounds.add(batch.corners)
@@ -58,6 +54,45 @@ class BinaryStl(Mesh):
     def bounds(self) -> tuple[Array, Array]:
         return self._bounds.low, self._bounds.high
 
+
+class BinaryStl(_Stl):
+    def __init__(self, path: Path, count: int, budget: Budget) -> None:
+        self._facets = RecordFile(path, _FACET, count, _HEADER_BYTES)
+        super().__init__(path, count, budget)
+
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
-            yield Triangles(self._facets.read(span.start, span.stop)["corners"].copy())
+            yield Triangles(
+                PerCorner.of(self._facets.read(span.start, span.stop)["corners"].copy())
+            )
+
+
+class TextStl(_Stl):
+    def __init__(self, path: Path, budget: Budget) -> None:
+        self._points = RowTable(3, np.float64, budget, budget.vertex_bytes)
+        loops, is_ended = 0, False
+        for statements in scan(path, _DIALECT, budget):
+            found = statements.numbers_after(_VERTEX).checked()
+            lines = NumberLines(path, found.values, found.lengths, "vertex", len(self._points))
+            self._points.append(lines.columns(0, 3))
+            loops += int(np.count_nonzero(statements.keywords == _END_OF_LOOP))
+            if len(statements.keywords):
+                is_ended = statements.keywords[-1] == _END_OF_SOLID
+        if len(self._points) != 3 * loops or not is_ended:
+            loops, is_ended = _ends_in_any_spelling(path, budget)
+        if len(self._points) != 3 * loops or not is_ended:
+            raise truncated(path, "a facet is incomplete, or 'endsolid' is missing")
+        super().__init__(path, loops, budget)
+
+    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        for span in spans(self.triangle_count, size):
+            yield Triangles(PerCorner(self._points.read(slice(3 * span.start, 3 * span.stop))))
+
+
+def _ends_in_any_spelling(path: Path, budget: Budget) -> tuple[int, bool]:
+    """The number of loops, and whether a solid ends after the last."""
+    loops, is_ended = 0, False
+    for block in text_blocks(path, budget.text_block):
+        if ends := _ANY_END.findall(decode_block(block)):
+            loops, is_ended = loops + len(ends) - ends.count(""), not ends[-1]
+    return loops, is_ended

@@ -16,9 +16,14 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.grid import Cube
-from taichi_svo.core.mesh import Mesh, Triangles, unit_vectors
+from taichi_svo.core.mesh import Mesh, PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes.checks import Bounds
+from taichi_svo.formats.meshes.kernels.triangles import fill_tridata
+from taichi_svo.formats.meshes.normals import device_for_mesh
 from taichi_svo.formats.text import companion, header_count, read_header, require_size
+from taichi_svo.runtime.corner_arrays import CornerUploader
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.records import RecordFile
 
@@ -107,10 +112,10 @@ class TriMesh(Mesh):
             vectors = self._records.read(span.start, span.stop).reshape(
                 span.stop - span.start, -1, 3
             )
-            batch = Triangles(vectors[:, :3])
+            batch = Triangles(PerCorner.of(vectors[:, :3]))
             if attributes and self.has_colors:
                 batch.normals = unit_vectors(vectors[:, 3])
-                batch.colors = unit_colors(vectors[:, 4:])
+                batch.colors = PerCorner.of(unit_colors(vectors[:, 4:]))
             yield batch
 
 
@@ -118,21 +123,51 @@ def read(path: Path, budget: Budget) -> TriMesh:
     return TriMesh(path, budget)
 
 
-def write(output: Output, cube: Cube, batches: Iterable[Triangles], geometry_only: bool) -> None:
-    """Write triangles whose corners are relative to the cube. A payload needs their normals."""
-    file, count = output.stream(DATA_SUFFIX), 0
-    for batch in batches:
-        floats = GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS
-        rows = file.reserve(4 * floats * len(batch.corners)).view("<f4").reshape(-1, floats)
-        rows[:, :9] = batch.corners.reshape(-1, 9)
-        if not geometry_only:
-            rows[:, 9:12] = batch.normals
-            rows[:, 12:] = 1 if batch.colors is None else batch.colors.reshape(-1, 9)
-        file.advance(rows.nbytes)
-        count += len(rows)
+def write(output: Output, mesh: Mesh, batches: Iterable[Triangles], geometry_only: bool) -> None:
+    """Write a mesh's triangles. A payload needs their ``normals``."""
+    file, cube = output.stream(DATA_SUFFIX), mesh.cube
+    origin, floats = (
+        np.array(cube.origin) - mesh.offset,
+        GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS,
+    )
+    # Without a payload there is too little to do for kernels to make up for their loading.
+    with device_for_mesh(0 if geometry_only else mesh.triangle_count) as device:
+        for batch in batches:
+            records = file.reserve(4 * floats * len(batch)).view("<f4").reshape(-1, floats)
+            if device:
+                _fill_by_kernel(device, batch, origin, records)
+            else:
+                _fill(batch, origin, records)
+            file.advance(records.nbytes)
     file.finish()
     high = tuple(corner + cube.side for corner in cube.origin)
-    output.create().write(Header(count, geometry_only, cube.origin, high).encode())
+    output.create().write(Header(mesh.triangle_count, geometry_only, cube.origin, high).encode())
+
+
+def _fill(batch: Triangles, origin: Array, records: Array) -> None:
+    records[:, :9] = batch.corners.reshape(-1, 9) - np.tile(origin, 3)
+    if batch.normals is not None:
+        records[:, 9:12] = batch.normals
+        records[:, 12:] = batch.colors.expanded().reshape(-1, 9) if batch.colors else 1
+
+
+def _fill_by_kernel(device: Device, batch: Triangles, origin: Array, records: Array) -> None:
+    assert batch.normals is not None
+    uploader = CornerUploader(Scratch(device))
+    colors = uploader.values("colors", batch.colors or PerCorner(batch.normals))
+    device.launch(
+        fill_tridata,
+        **uploader.positions(batch.positions),
+        count=len(batch),
+        origin=origin,
+        normals=device.upload(batch.normals),
+        has_colors=batch.colors is not None,
+        color_table=colors["table"],
+        color_indices=colors["indices"],
+        colors_indexed=colors["indexed"],
+        records=records.reshape(-1),
+        width=records.shape[1],
+    )
 
 
 def _locate(path: Path, header: Header, low: Array, high: Array) -> tuple[Cube, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
+from taichi_svo.kernels.vectors import ivec3, vec3
 from taichi_svo.query.kernels import interpolate, traverse
 from taichi_svo.runtime.decorators import func, kernel, public_func
 from taichi_svo.runtime.device import Device
@@ -69,11 +70,11 @@ class DeviceTree(_Placed):
         """The first voxel on a ray in world coordinates, as a struct with the fields of `Hits`."""
         start, heading = self.to_grid(origin), ti.cast(direction.normalized(), ti.f32)
         distance, voxel, normal = traverse.cast_ray(
-            self._words, self._depth, ti.math.ivec3(0), start, heading, traverse.FARTHEST
+            self._words, self._depth, ivec3(0), start, heading, traverse.FARTHEST
         )
-        result = _Hit(hit=0, distance=ti.math.inf, voxel=ti.math.ivec3(-1))
+        result = _Hit(hit=0, distance=ti.math.inf, voxel=ivec3(-1))
         if distance != traverse.MISS:
-            result = _Hit(1, ti.f32(distance * self.voxel_size), voxel, normal, ti.math.vec3(1))
+            result = _Hit(1, ti.f32(distance * self.voxel_size), voxel, normal, vec3(1))
             if ti.static(self._has_payload):
                 rank = traverse.rank_of(self._words, self._ranks, self._depth, voxel)
                 result.color = traverse.appearance(self._appearances, rank)[0]

@@ -3,6 +3,7 @@
 docs/rendering.md derives the safe radius and the frustum's step. Lengths are in voxels.
 """
 
+from taichi_svo.kernels.vectors import vec3
 from taichi_svo.query.kernels import interpolate
 from taichi_svo.query.kernels.traverse import MISS
 from taichi_svo.rendering.kernels import lighting
@@ -121,7 +122,7 @@ def light_field(
         direction = lighting.pixel_ray(view, pixel % width, pixel // width)
         distance = distances[pixel]
         point, receives = lighting.floor_point(view, direction)
-        normal = ti.math.vec3(0)
+        normal = vec3(0)
         if distance != MISS:
             # A little way back, so that the differences do not reach through a thin wall.
             point = view[EYE, :] + direction * (distance - 1)
@@ -137,7 +138,5 @@ def light_field(
             lit = ti.f32(blocker == MISS)
         light = lighting.backdrop_light(pixel // width / height, lit)
         if distance != MISS:
-            light = lighting.surface_light(
-                view, direction, ti.math.vec3(lighting.CLAY), normal, lit
-            )
+            light = lighting.surface_light(view, direction, vec3(lighting.CLAY), normal, lit)
         lighting.add_light(totals, pixel, earlier_samples, light)

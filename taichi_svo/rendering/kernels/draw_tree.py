@@ -1,5 +1,6 @@
 """One sample for each pixel, by casting rays through the tree."""
 
+from taichi_svo.kernels.vectors import ivec3, vec3
 from taichi_svo.query.kernels import traverse
 from taichi_svo.query.kernels.traverse import FARTHEST, MISS
 from taichi_svo.rendering.kernels import lighting
@@ -30,9 +31,7 @@ def trace_tree(
     for pixel in range(first_pixel, stop_pixel):
         direction = lighting.pixel_ray(view, pixel % width, pixel // width)
         eye = view[EYE, :]
-        distance, voxel, face = traverse.cast_ray(
-            words, depth, ti.math.ivec3(0), eye, direction, FARTHEST
-        )
+        distance, voxel, face = traverse.cast_ray(words, depth, ivec3(0), eye, direction, FARTHEST)
         distances[pixel] = distance
         if distance != MISS:
             signs = ti.cast(face, ti.i32) + 1
@@ -106,7 +105,7 @@ def light_tree(
         place, distance = ti.Vector([pixel % width, pixel // width]), distances[pixel]
         direction = lighting.pixel_ray(view, place[0], place[1])
         point, receives = lighting.floor_point(view, direction)
-        color, normal = ti.math.vec3(lighting.CLAY), ti.math.vec3(0)
+        color, normal = vec3(lighting.CLAY), vec3(0)
         if distance != MISS:
             face = (
                 ti.cast(
@@ -128,9 +127,7 @@ def light_tree(
             receives = normal.dot(view[SUN, :]) > 0
         lit = 1.0
         if shadows and receives:
-            blocker = traverse.cast_ray(
-                words, depth, ti.math.ivec3(0), point, view[SUN, :], FARTHEST
-            )[0]
+            blocker = traverse.cast_ray(words, depth, ivec3(0), point, view[SUN, :], FARTHEST)[0]
             lit = ti.f32(blocker == MISS)
         light = lighting.backdrop_light(place[1] / height, lit)
         if distance != MISS:

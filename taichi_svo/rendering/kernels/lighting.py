@@ -5,6 +5,7 @@ A *view* is a matrix of these rows, in voxels. Light is added up in linear units
 
 from typing import Annotated, Any, TypeAlias
 
+from taichi_svo.kernels.vectors import vec3
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import F32s, I32s, Numbers, Vec3, f32, i32, ti, u1
 from taichi_svo.runtime.target import block_size
@@ -35,18 +36,13 @@ def surface_light(view: View, direction: Vec3, color: Vec3, normal: Vec3, lit: f
     sky = 0.5 + 0.5 * normal.dot(view[UP, :])
     facing = ti.max(-normal.dot(direction), 0)
     gloss = ti.max(normal.dot((view[SUN, :] - direction).normalized()), 0) ** 32
-    light = (
-        sun * ti.math.vec3(0.78, 0.74, 0.68)
-        + sky * ti.math.vec3(0.17, 0.2, 0.25)
-        + 0.05
-        + 0.16 * facing
-    )
+    light = sun * vec3(0.78, 0.74, 0.68) + sky * vec3(0.17, 0.2, 0.25) + 0.05 + 0.16 * facing
     return color * color * light + 0.1 * sun * gloss
 
 
 @func
 def backdrop_light(height_share: f32, lit: f32) -> Vec3:
-    gradient = ti.math.vec3(0.72, 0.77, 0.85) + height_share * ti.math.vec3(0.16, 0.12, 0.06)
+    gradient = vec3(0.72, 0.77, 0.85) + height_share * vec3(0.16, 0.12, 0.06)
     return gradient * (0.55 + 0.45 * lit)
 
 

@@ -78,9 +78,10 @@ class CRuntime:
     def load(self, folder: str, signatures: dict[str, list[str]]) -> dict[str, "SavedKernel"]:
         """Make machine code of the kernels in a saved module, and allocate its fields."""
         module = self._call("ti_load_aot_module", self._handle, os.fsencode(folder))
+        # Kernels of other modules may run meanwhile: each module has a launcher of its own.
         return {
             name: SavedKernel(
-                self, self._call("ti_get_aot_module_kernel", module, name.encode()), kinds
+                self, self._call_at_once("ti_get_aot_module_kernel", module, name.encode()), kinds
             )
             for name, kinds in signatures.items()
         }
@@ -96,9 +97,12 @@ class CRuntime:
         self._call("ti_launch_kernel", self._handle, kernel, len(arguments), arguments)
 
     def _call(self, name: str, *arguments: object) -> Any:
-        library = self._library
         with self._turn:
-            result = getattr(library, name)(*arguments)
+            return self._call_at_once(name, *arguments)
+
+    def _call_at_once(self, name: str, *arguments: object) -> Any:
+        library = self._library
+        result = getattr(library, name)(*arguments)
         if library.ti_get_last_error(None, None):
             message = ctypes.create_string_buffer(1024)
             library.ti_get_last_error(ctypes.byref(c_uint64(len(message))), message)

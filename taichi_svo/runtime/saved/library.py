@@ -5,13 +5,12 @@ import ctypes
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cache
-from threading import Lock, Thread
 
 from taichi_svo.core.errors import BackendError, warn
-from taichi_svo.runtime.saved.bundles import THREADS_VARIABLE, Bundle, Bundles
-from taichi_svo.runtime.saved.c_api import CRuntime, SavedKernel
+from taichi_svo.runtime.saved.bundles import THREADS_VARIABLE, Bundles
+from taichi_svo.runtime.saved.c_api import CRuntime
+from taichi_svo.runtime.saved.loader import Loader
 
 # Taichi's other variables are settings, which only its Python side follows.
 _HARMLESS_VARIABLES = {THREADS_VARIABLE, "TI_ARCH", "TI_LIB_DIR", "TI_SKIP_VERSION_CHECK"}
@@ -19,62 +18,46 @@ _HARMLESS_VARIABLES = {THREADS_VARIABLE, "TI_ARCH", "TI_LIB_DIR", "TI_SKIP_VERSI
 
 class Library:
     def __init__(self) -> None:
-        self._runtime = CRuntime()
-        self._bundles = Bundles(self._runtime.library_path)
-        self._loading = Lock()
-        self.modules: dict[str, dict[str, SavedKernel]] = {}
+        runtime = CRuntime()
+        self._bundles = Bundles(runtime.library_path)
+        self._loader = Loader(runtime, self._bundles)
+        self.modules = self._loader.modules
+        # Neither ending nor forking may catch LLVM at work.
+        atexit.register(self._loader.stop)
+        os.register_at_fork(before=self._loader.stop)
 
     def load_ahead(self, names: Sequence[str]) -> None:
         """Start on the modules that are in the cache, on another thread."""
-
-        def load_quietly() -> None:
-            with suppress(OSError, BackendError):  # `load` will meet it again
-                self._load_cached(names)
-
-        if not self.modules.keys() >= set(names):
-            thread = Thread(target=load_quietly, name="taichi-svo kernels")
-            thread.start()
-            atexit.register(thread.join)
+        self._loader.ask_for(names)
 
     def load(self, names: Sequence[str]) -> bool:
         """Whether the modules are now in `modules`. Those not in the cache are compiled."""
         try:
             if missing := [n for n in names if n not in self.modules and not self._bundles.read(n)]:
                 self._bundles.make(missing)
-            self._load_cached(names)
+            self._loader.wait_for(names)
         except OSError:
             pass  # the cache cannot be written
         except BackendError as error:
             warn(str(error))
         return self.modules.keys() >= set(names)
 
-    def _load_cached(self, names: Sequence[str]) -> None:
-        with self._loading:
-            self._runtime.start()
-            for name in names:
-                if name not in self.modules and (bundle := self._bundles.read(name)):
-                    self.modules[name] = self._unpacked(bundle)
-
-    def _unpacked(self, bundle: Bundle) -> dict[str, SavedKernel]:
-        import tempfile
-
-        # In a folder of its own, because Taichi locks the one that it reads.
-        with tempfile.TemporaryDirectory(dir=self._bundles.folder) as folder:
-            for name, data in bundle["files"].items():
-                with open(os.path.join(folder, name), "wb") as file:
-                    file.write(data)
-            return self._runtime.load(folder, bundle["signatures"])
-
 
 def library_for(arch: str) -> Library | None:
     """None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
-    choice = os.environ.get("TAICHI_SVO_AOT")
     settings = {name for name in os.environ if name.startswith("TI_")} - _HARMLESS_VARIABLES
-    if choice == "0" or (choice != "1" and ("taichi" in sys.modules or settings)):
+    if os.environ.get("TAICHI_SVO_AOT") != "1" and ("taichi" in sys.modules or settings):
         return None
-    if os.environ.get("TAICHI_SVO_STORE") == "portable" or not _has_been_tried_here():
+    if os.environ.get("TAICHI_SVO_STORE") == "portable":
         return None
-    return _library() if arch == "cpu" or (arch == "auto" and not _has_cuda_driver()) else None
+    is_cpu = arch == "cpu" or (arch == "auto" and not _has_cuda_driver())
+    return library_beside_taichi() if is_cpu else None
+
+
+def library_beside_taichi() -> Library | None:
+    """The library wherever it works, whatever else the program does with Taichi."""
+    is_usable = os.environ.get("TAICHI_SVO_AOT") != "0" and _has_been_tried_here()
+    return _library() if is_usable else None
 
 
 def load_ahead(arch: str, names: Sequence[str]) -> None:

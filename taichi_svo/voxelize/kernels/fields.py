@@ -125,13 +125,14 @@ class _SnappedBatch:
         a, b = three_at(self.records, start), three_at(self.records, start + 3)
         c = three_at(self.records, start + 6)
         low, high = voxel_range(a, b, c, shift, self.shape - 1)
+        whole_box = high - low + 1
         low = ti.max(low - self.corner, 0)
         high = ti.min(ti.min(high, self.shape - 1) - self.corner, (1 << REGION_HEIGHT) - 1)
         if self.records[start + _SHIFT] == _SKIPPED:
             high = ti.Vector([-1, -1, -1])
         origin = self.corner << shift
         a, b, c = a - origin, b - origin, c - origin
-        return Triangle(index, a, b, c, shift, low, high)
+        return Triangle(index, a, b, c, shift, low, high, whole_box)
 
 
 @record

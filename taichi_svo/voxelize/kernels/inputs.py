@@ -25,10 +25,11 @@ class RecordBatch:
         a, b = three_at(self.records, start), three_at(self.records, start + 3)
         c = three_at(self.records, start + 6)
         low, high = voxel_range(a, b, c, shift, (1 << self.depth) - 1)
+        whole_box = high - low + 1
         low, high = ti.max(low - self.corner, 0), ti.min(high - self.corner, self.extent - 1)
         origin = self.corner << shift
         a, b, c = a - origin, b - origin, c - origin
-        return Triangle(index, a, b, c, shift, low, high)
+        return Triangle(index, a, b, c, shift, low, high, whole_box)
 
 
 @record

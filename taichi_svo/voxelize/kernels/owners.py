@@ -5,7 +5,8 @@ from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import I32s, IVec3, U64s, i32, ti, u64
 from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
 from taichi_svo.voxelize.kernels.rasterize import rasterize
-from taichi_svo.voxelize.kernels.tiles import for_each_tile
+from taichi_svo.voxelize.kernels.small import rasterize_small_ones
+from taichi_svo.voxelize.kernels.tiles import Chosen, for_each_tile
 
 NO_OWNER = 2**31 - 1
 
@@ -34,6 +35,7 @@ def claim_voxels(
     depth: i32,
     corner: IVec3,
     size: i32,
+    others: I32s,
     large: I32s,
     occupied: U64s,
     brick_starts: I32s,
@@ -46,4 +48,6 @@ def claim_voxels(
     claims = _Claims(
         BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle
     )
-    for_each_tile(RecordBatch(records, width, count, depth, corner, size), large, rasterize, claims)
+    batch = RecordBatch(records, width, count, depth, corner, size)
+    rasterize_small_ones(batch, claims, others)
+    for_each_tile(Chosen(batch, others[0], others), large, rasterize, claims)

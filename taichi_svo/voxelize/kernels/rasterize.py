@@ -32,16 +32,16 @@ steps, and a corner lies at most that far from the region.
 from typing import Protocol
 
 from taichi_svo.kernels.bits import lowest_bit, none_negative
-from taichi_svo.kernels.morton import LOCAL_AXIS_BITS, spread
+from taichi_svo.kernels.morton import next_along, spread
 from taichi_svo.kernels.overlap import EdgeTests, area_normal, edge_tests, edges_of
 from taichi_svo.runtime.decorators import func, record
-from taichi_svo.runtime.language import IVec3, LVec3, Vector, i32, ti, u32, u64
+from taichi_svo.runtime.language import IVec3, LVec3, Vector, i32, i64, ti, u32, u64
 from taichi_svo.voxelize.kernels.layers import plane_through
 from taichi_svo.voxelize.kernels.stencils import (
     U_STRIDE,
     V_STRIDE,
     W_STRIDE,
-    half_plane,
+    half_planes,
     lanes_between,
     reordering_for,
     stencil_at,
@@ -76,6 +76,13 @@ class _Frame:
         return spread(self.first_brick[axis] + bricks) << self.axes[axis]
 
 
+@func
+def _half_plane(term: i64, per_a: i64, per_b: i64, stride_a: int, stride_b: int) -> u64:
+    return half_planes(
+        ti.Vector([term]), ti.Vector([per_a]), ti.Vector([per_b]), stride_a, stride_b
+    )
+
+
 @record
 class _Edges:
     """The edge tests as seen along w, u and v."""
@@ -89,13 +96,13 @@ class _Edges:
         """The stencil of the brick at (u, v, w), for one edge in all three views."""
         per_u, per_v = self.uv.per_i[edge], self.uv.per_j[edge]
         term = per_u * u + per_v * v + self.uv.constant[edge]
-        stencil = half_plane(term, per_u, per_v, U_STRIDE, V_STRIDE)
+        stencil = _half_plane(term, per_u, per_v, U_STRIDE, V_STRIDE)
         per_v, per_w = self.vw.per_i[edge], self.vw.per_j[edge]
         term = per_v * v + per_w * w + self.vw.constant[edge]
-        stencil &= half_plane(term, per_v, per_w, V_STRIDE, W_STRIDE)
+        stencil &= _half_plane(term, per_v, per_w, V_STRIDE, W_STRIDE)
         per_w, per_u = self.wu.per_i[edge], self.wu.per_j[edge]
         term = per_w * w + per_u * u + self.wu.constant[edge]
-        return stencil & half_plane(term, per_u, per_w, U_STRIDE, W_STRIDE)
+        return stencil & _half_plane(term, per_u, per_w, U_STRIDE, W_STRIDE)
 
 
 @func
@@ -160,7 +167,7 @@ def rasterize(triangle: Triangle, tile: Tile, target: BrickTarget) -> None:
                     if stencil != 0:
                         brick = key_u | key_v | frame.key_bits(W, w >> 2)
                         target.add(triangle.index, brick, reordering.as_brick(stencil))
-            key_u = _next_along(frame.axes[U], key_u)
+            key_u = next_along(frame.axes[U], key_u)
 
 
 @func
@@ -217,11 +224,3 @@ def _layers_in_use(words: Vector) -> u32:
     lanes = words[0] | words[1] | words[2] | words[3]
     lanes |= lanes >> (2 * U_STRIDE)
     return ti.u32(lanes | (lanes >> U_STRIDE)) & 0xFFFF
-
-
-@func
-def _next_along(axis: i32, key_bits: i32) -> i32:
-    """Add one to a coordinate that is spread over every third bit."""
-    own_bits = LOCAL_AXIS_BITS << axis
-    # Subtracting the mask adds one and fills the gaps, through which the carry then runs.
-    return (key_bits - own_bits) & own_bits

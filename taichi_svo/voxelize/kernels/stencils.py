@@ -7,13 +7,13 @@ A *stencil* is a brick's mask in a triangle's own axes, with voxel (u, v, w) at 
          u = 3       u = 2       u = 1       u = 0: v = 3  v = 2      v = 1     v = 0, w = 3 ... 0
 
 For example, the voxels with v - w >= 2 are (v, w) = (2, 0), (3, 0) and (3, 1) in every lane, so
-``half_plane(-2, 1, -1, V_STRIDE, W_STRIDE)`` is 0x3100_3100_3100_3100.
+``half_planes([-2], [1], [-1], V_STRIDE, W_STRIDE)`` is 0x3100_3100_3100_3100.
 """
 
 from typing import Any
 
 from taichi_svo.runtime.decorators import func, record, while_translating
-from taichi_svo.runtime.language import Vector, i32, i64, ti, u64
+from taichi_svo.runtime.language import Vector, i32, ti, u64
 
 U_STRIDE, V_STRIDE, W_STRIDE = 16, 4, 1  # from a voxel's bit to that of the next along each axis
 EVERY_LANE = 0x0001_0001_0001_0001  # a product with it copies 16 bits into all lanes
@@ -31,27 +31,30 @@ def _along_third_axis(stride_a: int, stride_b: int) -> int:
 
 
 @func
-def half_plane(term: i64, per_a: i64, per_b: i64, stride_a: int, stride_b: int) -> u64:
-    """The voxels where ``term + per_a * a + per_b * b >= 0``, for any two axes with a before b.
+def half_planes(terms: Vector, per_a: Vector, per_b: Vector, stride_a: int, stride_b: int) -> u64:
+    """The voxels where no ``terms + per_a * a + per_b * b`` is negative, for axes a before b.
 
-    The 16 sums are formed two at a time, one in each half of a word. Each has 2**31 added, so its
-    top bit says whether it is at least zero:
+    The 16 sums of an edge are formed two at a time, one in each half of a word. Each has 2**31
+    added, so its top bit says whether it is at least zero:
 
         bit 63                     bit 31
         [ 2**31 + sum(a + 2, b) ]  [ 2**31 + sum(a, b) ]
 
-    Bounds: the slopes are edges, within 2**25, so they move a sum by less than 2**28. With the term
+    Bounds: the slopes are edges, within 2**25, so they move a sum by less than 2**28. With a term
     clamped to 2**29, neither half can carry into the other.
     """
     ti.static_assert(stride_a > stride_b)
-    biased = ti.min(ti.max(term, -_DECIDED), _DECIDED) + ti.i64(1 << 31)
-    pair = (ti.u64(biased) * ti.u64(_BOTH_HALVES)) + (ti.u64(2 * per_a) << 32)
-    step_a, step_b = ti.u64(per_a) * ti.u64(_BOTH_HALVES), ti.u64(per_b) * ti.u64(_BOTH_HALVES)
+    both, tops = ti.u64(_BOTH_HALVES), ti.u64(_TOP_BITS)
+    biased = ti.cast(ti.min(ti.max(terms, -_DECIDED), _DECIDED) + ti.i64(1 << 31), ti.u64)
+    pairs = biased * both + (ti.cast(2 * per_a, ti.u64) << 32)
+    step_a, step_b = ti.cast(per_a, ti.u64) * both, ti.cast(per_b, ti.u64) * both
     passed = ti.u64(0)
     for b in ti.static(range(4)):
-        passed |= (pair & ti.u64(_TOP_BITS)) >> (31 - stride_b * b)
-        passed |= ((pair + step_a) & ti.u64(_TOP_BITS)) >> (31 - stride_b * b - stride_a)
-        pair += step_b
+        even, odd = tops, tops  # for a = 0 and 2, and for a = 1 and 3
+        for edge in ti.static(range(terms.n)):
+            even, odd = even & pairs[edge], odd & (pairs[edge] + step_a[edge])
+        passed |= (even >> (31 - stride_b * b)) | (odd >> (31 - stride_b * b - stride_a))
+        pairs += step_b
     # The answers for a = 2 and 3 stand 32 bits up. If a is u, that is their place already.
     if ti.static(stride_a != U_STRIDE):
         passed |= passed >> (32 - 2 * stride_a)
@@ -64,6 +67,13 @@ def lanes_between(first: i32, last: i32) -> u64:
     """The lowest bit of each of these lanes. The range must meet [0, 3]."""
     before, after = ti.u64(U_STRIDE * ti.max(first, 0)), ti.u64(U_STRIDE * ti.max(3 - last, 0))
     return (ti.u64(EVERY_LANE) << before) & (ti.u64(EVERY_LANE) >> after)
+
+
+@func
+def box_stencil(last: Vector) -> u64:
+    """The voxels from (0, 0, 0) to ``last``."""
+    lane = (0x1111 >> (V_STRIDE * (3 - last[1]))) * ((2 << last[2]) - 1)
+    return ti.u64(lane) * lanes_between(0, last[0])
 
 
 @func

@@ -9,25 +9,43 @@ from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, IVec3, U64s, i
 from taichi_svo.runtime.target import block_size
 from taichi_svo.voxelize.kernels.inputs import RecordBatch
 from taichi_svo.voxelize.kernels.rasterize import rasterize
+from taichi_svo.voxelize.kernels.small import rasterize_small_ones
 from taichi_svo.voxelize.kernels.stores import BLOCK_BRICKS, SparseStore, Store
-from taichi_svo.voxelize.kernels.tiles import for_each_tile
+from taichi_svo.voxelize.kernels.tiles import Chosen, for_each_tile
 
 SAVED_WITH = SparseStore
 
 
 @kernel
-def mark_voxels(
+def mark_small(
     records: I32s,
     width: i32,
     count: i32,
     depth: i32,
     corner: IVec3,
     size: i32,
+    others: I32s,
+    store: Store,
+) -> None:
+    """Set the voxels of the small triangles in the cube of ``size`` voxels at ``corner``."""
+    rasterize_small_ones(RecordBatch(records, width, count, depth, corner, size), store, others)
+
+
+@kernel
+def mark_others(
+    records: I32s,
+    width: i32,
+    count: i32,
+    depth: i32,
+    corner: IVec3,
+    size: i32,
+    others: I32s,
     large: I32s,
     store: Store,
 ) -> None:
-    """Set the voxels of ``count`` triangles in the cube of ``size`` voxels at ``corner``."""
-    for_each_tile(RecordBatch(records, width, count, depth, corner, size), large, rasterize, store)
+    """The same for the triangles that `mark_small` has left."""
+    batch = RecordBatch(records, width, count, depth, corner, size)
+    for_each_tile(Chosen(batch, others[0], others), large, rasterize, store)
 
 
 @kernel

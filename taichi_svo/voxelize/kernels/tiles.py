@@ -29,6 +29,7 @@ class Triangle:
     shift: i32  # a voxel is 2**shift lattice steps wide
     low: IVec3  # the first and last voxel of its box within the region; low > high if none is
     high: IVec3
+    whole_box: IVec3  # the size of its box in voxels, with what lies outside the region
 
     @func
     def coordinate(self, axis: i32) -> IVec3:
@@ -50,6 +51,19 @@ class Batch(Protocol):
     def count(self) -> i32: ...
 
     def triangle(self, index: i32) -> Triangle: ...
+
+
+@record
+class Chosen:
+    """Some triangles of a batch, as a batch."""
+
+    batch: Batch
+    count: i32
+    listed: I32s  # their indices, from entry 1 on
+
+    @func
+    def triangle(self, index: i32) -> Triangle:
+        return self.batch.triangle(self.listed[1 + index])
 
 
 @while_translating

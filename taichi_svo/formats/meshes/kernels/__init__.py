@@ -1,0 +1,1 @@
+"""Kernels for reading meshes. They use bytes and float64, and run on `runtime.host` alone."""

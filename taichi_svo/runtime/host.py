@@ -1,0 +1,36 @@
+"""The CPU as a device, for kernels that read files. They need bytes and float64, and no GPU."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from threading import RLock
+
+from taichi_svo.runtime.device import Device, SavedDevice
+from taichi_svo.runtime.saved.library import library_beside_taichi, library_for
+
+# Taichi is not thread-safe. Whoever launches kernels holds this.
+kernel_lock = RLock()
+
+
+@contextmanager
+def host_device(modules: Sequence[str]) -> Iterator[Device | None]:
+    """None if Taichi runs on a GPU and there are no saved kernels: NumPy must then do."""
+    with kernel_lock:
+        yield _host_device(modules)
+
+
+def _host_device(modules: Sequence[str]) -> Device | None:
+    library = library_for("cpu") or (library_beside_taichi() if _runs_on_a_gpu() else None)
+    if library and library.load(modules):
+        return SavedDevice(library.modules)
+    from taichi_svo.runtime.start import start_any
+
+    return None if _runs_on_a_gpu() else start_any()
+
+
+def _runs_on_a_gpu() -> bool:
+    if "taichi" not in sys.modules:
+        return False
+    from taichi_svo.runtime import program
+
+    return program.current_runtime() is not None and program.current_arch() != "cpu"

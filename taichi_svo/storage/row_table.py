@@ -1,0 +1,99 @@
+"""Rows that are appended and then gathered by index, such as the vertices of a mesh."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import writing
+from taichi_svo.core.mesh import PerCorner
+from taichi_svo.storage.records import RandomAccess
+from taichi_svo.storage.spool import read_array, write_all
+
+_ROWS_AT_ONCE = 1 << 16
+
+
+class RowTable:
+    """In memory while it fits in ``room`` bytes, and otherwise in an unnamed scratch file."""
+
+    def __init__(self, width: int, dtype: type[np.generic], budget: Budget, room: int) -> None:
+        self._row, self._budget, self._room = np.dtype((dtype, (width,))), budget, room
+        self._rows: Array = np.empty(0, self._row)  # with spare ones at the end
+        self._file: BinaryIO | None = None
+        self._access: RandomAccess | None = None
+        self._count = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __del__(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+    @property
+    def in_memory(self) -> bool:
+        return self._file is None
+
+    def expect(self, count: int) -> "RowTable":
+        """Make room for this many rows in all. No view of the rows may be in use."""
+        if self._file is None and count * self._row.itemsize > self._room:
+            self._file = tempfile.TemporaryFile(dir=self._budget.temp_dir, buffering=0)  # noqa: SIM115
+            self._write(self._rows[: self._count])
+            self._rows = np.empty(0, self._row)
+        elif self._file is None and not self._count:
+            self._rows = np.empty(max(count, len(self._rows)), self._row)
+        elif self._file is None and count > len(self._rows):
+            # In place, so that there never are two copies.
+            self._rows.resize((count + count // 8, *self._row.shape), refcheck=False)
+        return self
+
+    def append(self, rows: Array) -> None:
+        stop = self._count + len(rows)
+        if self._file is not None or stop > len(self._rows):
+            self.expect(stop)
+        if self._file is None:
+            self._rows[self._count : stop] = rows
+        else:
+            self._write(np.ascontiguousarray(rows, self._row.base))
+        self._count = stop
+
+    def read(self, span: slice) -> Array:
+        if self._file is None:
+            return self._rows[span]
+        shape = (span.stop - span.start, *self._row.shape)
+        return read_array(self._file, span.start * self._row.itemsize, shape, self._row.base)
+
+    def batches(self) -> Iterator[Array]:
+        return map(self.read, spans(self._count, _ROWS_AT_ONCE))
+
+    def mapped(self, function: Callable[[Array], Array]) -> "RowTable":
+        """A table of the same kind, with each batch of rows passed through a function."""
+        table = RowTable(self._row.shape[0], self._row.base.type, self._budget, self._room)
+        table.expect(self._count)
+        for rows in self.batches():
+            table.append(function(rows))
+        return table
+
+    def take(self, indices: Array) -> Array:
+        """The rows at ``indices``, which the caller has checked for range."""
+        if self._file is None:
+            return self._rows.take(indices, axis=0)
+        if self._access is None:
+            self._access = RandomAccess.of_scratch(self._file, self._row, self._count, self._room)
+        return self._access.take(indices.reshape(-1)).reshape(*indices.shape, *self._row.shape)
+
+    def per_corner(self, indices: Array) -> PerCorner:
+        """For (n, 3) indices. A table in memory is left to a kernel to gather."""
+        if self._file is not None:
+            return PerCorner.of(self.take(indices))
+        if len(self._rows) > self._count:
+            self._rows = self._rows[: self._count]
+        return PerCorner(self._rows, indices)
+
+    def _write(self, rows: Array) -> None:
+        assert self._file is not None
+        with writing(f"Scratch file in {self._budget.temp_dir or tempfile.gettempdir()}"):
+            write_all(self._file, rows)

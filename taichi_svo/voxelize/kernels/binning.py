@@ -1,0 +1,156 @@
+"""Snap triangles to the lattice, and sort their `triangle_records` into bins by counting.
+
+A thread takes one *group* of consecutive triangles. So it needs no atomics, and a bin keeps the
+order of the mesh.
+"""
+
+from taichi_svo.core.grid import LATTICE_STEPS
+from taichi_svo.kernels.bits import three_at
+from taichi_svo.kernels.corners import Positions, Rows
+from taichi_svo.kernels.morton import local_key
+from taichi_svo.kernels.wide import soft_double
+from taichi_svo.runtime.decorators import func, kernel
+from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, f32, i32, ti, u1
+from taichi_svo.runtime.target import block_size, target_arch
+
+FARTHEST_POINT = 1 << 29  # a point outside the cube is moved in to this
+_SCALE = 3  # `frame` holds the bits of four float64: the cube's corner, and lattice steps a unit
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in a float64's low bits
+
+
+@func
+def _snapped(positions: Positions, row: i32, axis: i32, frame: I64s) -> i32:
+    """``rint((position - corner) * scale)``, with each step rounded as float64 does."""
+    steps = ti.i64(0)
+    if ti.static(target_arch() in ("cpu", "cuda")):
+        offset = positions.coordinate(row, axis) - ti.bit_cast(frame[axis], ti.f64)
+        scaled = offset * ti.bit_cast(frame[_SCALE], ti.f64)
+        limited = ti.select(scaled < FARTHEST_POINT, scaled, FARTHEST_POINT)
+        limited = ti.select(limited > -FARTHEST_POINT, limited, -FARTHEST_POINT)
+        steps = ti.bit_cast(limited + ti.f64(_ROUNDER), ti.i64)
+    else:
+        fraction_bits = ti.select(positions.are_doubles, 52, 23)
+        exponent_bits = ti.select(positions.are_doubles, 11, 8)
+        position = soft_double(positions.bits(row, axis), fraction_bits, exponent_bits)
+        offset = position.minus(soft_double(frame[axis], 52, 11))
+        steps = offset.times(soft_double(frame[_SCALE], 52, 11)).nearest_integer()
+        steps = ti.min(ti.max(steps, -FARTHEST_POINT), FARTHEST_POINT)
+    return ti.i32(steps)
+
+
+@func
+def covered_steps(a: IVec3, b: IVec3, c: IVec3) -> f32:
+    """A triangle's largest area as seen along an axis, in square lattice steps."""
+    return 0.5 * ti.abs(ti.cast(b - a, ti.f32).cross(ti.cast(c - a, ti.f32))).max()
+
+
+@kernel
+def snap_triangles(
+    table: I32s,
+    indices: I32s,
+    indexed: Flag,
+    are_doubles: Flag,
+    count: i32,
+    group_size: i32,
+    frame: I64s,
+    keep_outside: Flag,
+    records: I32s,
+    width: i32,
+    areas: F32s,
+) -> None:
+    """Fill in the records' points, and sum `covered_steps` for each group.
+
+    Unless ``keep_outside``, a point outside the cube is so only by rounding, and is moved onto it.
+    """
+    positions, rows = Positions(table, are_doubles), Rows(indices, indexed)
+    ti.loop_config(block_dim=block_size(1))
+    for group in range((count + group_size - 1) // group_size):
+        reach, area = keep_outside * FARTHEST_POINT, 0.0
+        for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
+            start = triangle * width
+            for corner in range(3):
+                row = rows.of(3 * triangle + corner)
+                for axis in range(3):
+                    steps = _snapped(positions, row, axis, frame)
+                    records[start + 3 * corner + axis] = ti.min(
+                        ti.max(steps, -reach), LATTICE_STEPS + reach
+                    )
+            a, b = three_at(records, start), three_at(records, start + 3)
+            area += covered_steps(a, b, three_at(records, start + 6))
+        areas[group] = area
+
+
+@func
+def _may_touch(a: IVec3, b: IVec3, c: IVec3, half: i32) -> u1:
+    """Whether a triangle may meet the cube that reaches ``half`` from the origin.
+
+    The separating-axis test. Its axes are exact, and its floats err by far less than the margin of
+    a few steps, so no overlap is lost; the rasterizer decides exactly.
+    """
+    normal = ti.cast(ti.cast(b - a, ti.i64).cross(ti.cast(c - a, ti.i64)), ti.f32)
+    start, end, other = ti.cast(a, ti.f32), ti.cast(b, ti.f32), ti.cast(c, ti.f32)
+    reach = ti.f32(half + 16)
+    apart = ti.abs(normal.dot(start)) > reach * ti.abs(normal).sum()
+    for _ in range(3):
+        edge = end - start
+        # For the view along each axis: how far inside this edge the origin lies, and the cube goes.
+        inside = ti.select(normal < 0, -1.0, 1.0) * start.cross(edge)
+        apart |= (inside + reach * (ti.abs(edge).yzx + ti.abs(edge).zxy)).min() < 0
+        start, end, other = end, other, start
+    return not apart
+
+
+@kernel
+def sort_into_bins(
+    records: I32s,
+    width: i32,
+    first: i32,
+    count: i32,
+    group_size: i32,
+    shift: i32,
+    first_bin: IVec3,
+    levels: i32,
+    axes: IVec3,
+    places: I32s,
+    copying: Flag,
+    sorted_records: I32s,
+) -> None:
+    """Run twice: first it counts into ``places``, and once those are scanned it is ``copying``.
+
+    ``places`` has an entry for each bin and group, by bin. A bin is ``2**shift`` lattice steps
+    wide, and there are ``2**levels`` a side. ``axes`` is 0 for an axis that is ignored, else 1.
+    """
+    ti.loop_config(block_dim=block_size(1))
+    for group in range((count + group_size - 1) // group_size):
+        groups, last_bin = (count + group_size - 1) // group_size, (1 << levels) - 1
+        for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
+            start = (first + triangle) * width
+            a, b = three_at(records, start) * axes, three_at(records, start + 3) * axes
+            c = three_at(records, start + 6) * axes
+            # The cube's far side falls into the last bin.
+            low = ti.min(ti.max((ti.min(a, b, c) >> shift) - first_bin, 0), last_bin)
+            high = ti.min(ti.max((ti.max(a, b, c) >> shift) - first_bin, 0), last_bin)
+            at, is_alone = low, (high - low).max() == 0
+            while at[2] <= high[2]:
+                touches = is_alone
+                if not is_alone:
+                    half = 1 << (shift - 1)
+                    centre = ((at + first_bin) << shift) + half
+                    touches = _may_touch(a - centre, b - centre, c - centre, half)
+                if touches:
+                    entry = local_key(at[0], at[1], at[2]) * groups + group
+                    place = places[entry]
+                    places[entry] = place + 1
+                    for word in range(width * copying):
+                        sorted_records[place * width + word] = records[start + word]
+                at = _next_in_box(at, low, high)
+
+
+@func
+def _next_in_box(at: IVec3, low: IVec3, high: IVec3) -> IVec3:
+    """Count through a box with x fastest. After its last cell, z is beyond it."""
+    x_wraps = at[0] == high[0]
+    y_wraps = x_wraps & (at[1] == high[1])
+    x = ti.select(x_wraps, low[0], at[0] + 1)
+    y = ti.select(y_wraps, low[1], at[1] + ti.i32(x_wraps))
+    return ti.Vector([x, y, at[2] + ti.i32(y_wraps)])

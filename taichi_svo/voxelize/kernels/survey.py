@@ -1,0 +1,67 @@
+"""What solids and clipped grids must know of the snapped triangles."""
+
+from taichi_svo.core.grid import LATTICE_STEPS
+from taichi_svo.kernels.bits import three_at
+from taichi_svo.runtime.decorators import func, kernel
+from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, U64s, i32, ti, u64
+from taichi_svo.runtime.target import block_size
+
+INSIDE, CUT, OUTSIDE = range(3)
+_MIX = (0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9)
+
+
+@func
+def _scrambled(value: u64) -> u64:
+    mixed = (value ^ (value >> 31)) * ti.u64(_MIX[0])
+    return (mixed ^ (mixed >> 29)) * ti.u64(_MIX[1])
+
+
+@func
+def _point_hash(point: IVec3) -> u64:
+    x, y, z = ti.cast(point, ti.u64)
+    return _scrambled(x * ti.u64(_MIX[0]) + y * ti.u64(_MIX[1]) + z * ti.u64(_MIX[2]))
+
+
+@kernel
+def measure_solid(
+    records: I32s, width: i32, count: i32, group_size: i32, boundaries: U64s, volumes: F32s
+) -> None:
+    """For each group of triangles, its share of two sums over the mesh.
+
+    ``boundaries`` add up to 0 modulo 2**64 if every edge meets its reverse, and ``volumes`` to what
+    a closed mesh holds, in cubic lattice steps.
+    """
+    ti.loop_config(block_dim=block_size(1))
+    for group in range((count + group_size - 1) // group_size):
+        boundary, volume = ti.u64(0), 0.0
+        for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
+            a, b = three_at(records, triangle * width), three_at(records, triangle * width + 3)
+            c = three_at(records, triangle * width + 6)
+            start, end, other = _point_hash(a), _point_hash(b), _point_hash(c)
+            for _ in range(3):
+                boundary += _scrambled(start + ti.u64(3) * end) - _scrambled(
+                    end + ti.u64(3) * start
+                )
+                start, end, other = end, other, start
+            shadow = ti.cast((b - a).xy, ti.f32).cross(ti.cast((c - a).xy, ti.f32)) / 2
+            volume += shadow * ti.f32(a.z + b.z + c.z) / 3
+        boundaries[group], volumes[group] = boundary, volume
+
+
+@kernel
+def locate_triangles(records: I32s, width: i32, count: i32, solid: Flag, places: I32s) -> None:
+    """INSIDE the cube, OUTSIDE beyond one of its sides, or else to be CUT.
+
+    What lies under the cube counts for a solid, and so is CUT too.
+    """
+    ti.loop_config(block_dim=block_size(1024))
+    for triangle in range(count):
+        a, b = three_at(records, triangle * width), three_at(records, triangle * width + 3)
+        c = three_at(records, triangle * width + 6)
+        low, high = ti.min(a, b, c), ti.max(a, b, c)
+        place = CUT
+        if (low.min() >= 0) & (high.max() <= LATTICE_STEPS):
+            place = INSIDE
+        elif (low.max() > LATTICE_STEPS) | (ti.min(high.x, high.y, high.z * (1 - solid)) < 0):
+            place = OUTSIDE
+        places[triangle] = place
