@@ -19,9 +19,9 @@ def _run() -> None:
     words = [word for argument in sys.argv[1:] for word in argument.split("=")]
     if words[:1] == ["build"] and _NOT_ON_THIS_CPU.isdisjoint(words):
         taichi_svo.preload("cpu" if "cpu" in words else "auto")
-    from .app import app
+    from .commands import make_app
 
-    app(prog_name="taichi-svo")
+    make_app(*sys.argv[1:2])(prog_name="taichi-svo")
 
 
 def _drop_in(name: str) -> None:

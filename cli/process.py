@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 _START_UP_SECONDS = 1.5  # which make many objects and little garbage
+_SWITCH_SECONDS = 2e-4  # or the thread that loads kernels waits 5 ms after each system call
 
 
 def run_and_exit(command: Callable[[], object]) -> NoReturn:
@@ -19,6 +20,7 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
     collector.daemon = True
     collector.start()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin beside ours
+    sys.setswitchinterval(_SWITCH_SECONDS)
     status = 0
     try:
         command()

@@ -5,18 +5,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from taichi_svo.api.tree import Tree
-from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_arch, checked_progress
+from taichi_svo.core.arguments import (
+    DEFAULT_GRID_SIZE,
+    DEFAULT_MEMORY_LIMIT,
+    PathLike,
+    check_arch,
+    checked_progress,
+)
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.options import Arch, BuildOptions, MemoryLimit, TempDir
 from taichi_svo.formats import table
-from taichi_svo.pipeline import inputs, local
+from taichi_svo.pipeline import forecast, inputs, local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import as_asked
-from taichi_svo.runtime.saved.library import load_ahead
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -83,17 +88,19 @@ def _from_mesh(
     context: BuildContext, options: BuildOptions, source: Any, cluster: "Cluster | None"
 ) -> _Built:
     context.progress("read", 0.0)
+    if not cluster and (path := inputs.input_path(source)):
+        forecast.load_for_file(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
     mesh = inputs.open_mesh(source, context.budget, options.texture)
     context.protect(mesh.files)
     settings = VoxelizeSettings.for_mesh(mesh, options)
     if not cluster:
         modules = [*settings.binning_modules, *local.kernel_modules(context, settings)]
-        load_ahead(context.arch, modules)
+        forecast.load_modules(context.arch, modules, settings.layout.grid.size, mesh.triangle_count)
     in_memory = context.tree_in_memory(settings.layout, mesh.files)
 
     context.check_room(settings.layout, 0)
     context.progress("partition", 0.0)
-    spool = cluster.spool if cluster else Spool(context.budget)
+    spool = cluster.spool if cluster else Spool(context.budget.times(2))
     # On a cluster, the back end that was named is that of the workers.
     with device_for(None if cluster else context.arch, settings.binning_modules) as device:
         binned = bin_mesh(device, mesh, settings, context.budget, spool, context.progress)

@@ -1,6 +1,13 @@
 """`preload`, apart from the rest so that it can run before NumPy is imported."""
 
 from taichi_svo.runtime.saved.library import load_ahead
+from taichi_svo.runtime.saved.loader import KernelName
+
+_ALWAYS_NEEDED = (
+    KernelName("taichi_svo.voxelize.kernels.binning", "snap_triangles"),
+    KernelName("taichi_svo.voxelize.kernels.surface", "count_bricks"),
+    KernelName("taichi_svo.voxelize.kernels.surface", "extract_bricks"),
+)
 
 
 def preload(arch: str = "auto") -> None:
@@ -10,4 +17,4 @@ def preload(arch: str = "auto") -> None:
 
     >>> taichi_svo.preload()
     """
-    load_ahead(arch, [f"taichi_svo.voxelize.kernels.{name}" for name in ("binning", "surface")])
+    load_ahead(arch, _ALWAYS_NEEDED)

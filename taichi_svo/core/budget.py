@@ -37,6 +37,10 @@ class Budget:
             return Budget(self.total, outputs[0].absolute().parent)
         return self
 
+    def times(self, factor: float) -> "Budget":
+        """For a stage that gets more or less than the usual shares."""
+        return Budget(int(self.total * factor), self.temp_dir)
+
     def require(self, what: str, size: int) -> None:
         """Refuse something that has to be in memory whole, and does not fit."""
         if size > self.total:
@@ -82,8 +86,8 @@ class Budget:
 
     @property
     def batch_triangles(self) -> int:
-        """Triangles handled at once. Beyond the cap they would only fall out of the cache."""
-        return min(1 << 15, max(1, self.total // 4096))
+        """Triangles handled at once. Fewer than the cap leave too little for each thread."""
+        return min(1 << 17, max(1, self.total // 4096))
 
     def chunk_voxels(self, payload: bool) -> int:
         """Voxels in one chunk, with its records both in the making and being written."""

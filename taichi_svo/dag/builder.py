@@ -1,7 +1,10 @@
 """Build a DAG from chunks: for a file, for queries, or as one task's share on a cluster."""
 
+from functools import partial
+
 import numpy as np
 
+from taichi_svo.core.background import Background
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT
@@ -24,15 +27,22 @@ class DagBuilder:
         self._device, self._depth, self._budget = device, depth, budget
         resources = Resources(device, budget, spool or Spool(budget))
         self._reducer = Reducer(resources, BRICK_HEIGHT, depth)
+        self._background = Background(4 * budget.batch_nodes) if device.is_thread_safe else None
 
     def add(self, chunk: Chunk) -> None:
         """Chunks come in Morton order, on the host, with or without solid spans."""
         spans = chunk.solid_spans
         spans = np.zeros(len(chunk.keys), np.int32) if spans is None else spans
-        self._reducer.add(Entries(chunk.keys, chunk.masks, spans))
+        reduce = partial(self._reducer.add, Entries(chunk.keys, chunk.masks, spans))
+        if self._background:
+            self._background.submit(reduce, len(spans))
+        else:
+            reduce()
 
     def generations(self) -> list[Generation]:
         """End the building, and leave `write_dag` to the caller."""
+        if self._background:
+            self._background.finish()
         return self._reducer.finish()
 
     def write(self, write: Write) -> Counts:

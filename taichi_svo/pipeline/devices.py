@@ -29,8 +29,8 @@ def device_for(arch: str | None, modules: Sequence[str] | None = None) -> Iterat
 
 
 def _checked_device(arch: str | None, modules: Sequence[str] | None) -> Device:
-    if modules is not None and (library := library_for(arch or "cpu")) and library.load(modules):
-        return SavedDevice(library.modules)
+    if modules is not None and (library := library_for(arch or "cpu")) and library.open(modules):
+        return SavedDevice(library)
     from taichi_svo.runtime.start import start, start_any
 
     device = start(arch) if arch else start_any()

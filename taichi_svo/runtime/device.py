@@ -4,7 +4,7 @@ On the CPU the arrays are NumPy's, which kernels use in place. On a GPU they are
 may be longer than asked for, so every kernel takes its counts as arguments. All are flat.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -16,6 +16,8 @@ from taichi_svo.runtime import kernels
 from taichi_svo.runtime.decorators import Kernel
 from taichi_svo.runtime.guard import MappingGuard
 from taichi_svo.runtime.language import I32s, ti
+from taichi_svo.runtime.saved.library import Library
+from taichi_svo.runtime.saved.loader import KernelName
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,6 +29,8 @@ _MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte o
 
 class Device:
     """One Taichi runtime, with whatever this package keeps alive in it."""
+
+    is_thread_safe = False  # whether two stages may launch from threads of their own
 
     def __init__(self, arch: str, sparse: bool) -> None:
         self.arch = arch
@@ -110,13 +114,16 @@ class Device:
 class SavedDevice(Device):
     """The CPU, with kernels that were compiled ahead of time. It needs no Taichi program."""
 
-    def __init__(self, modules: Mapping[str, Mapping[str, Callable[..., None]]]) -> None:
+    is_thread_safe = True
+
+    def __init__(self, library: Library) -> None:
         super().__init__("cpu", sparse=True)
-        self._modules = modules
+        self._library = library
 
     def launch(self, kernel: Kernel[P, R], /, *arguments: P.args, **keywords: P.kwargs) -> R:
-        saved = self._modules[kernel.module][kernel.name]
-        return cast(R, saved(*kernel.in_order(*arguments, **keywords)))
+        saved = self._library.kernel(KernelName(kernel.module, kernel.name))
+        saved(*kernel.in_order(*arguments, **keywords))
+        return cast(R, None)
 
     def resident(self, make: Callable[[], R]) -> R:
         """Only a placeholder: the fields are built into the saved kernels."""

@@ -21,8 +21,8 @@ def host_device(modules: Sequence[str]) -> Iterator[Device | None]:
 
 def _host_device(modules: Sequence[str]) -> Device | None:
     library = library_for("cpu") or (library_beside_taichi() if _runs_on_a_gpu() else None)
-    if library and library.load(modules):
-        return SavedDevice(library.modules)
+    if library and library.open(modules):
+        return SavedDevice(library)
     from taichi_svo.runtime.start import start_any
 
     return None if _runs_on_a_gpu() else start_any()

@@ -27,8 +27,11 @@ class DeviceBatch:
     first_triangle: int = 0  # its place in the bin or the mesh
 
     def on_host(self, device: Device) -> Array:
-        """(count, width), in an array of its own."""
-        words = device.download(self.records, self.count * self.width, np.int32)
+        """(count, width). On the CPU these are the records themselves."""
+        size = self.count * self.width
+        words = (
+            self.records[:size] if device.is_cpu else device.download(self.records, size, np.int32)
+        )
         return words.reshape(self.count, self.width)
 
 
@@ -50,7 +53,7 @@ class RegionArguments(TypedDict):
 
 class TriangleFeed:
     def __init__(self, device: Device, depth: int, budget: Budget) -> None:
-        self._scratch, self._depth = Scratch(device), depth
+        self.scratch, self._depth = Scratch(device), depth
         self._batch_size = budget.batch_triangles
         # A bin that fits one batch stays on the device for the passes that follow.
         self._whole_bin: tuple[Bin, DeviceBatch] | None = None
@@ -63,7 +66,7 @@ class TriangleFeed:
         # Shading passes over all voxels for each batch, so its batches are larger.
         size = self._batch_size * (1 if triangles.width == GEOMETRY_WIDTH else 4)
         for records in triangles.batches(size):
-            uploaded = self._scratch.upload("records", records)
+            uploaded = self.scratch.upload("records", records)
             batch = DeviceBatch(uploaded, triangles.width, len(records), first)
             self._whole_bin = (triangles, batch) if batch.count == triangles.count else None
             yield batch
@@ -84,4 +87,4 @@ class TriangleFeed:
 
     def list_for(self, name: str, batch: DeviceBatch) -> I32s:
         """Scratch in which a kernel lists some of the triangles, after their number."""
-        return self._scratch.ints(name, batch.count + 1)
+        return self.scratch.ints(name, batch.count + 1)

@@ -46,9 +46,9 @@ class Snapper:
         self.covered_steps = 0.0  # summed over all batches, as `kernels.binning` defines them
 
     def records(self, batch: Triangles, first_number: int) -> DeviceBatch:
-        """Valid until the next call. If the frame clips, points may lie outside the cube."""
+        """On a GPU, valid until the next call. If the frame clips, points may be out of range."""
         device, count = self._device, len(batch)
-        records = self._scratch.ints("records", count * self._width)
+        records = self._scratch.stand_in("records", np.empty(count * self._width, np.int32))
         group_size = group_size_for(device, count)
         groups = -(-count // group_size)
         areas = self._scratch.get("areas", groups, np.float32)

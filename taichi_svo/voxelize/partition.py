@@ -5,7 +5,7 @@ their turn comes, so the cost follows the occupied cells and never the whole gri
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Partitioner:
 
     def nested_spool(self) -> Spool:
         """A smaller one, since each level of splitting holds one."""
-        return Spool(replace(self.budget, total=self.budget.total // 4))
+        return Spool(self.budget.times(1 / 4))
 
     def partitions(self, binned: BinnedCell) -> Iterator[tuple[BinnedCell, float]]:
         """The partitions of a cell in Morton order, each with its share of the cell."""

@@ -11,12 +11,16 @@ from taichi_svo.core.stream import Layout
 from taichi_svo.voxelize import triangle_records
 from taichi_svo.voxelize.kernels import attributes, binning, owners, shading, solid, surface, survey
 
+# With fewer triangles, the short path saves less time than its kernels take to load.
+LEAST_FOR_SHORT_PATH = 1 << 18
+
 
 @dataclass(frozen=True)
 class VoxelizeSettings:
     layout: Layout
     options: TreeOptions
     textures: Sequence[Array] = ()
+    has_short_path: bool = True  # for small triangles; it changes no voxel
 
     @classmethod
     def for_mesh(cls, mesh: Mesh, options: TreeOptions) -> "VoxelizeSettings":
@@ -26,7 +30,8 @@ class VoxelizeSettings:
         layout = Layout(options.placement.grid(mesh.cube), channels, bool(options.levels))
         textures = mesh.textures if payload and options.color_mode == "model" else ()
         # A build's other options, such as its callback, could not be sent to a cluster.
-        return cls(layout, TreeOptions(**options.keywords()), textures)
+        own_options = TreeOptions(**options.keywords())
+        return cls(layout, own_options, textures, mesh.triangle_count >= LEAST_FOR_SHORT_PATH)
 
     @property
     def needs_owners(self) -> bool:

@@ -9,12 +9,18 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
-from taichi_svo.voxelize.feed import TriangleFeed
-from taichi_svo.voxelize.kernels.owners import NO_OWNER, claim_voxels
+from taichi_svo.voxelize.feed import DeviceBatch, TriangleFeed
+from taichi_svo.voxelize.kernels.owners import NO_OWNER, claim_others, claim_small
 from taichi_svo.voxelize.kernels.shading import shade_voxels
+from taichi_svo.voxelize.paths import PathArguments, rasterize_bin
 from taichi_svo.voxelize.settings import VoxelizeSettings
-from taichi_svo.voxelize.surface import Surface
+from taichi_svo.voxelize.surface import Surface, TableArguments
 from taichi_svo.voxelize.textures import Atlas
+
+
+class _ClaimArguments(TableArguments):
+    owners: I32s
+    first_triangle: int
 
 
 class Shader:
@@ -57,16 +63,20 @@ class Shader:
 
     def _owners(self, surface: Surface, triangles: Bin) -> I32s:
         """Places in the bin. That keeps the mesh's order, so the lowest is the first triangle."""
-        cell = surface.chunk.cell
         owners = self._scratch.filled("owners", surface.chunk.voxel_count, NO_OWNER)
-        for batch in self._feed.batches(triangles):
-            self._device.launch(
-                claim_voxels,
-                **self._feed.region(batch, cell.corner, 1 << cell.height),
-                others=self._feed.list_for("others", batch),
-                large=self._feed.list_for("large", batch),
-                **surface.table,
-                owners=owners,
-                first_triangle=batch.first_triangle,
+
+        def claims(batch: DeviceBatch) -> _ClaimArguments:
+            return _ClaimArguments(
+                **surface.table, owners=owners, first_triangle=batch.first_triangle
             )
+
+        def short(batch: DeviceBatch, arguments: PathArguments) -> None:
+            self._device.launch(claim_small, **arguments, **claims(batch))
+
+        def general(batch: DeviceBatch, arguments: PathArguments) -> None:
+            large = self._feed.list_for("large", batch)
+            self._device.launch(claim_others, **arguments, **claims(batch), large=large)
+
+        first = short if self._settings.has_short_path else None
+        rasterize_bin(self._feed, surface.chunk.cell, triangles, first, general)
         return owners

@@ -13,7 +13,7 @@ from taichi_svo.runtime.device_chunk import DeviceChunk
 from taichi_svo.runtime.language import I32s, U64s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
-from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.voxelize.feed import DeviceBatch, TriangleFeed
 from taichi_svo.voxelize.kernels.stores import PortableStore, SparseStore, Store
 from taichi_svo.voxelize.kernels.surface import (
     count_bricks,
@@ -21,6 +21,7 @@ from taichi_svo.voxelize.kernels.surface import (
     mark_others,
     mark_small,
 )
+from taichi_svo.voxelize.paths import PathArguments, rasterize_bin
 
 _GROUP_BLOCKS_ON_CPU = 64  # that one thread reads of the store; on a GPU it reads one
 
@@ -43,9 +44,12 @@ class Surface:
 
 
 class SurfaceVoxelizer:
-    def __init__(self, device: Device, feed: TriangleFeed, max_voxels: int) -> None:
+    def __init__(
+        self, device: Device, feed: TriangleFeed, max_voxels: int, has_short_path: bool
+    ) -> None:
         self._device, self._feed, self._max_voxels = device, feed, max_voxels
         self._scratch = Scratch(device)
+        self._short_path = self._mark_small if has_short_path else None
         self._store: Store = (
             device.resident(SparseStore) if device.sparse else device.resident(PortableStore)
         )
@@ -53,19 +57,19 @@ class SurfaceVoxelizer:
     def surface(self, cell: Cell, triangles: Bin) -> Surface | None:
         """The surface in a cell no larger than a partition; None if it has too many voxels."""
         try:
-            for batch in self._feed.batches(triangles):
-                region = self._feed.region(batch, cell.corner, 1 << cell.height)
-                others, large = (self._feed.list_for(name, batch) for name in ("others", "large"))
-                self._device.launch(mark_small, **region, others=others, store=self._store)
-                if not self._device.is_cpu or others[0]:  # a GPU would have to be waited for
-                    self._device.launch(
-                        mark_others, **region, others=others, large=large, store=self._store
-                    )
+            rasterize_bin(self._feed, cell, triangles, self._short_path, self._mark_others)
             return self._extract(cell)
         except BaseException:
             # The store outlives this build, and must not carry its voxels into the next.
             self._extract(cell)
             raise
+
+    def _mark_small(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+        self._device.launch(mark_small, **arguments, store=self._store)
+
+    def _mark_others(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+        large = self._feed.list_for("large", batch)
+        self._device.launch(mark_others, **arguments, large=large, store=self._store)
 
     def _extract(self, cell: Cell) -> Surface | None:
         device, scratch = self._device, self._scratch

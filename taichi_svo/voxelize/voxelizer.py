@@ -32,7 +32,7 @@ class Voxelizer:
         self._max_voxels = budget.chunk_voxels(settings.needs_owners)
         self._partitioner = partitioner_for(device, settings, budget)
         feed = TriangleFeed(device, depth, budget)
-        self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels)
+        self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels, settings.has_short_path)
         if settings.needs_owners:
             self._shader = Shader(device, feed, settings)
         if settings.options.solid:

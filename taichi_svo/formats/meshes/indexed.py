@@ -1,4 +1,4 @@
-"""A mesh of any size whose faces index tables of vertices: the base of OBJ, PLY and OFF."""
+"""A mesh of any size whose faces index tables of vertices: the base of OBJ, PLY, OFF, text STL."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -56,7 +56,6 @@ class IndexedMesh(Mesh):
 
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
         """Give a batch its normals, colours and textures, from its columns in ``faces``."""
-        raise NotImplementedError
 
     def bounds(self) -> tuple[Array, Array]:
         return self._bounds.low, self._bounds.high
@@ -85,7 +84,11 @@ class IndexedMesh(Mesh):
         return self.faces.batches(size, None if attributes else [VERTEX])
 
     def _used_within(self, window: slice) -> Array:
-        used = np.zeros(window.stop - window.start + 2, bool)  # the ends catch the other vertices
+        size = window.stop - window.start
+        used = np.zeros(size + 1, bool)  # the last catches the vertices of other windows
         for columns in self.faces.batches(self.budget.batch_triangles, [VERTEX]):
-            used.put(np.subtract(columns[VERTEX], window.start - 1, dtype=np.intp), True, "clip")
-        return used[1:-1]
+            indices = np.subtract(columns[VERTEX].reshape(-1), window.start, dtype=np.intp)
+            if size < len(self.positions):
+                indices[(indices < 0) | (indices > size)] = size
+            used[indices] = True
+        return used[:-1]

@@ -129,7 +129,9 @@ class ObjMesh(IndexedMesh):
         materials, lines = self._face_materials(statements), statements.numbers_after(_F).checked()
         if not len(lines.lengths):
             return
-        sizes = lines.lengths // np.maximum(lines.fields, 1)
+        sizes = lines.lengths
+        if lines.fields.max() > 1:
+            sizes = sizes // np.maximum(lines.fields, 1)
         written = _corner_fields(
             whole_numbers(self._path, lines.values, "a vertex index"), lines.fields, sizes
         )

@@ -11,13 +11,14 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import reading
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, no_faces, truncated
+from taichi_svo.formats.meshes.faces import VERTEX
+from taichi_svo.formats.meshes.indexed import IndexedMesh, position_table
 from taichi_svo.formats.meshes.kernels.lines import NOTHING, NUMBERS
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect
-from taichi_svo.formats.numbers import NumberLines
+from taichi_svo.formats.numbers import NumberLines, whole_numbers
 from taichi_svo.formats.text import decode, decode_block, text_blocks
 from taichi_svo.storage.records import RecordFile
-from taichi_svo.storage.row_table import RowTable
 
 _HEADER_BYTES = 84
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
@@ -41,12 +42,13 @@ def read(path: Path, budget: Budget) -> Mesh:
     return BinaryStl(path, count, budget)
 
 
-class _Stl(Mesh):
+class BinaryStl(Mesh):
     def __init__(self, path: Path, count: int, budget: Budget) -> None:
         if not count:
             raise no_faces(path)
         self.name, self.triangle_count = str(path), count
         self.files: Sequence[Path] = [path]
+        self._facets = RecordFile(path, _FACET, count, _HEADER_BYTES)
         self._bounds = Bounds(path)
         for batch in self.batches(budget.batch_triangles, attributes=False):
             self._bounds.add(batch.corners)
@@ -54,39 +56,31 @@ class _Stl(Mesh):
     def bounds(self) -> tuple[Array, Array]:
         return self._bounds.low, self._bounds.high
 
-
-class BinaryStl(_Stl):
-    def __init__(self, path: Path, count: int, budget: Budget) -> None:
-        self._facets = RecordFile(path, _FACET, count, _HEADER_BYTES)
-        super().__init__(path, count, budget)
-
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
-            yield Triangles(
-                PerCorner.of(self._facets.read(span.start, span.stop)["corners"].copy())
-            )
+            corners = self._facets.read(span.start, span.stop)["corners"]
+            yield Triangles(PerCorner.of(corners.copy()))
 
 
-class TextStl(_Stl):
+class TextStl(IndexedMesh):
     def __init__(self, path: Path, budget: Budget) -> None:
-        self._points = RowTable(3, np.float64, budget, budget.vertex_bytes)
+        super().__init__(path, budget, position_table(budget))
         loops, is_ended = 0, False
         for statements in scan(path, _DIALECT, budget):
             found = statements.numbers_after(_VERTEX).checked()
-            lines = NumberLines(path, found.values, found.lengths, "vertex", len(self._points))
-            self._points.append(lines.columns(0, 3))
+            lines = NumberLines(path, found.values, found.lengths, "vertex", len(self.positions))
+            self.positions.append(lines.columns(0, 3))
             loops += int(np.count_nonzero(statements.keywords == _END_OF_LOOP))
             if len(statements.keywords):
                 is_ended = statements.keywords[-1] == _END_OF_SOLID
-        if len(self._points) != 3 * loops or not is_ended:
+        if len(self.positions) != 3 * loops or not is_ended:
             loops, is_ended = _ends_in_any_spelling(path, budget)
-        if len(self._points) != 3 * loops or not is_ended:
+        if len(self.positions) != 3 * loops or not is_ended:
             raise truncated(path, "a facet is incomplete, or 'endsolid' is missing")
-        super().__init__(path, loops, budget)
-
-    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
-        for span in spans(self.triangle_count, size):
-            yield Triangles(PerCorner(self._points.read(slice(3 * span.start, 3 * span.stop))))
+        for span in spans(loops, budget.batch_triangles):
+            vertices = whole_numbers(path, np.arange(3 * span.start, 3 * span.stop), "a vertex")
+            self.faces.add(np.full(span.stop - span.start, 3), {VERTEX: vertices})
+        self.complete()
 
 
 def _ends_in_any_spelling(path: Path, budget: Budget) -> tuple[int, bool]:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from ctypes import c_char_p, c_float, c_int32, c_size_t, c_uint32, c_uint64, c_void_p
 from importlib.util import find_spec
-from threading import RLock
+from threading import Lock
 from typing import Any
 
 from taichi_svo.core.errors import BackendError
@@ -67,34 +67,38 @@ class CRuntime:
             function = getattr(self._library, name)
             function.restype, function.argtypes = result, arguments
         os.putenv("TI_LIB_DIR", os.path.join(folder, "runtime"))
-        self._turn = RLock()
+        self._turn = Lock()
+        # Each module keeps its own list of kernels, so others can run while that one grows.
+        self._module_turns: dict[int, Lock] = {}
         self._handle: int | None = None
         self._memory: dict[int, int] = {}
 
     def start(self) -> None:
-        with self._turn:
-            self._handle = self._handle or self._call("ti_create_runtime", _X64, 0)
+        if self._handle is None:
+            self._handle = self._call("ti_create_runtime", _X64, 0)
 
-    def load(self, folder: str, signatures: dict[str, list[str]]) -> dict[str, "SavedKernel"]:
-        """Make machine code of the kernels in a saved module, and allocate its fields."""
-        module = self._call("ti_load_aot_module", self._handle, os.fsencode(folder))
-        # Kernels of other modules may run meanwhile: each module has a launcher of its own.
-        return {
-            name: SavedKernel(
-                self, self._call_at_once("ti_get_aot_module_kernel", module, name.encode()), kinds
-            )
-            for name, kinds in signatures.items()
-        }
+    def open(self, folder: str) -> int:
+        """Allocate the fields of a saved module, and return its handle."""
+        module: int = self._call("ti_load_aot_module", self._handle, os.fsencode(folder))
+        self._module_turns[module] = Lock()
+        return module
+
+    def kernel(self, module: int, name: str, kinds: Sequence[str]) -> "SavedKernel":
+        """Make machine code of a kernel. The folder of its module must be there."""
+        with self._module_turns[module]:
+            handle = self._call_at_once("ti_get_aot_module_kernel", module, name.encode())
+        return SavedKernel(self, module, handle, kinds)
 
     def memory_of(self, array: Any) -> int:
         """Handles cannot be freed, but all that one holds is the address."""
-        address = array.ctypes.data
+        address = array.__array_interface__["data"][0]
         if address not in self._memory:
             self._memory[address] = self._call("ti_import_cpu_memory", self._handle, address, 0)
         return self._memory[address]
 
-    def launch(self, kernel: int, arguments: "ctypes.Array[_Argument]") -> None:
-        self._call("ti_launch_kernel", self._handle, kernel, len(arguments), arguments)
+    def launch(self, module: int, kernel: int, arguments: "ctypes.Array[_Argument]") -> None:
+        with self._module_turns[module]:
+            self._call("ti_launch_kernel", self._handle, kernel, len(arguments), arguments)
 
     def _call(self, name: str, *arguments: object) -> Any:
         with self._turn:
@@ -117,13 +121,14 @@ class CRuntime:
 class SavedKernel:
     """Called like the kernel that it was saved from. Template arguments are built in already."""
 
-    def __init__(self, runtime: CRuntime, handle: int, kinds: Sequence[str]) -> None:
-        self._runtime, self._handle, self._kinds = runtime, handle, kinds
-        self._arguments = (_Argument * sum(kind != BUILT_IN for kind in kinds))()
+    def __init__(self, runtime: CRuntime, module: int, handle: int, kinds: Sequence[str]) -> None:
+        self._runtime, self._module, self._handle, self._kinds = runtime, module, handle, kinds
+        self._arguments_type = _Argument * sum(kind != BUILT_IN for kind in kinds)
 
     def __call__(self, *values: Any) -> None:
         passed = (pair for pair in zip(self._kinds, values, strict=True) if pair[0] != BUILT_IN)
-        for argument, (kind, value) in zip(self._arguments, passed, strict=True):
+        arguments = self._arguments_type()
+        for argument, (kind, value) in zip(arguments, passed, strict=True):
             if kind == INTEGER:
                 if not -(2**31) <= value < 2**31:  # ctypes would wrap it
                     raise OverflowError(f"The kernel takes a 32-bit integer, not {value}.")
@@ -140,4 +145,4 @@ class SavedKernel:
                 array.shape.rank, array.shape.sizes[0] = 1, value.size
             else:
                 raise TypeError(f"The kernel takes a contiguous array of {kind}.")
-        self._runtime.launch(self._handle, self._arguments)
+        self._runtime.launch(self._module, self._handle, arguments)

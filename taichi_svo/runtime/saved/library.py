@@ -7,10 +7,10 @@ import sys
 from collections.abc import Sequence
 from functools import cache
 
-from taichi_svo.core.errors import BackendError, warn
+from taichi_svo.core.errors import BackendError, warn, writing
 from taichi_svo.runtime.saved.bundles import THREADS_VARIABLE, Bundles
-from taichi_svo.runtime.saved.c_api import CRuntime
-from taichi_svo.runtime.saved.loader import Loader
+from taichi_svo.runtime.saved.c_api import CRuntime, SavedKernel
+from taichi_svo.runtime.saved.loader import KernelName, Loader
 
 # Taichi's other variables are settings, which only its Python side follows.
 _HARMLESS_VARIABLES = {THREADS_VARIABLE, "TI_ARCH", "TI_LIB_DIR", "TI_SKIP_VERSION_CHECK"}
@@ -21,26 +21,31 @@ class Library:
         runtime = CRuntime()
         self._bundles = Bundles(runtime.library_path)
         self._loader = Loader(runtime, self._bundles)
-        self.modules = self._loader.modules
         # Neither ending nor forking may catch LLVM at work.
         atexit.register(self._loader.stop)
         os.register_at_fork(before=self._loader.stop)
 
-    def load_ahead(self, names: Sequence[str]) -> None:
-        """Start on the modules that are in the cache, on another thread."""
-        self._loader.ask_for(names)
+    def load_ahead(self, kernels: Sequence[KernelName]) -> None:
+        """Start on those that are in the cache, on another thread."""
+        self._loader.ask_for(kernels)
 
-    def load(self, names: Sequence[str]) -> bool:
-        """Whether the modules are now in `modules`. Those not in the cache are compiled."""
+    def open(self, modules: Sequence[str]) -> bool:
+        """Whether `kernel` can now give theirs. Those that are not in the cache are compiled."""
+        closed = [name for name in modules if not self._loader.has(KernelName(name))]
         try:
-            if missing := [n for n in names if n not in self.modules and not self._bundles.read(n)]:
+            if missing := [name for name in closed if not self._bundles.read(name)]:
                 self._bundles.make(missing)
-            self._loader.wait_for(names)
+            self._loader.wait_for([KernelName(name) for name in closed])
         except OSError:
-            pass  # the cache cannot be written
+            return False  # the cache cannot be written
         except BackendError as error:
             warn(str(error))
-        return self.modules.keys() >= set(names)
+            return False
+        return True
+
+    def kernel(self, name: KernelName) -> SavedKernel:
+        with writing(self._bundles.folder):
+            return self._loader.kernel(name)
 
 
 def library_for(arch: str) -> Library | None:
@@ -60,9 +65,9 @@ def library_beside_taichi() -> Library | None:
     return _library() if is_usable else None
 
 
-def load_ahead(arch: str, names: Sequence[str]) -> None:
+def load_ahead(arch: str, kernels: Sequence[KernelName]) -> None:
     if library := library_for(arch):
-        library.load_ahead(names)
+        library.load_ahead(kernels)
 
 
 def _has_been_tried_here() -> bool:

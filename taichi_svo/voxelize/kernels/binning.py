@@ -138,7 +138,8 @@ def sort_into_bins(
                     centre = ((at + first_bin) << shift) + half
                     touches = _may_touch(a - centre, b - centre, c - centre, half)
                 if touches:
-                    entry = local_key(at[0], at[1], at[2]) * groups + group
+                    narrow = at & 15  # which lets the compiler halve the work of a key
+                    entry = local_key(narrow[0], narrow[1], narrow[2]) * groups + group
                     place = places[entry]
                     places[entry] = place + 1
                     for word in range(width * copying):

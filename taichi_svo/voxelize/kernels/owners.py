@@ -28,7 +28,31 @@ class _Claims:
 
 
 @kernel
-def claim_voxels(
+def claim_small(
+    records: I32s,
+    width: i32,
+    count: i32,
+    depth: i32,
+    corner: IVec3,
+    size: i32,
+    others: I32s,
+    occupied: U64s,
+    brick_starts: I32s,
+    masks: U64s,
+    voxel_starts: I32s,
+    owners: I32s,
+    first_triangle: i32,
+) -> None:
+    """Lower each voxel's owner to the small triangles of a batch that set it."""
+    claims = _Claims(
+        BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle
+    )
+    batch = RecordBatch(records, width, count, depth, corner, size)
+    rasterize_small_ones(batch, claims, others)
+
+
+@kernel
+def claim_others(
     records: I32s,
     width: i32,
     count: i32,
@@ -44,10 +68,9 @@ def claim_voxels(
     owners: I32s,
     first_triangle: i32,
 ) -> None:
-    """Lower each voxel's owner to the triangles of a batch that set it."""
+    """The same for the triangles that are listed in ``others``."""
     claims = _Claims(
         BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle
     )
     batch = RecordBatch(records, width, count, depth, corner, size)
-    rasterize_small_ones(batch, claims, others)
     for_each_tile(Chosen(batch, others[0], others), large, rasterize, claims)

@@ -14,8 +14,9 @@ from taichi_svo.kernels.bits import has_bit, lowest_wide_bit
 from taichi_svo.kernels.morton import next_along, spread
 from taichi_svo.kernels.overlap import area_normal, edge_tests, edges_of, plane_terms
 from taichi_svo.runtime.decorators import func, while_translating
-from taichi_svo.runtime.language import I32s, i32, ti, u64
+from taichi_svo.runtime.language import I32s, IVec3, LVec3, i32, ti, u1, u64
 from taichi_svo.runtime.target import block_size
+from taichi_svo.voxelize.kernels.orthants import WIDEST_SHIFT, missed_orthants
 from taichi_svo.voxelize.kernels.rasterize import BrickTarget
 from taichi_svo.voxelize.kernels.stencils import (
     U_STRIDE,
@@ -40,9 +41,41 @@ def rasterize_small_ones(batch: Batch, target: BrickTarget, others: I32s) -> Non
         triangle = batch.triangle(index)
         if (triangle.high - triangle.low).min() >= 0:
             if triangle.whole_box.max() <= SMALL_WIDTH:
-                _hand_over(triangle, _wrapped_mask(triangle), target)
+                mask = ti.u64(0)
+                if _fits_orthants(triangle):
+                    mask = _wrapped_orthants(triangle)
+                else:
+                    mask = _wrapped_mask(triangle)
+                _hand_over(triangle, mask, target)
             else:
                 others[1 + ti.atomic_add(others[0], 1)] = index
+
+
+@func
+def _fits_orthants(triangle: Triangle) -> u1:
+    is_whole = (triangle.high - triangle.low + 1 == triangle.whole_box).all()
+    return is_whole & (triangle.whole_box.max() <= 2) & (triangle.shift <= WIDEST_SHIFT)
+
+
+@func
+def _wrapped_orthants(triangle: Triangle) -> u64:
+    upper = _layers_at(triangle.low + 1)
+    box = _layers_at(triangle.low) | _layers_at(triangle.high)
+    mask = box[0] & box[1] & box[2]
+    if triangle.whole_box.sum() > 4:  # as below, a single row needs no test
+        centre = ti.cast((triangle.low + 1) << triangle.shift, ti.i64)
+        mask &= ~missed_orthants(
+            triangle.a - centre, triangle.b - centre, triangle.c - centre, upper
+        )
+    return ti.u64(mask)
+
+
+@func
+def _layers_at(voxel: IVec3) -> LVec3:
+    """For each axis, the bits of a brick that share this voxel's coordinate, modulo 4."""
+    first = ti.Vector([ti.i64(_first_layer(axis)) for axis in ti.static(range(3))])
+    x_bits = (voxel & 1) | ((voxel & 2) << 2)
+    return first << ti.cast(x_bits << ti.Vector([0, 1, 2]), ti.i64)
 
 
 @func

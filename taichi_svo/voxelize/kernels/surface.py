@@ -43,7 +43,7 @@ def mark_others(
     large: I32s,
     store: Store,
 ) -> None:
-    """The same for the triangles that `mark_small` has left."""
+    """The same for the triangles that are listed in ``others``."""
     batch = RecordBatch(records, width, count, depth, corner, size)
     for_each_tile(Chosen(batch, others[0], others), large, rasterize, store)
 

@@ -18,9 +18,9 @@ def _squared_length(vector: Vector) -> Vector:
 
 
 @func
-def _unit(vector: Vector) -> Vector:
-    """As `core.mesh.unit_vectors`."""
-    scaled = vector / ti.sqrt(_squared_length(vector))
+def _unit(vector: Vector, is_double: bool) -> Vector:
+    """As `core.mesh.unit_vectors`. NumPy adds the squares of doubles in the order x, z, y."""
+    scaled = vector / ti.sqrt(_squared_length(vector.xzy if ti.static(is_double) else vector))
     return ti.cast(ti.select(ti.abs(scaled) <= 2, scaled, 0), ti.f32)
 
 
@@ -78,10 +78,11 @@ def find_normals(
         if has_corner_normals:
             normal = _floats_at(normal_table, 3 * normal_rows.of(3 * triangle))
             normal += _floats_at(normal_table, 3 * normal_rows.of(3 * triangle + 1))
-            normal = _unit(normal + _floats_at(normal_table, 3 * normal_rows.of(3 * triangle + 2)))
+            normal += _floats_at(normal_table, 3 * normal_rows.of(3 * triangle + 2))
+            normal = _unit(normal, False)
         if (normal == 0).all():
             a, b, c = _corners(positions, rows, triangle)
-            normal = _unit((b - a).cross(c - a))
+            normal = _unit((b - a).cross(c - a), True)
         normals[3 * triangle], normals[3 * triangle + 1], normals[3 * triangle + 2] = normal
 
 
