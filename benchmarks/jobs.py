@@ -82,6 +82,44 @@ def voxelize_open3d(path: str, size: str) -> dict[str, Any]:
     return _warm(voxelize, size, 1) | {"voxels": len(grids[-1].get_voxels())}
 
 
+def _rays(mesh: Any, count: int) -> tuple[Any, Any]:
+    """From a sphere around the mesh, toward points all over its box."""
+    import numpy as np
+
+    rng, (low, high) = np.random.default_rng(0), mesh.bounds
+    around = rng.normal(size=(count, 3))
+    around *= np.linalg.norm(high - low) / np.linalg.norm(around, axis=1, keepdims=True)
+    origins = (low + high) / 2 + around
+    return origins, rng.uniform(low, high, (count, 3)) - origins
+
+
+def rays(path: str, size: str, count: str, arch: str) -> dict[str, Any]:
+    """Seconds for the first hit of each ray: ours in the tree, and Embree's on the mesh."""
+    import trimesh
+    from embreex import mesh_construction, rtcore_scene
+
+    import taichi_svo
+
+    mesh: Any = trimesh.load_mesh(path, process=False)
+    origins, directions = _rays(mesh, int(count))
+    tree, scene = taichi_svo.build(mesh, int(size), arch=arch), rtcore_scene.EmbreeScene()
+    mesh_construction.TriangleMesh(scene, mesh.vertices.astype("f4"), mesh.faces.astype("i4"))
+    singles = origins.astype("f4"), directions.astype("f4")
+    casts = {
+        "ours": lambda: tree.raycast(origins, directions).hit,
+        "embreex": lambda: scene.run(*singles, output=1)["primID"] >= 0,
+    }
+    shares = {f"{name}_hits": float(cast().mean()) for name, cast in casts.items()}
+    rounds = [{name: _seconds(cast) for name, cast in casts.items()} for _ in range(5)]
+    return shares | {name: statistics.median(times[name] for times in rounds) for name in casts}
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
 def traffic(source: str, size: str, output: str, arch: str) -> dict[str, Any]:
     """Launches, waits for the device, and bytes each way, for an average partition."""
     import numpy as np

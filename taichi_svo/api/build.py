@@ -89,7 +89,7 @@ def _from_mesh(
 ) -> _Built:
     context.progress("read", 0.0)
     if not cluster and (path := inputs.input_path(source)):
-        forecast.load_for_file(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
+        forecast.load_for_build(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
     mesh = inputs.open_mesh(source, context.budget, options.texture)
     context.protect(mesh.files)
     settings = VoxelizeSettings.for_mesh(mesh, options)

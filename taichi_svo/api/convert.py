@@ -19,7 +19,7 @@ from taichi_svo.core.options import GeometryOnly, MemoryLimit, OnProgress, TempD
 from taichi_svo.core.prefetch import prefetched
 from taichi_svo.formats.meshes import tri
 from taichi_svo.formats.meshes.normals import triangle_normals
-from taichi_svo.pipeline import inputs
+from taichi_svo.pipeline import forecast, inputs
 from taichi_svo.pipeline.devices import lazy_device
 from taichi_svo.storage.publish import publishing
 from taichi_svo.voxelize.kernels import textures
@@ -65,6 +65,8 @@ def convert(
     budget = Budget.from_megabytes(memory_limit, temp_dir).beside([path])
     with publishing([path]) as (staged,):
         report("read", 0.0)
+        if named is not None:
+            forecast.load_for_convert(named, payload=not geometry_only)
         mesh = inputs.open_mesh(source, budget, texture)
         staged.protect(mesh.files)
         if not (geometry_only or recompute_normals):

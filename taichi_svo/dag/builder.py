@@ -17,17 +17,28 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spool import Spool
 
 KERNEL_MODULES = [kernels.__name__]
+_LEAST_DEPTH_FOR_TWIN = 12  # a smaller DAG is done before a second runtime has paid for its start
 
 
 class DagBuilder:
     def __init__(
-        self, device: Device, depth: int, budget: Budget, spool: Spool | None = None
+        self,
+        device: Device,
+        depth: int,
+        budget: Budget,
+        spool: Spool | None = None,
+        alone: bool = True,
     ) -> None:
-        """``spool`` takes the generations, if another process is to read them."""
+        """``spool`` takes the generations, if another process is to read them.
+
+        Unless it is to work ``alone``, it may do so on another thread, while chunks are being made.
+        """
+        twin = None if alone or depth < _LEAST_DEPTH_FOR_TWIN else device.twin()
+        device = twin or device
         self._device, self._depth, self._budget = device, depth, budget
         resources = Resources(device, budget, spool or Spool(budget))
         self._reducer = Reducer(resources, BRICK_HEIGHT, depth)
-        self._background = Background(4 * budget.batch_nodes) if device.is_thread_safe else None
+        self._background = Background(4 * budget.batch_nodes) if twin else None
 
     def add(self, chunk: Chunk) -> None:
         """Chunks come in Morton order, on the host, with or without solid spans."""

@@ -1,5 +1,6 @@
 """Stream chunks into .svdag files."""
 
+from taichi_svo.core.budget import MEGABYTE
 from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.stream import Layout
@@ -8,13 +9,17 @@ from taichi_svo.dag.builder import KERNEL_MODULES, DagBuilder
 from taichi_svo.dag.files import DagFiles
 from taichi_svo.formats.writer import Destination, Writer
 
+_LEAST_MEMORY_FOR_TWIN = 128 * MEGABYTE
+
 
 class DagWriter(Writer):
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self.takes_solid_spans = not self.layout.payload  # which is stored for every voxel
         self._files = DagFiles(self.output, self.layout)
-        self._builder = DagBuilder(destination.device(), self.layout.depth, destination.budget)
+        device, budget = destination.device(), destination.budget
+        is_tight = budget.total < _LEAST_MEMORY_FOR_TWIN
+        self._builder = DagBuilder(device, self.layout.depth, budget, alone=is_tight)
         self._voxels = 0
 
     @staticmethod

@@ -4,14 +4,15 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.errors import InputError
+from taichi_svo.core.prefetch import prefetched
 from taichi_svo.query.hits import Hits
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.query.kernels import traverse
+from taichi_svo.query.rays import GridRays, in_grid, paired
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 
 _BATCH = 1 << 18
-_HIT_WIDTH = 7
 
 
 class Queries:
@@ -38,55 +39,51 @@ class Queries:
 
     def raycast(self, origins: Array, directions: Array, max_distance: float) -> Hits:
         """For (..., 3) origins in world coordinates, and directions of any length."""
-        origins, directions = _paired(origins, directions)
-        distances, rows = np.empty(len(origins)), np.empty((len(origins), _HIT_WIDTH), np.int64)
-        for span in spans(len(origins), _BATCH):
-            starts = self._layout.grid.to_grid(origins[span])
-            distances[span], rows[span] = self._cast(starts, directions[span])
-        distances *= self._layout.grid.voxel_size
-        hit = np.isfinite(distances) & (distances <= max_distance)
-        distances[~hit], rows[~hit, :3], rows[~hit, 3:] = np.inf, -1, 0
-        colors = np.zeros((len(hit), 3), np.float32)
-        colors[hit] = self._index.colors_at(rows[hit, 6]) if self._layout.payload else 1
-        voxels, normals = rows[:, :3].astype(np.int32), rows[:, 3:6].astype(np.float32)
+        origins, directions = paired(origins, directions)
+        grid, count = self._layout.grid, len(origins)
+        distances, ranks = np.empty(count), np.empty(count * self._layout.payload, np.int64)
+        voxels, normals = np.empty((count, 3), np.int32), np.empty((count, 3), np.float32)
+        batches = (
+            (span, in_grid(grid, origins[span], directions[span])) for span in spans(count, _BATCH)
+        )
+        for span, rays in prefetched(batches):
+            found = self._cast(rays, voxels[span], normals[span], ranks[span])
+            distances[span] = (found + rays.skipped) * grid.voxel_size
+        hit = np.isfinite(distances)
+        if (too_far := hit & ~(distances <= max_distance)).any():
+            hit[too_far], distances[too_far], voxels[too_far], normals[too_far] = (
+                False,
+                np.inf,
+                -1,
+                0,
+            )
+        colors = np.repeat(hit, 3).astype(np.float32).reshape(-1, 3)
+        if self._layout.payload:
+            colors[hit] = self._index.colors_at(ranks[hit])
         return Hits(hit, distances, voxels, normals, colors)
 
-    def _cast(self, starts: Array, directions: Array) -> tuple[Array, Array]:
-        # The kernel works in float32, so bring far origins near the cube in float64 first.
-        size, scratch, count = self._layout.grid.size, self._scratch, len(starts)
-        skipped = np.maximum(np.einsum("ij,ij->i", size / 2 - starts, directions) - size, 0)
-        starts = np.clip(starts + skipped[:, None] * directions, -2 * size, 3 * size)
-        bases = np.floor(starts)
-        offsets = np.minimum(starts - bases, 1 - 2.0**-24)
-        rays = scratch.upload("rays", np.hstack([offsets, directions], dtype=np.float32))
-        distances = scratch.get("distances", count, np.float32)
-        hits = scratch.get("hits", _HIT_WIDTH * count, np.int64)
-        uploaded = scratch.upload("bases", bases.astype(np.int32))
+    def _cast(self, rays: GridRays, voxels: Array, normals: Array, ranks: Array) -> Array:
+        """Fill in the three arrays, and return the distances in voxels."""
+        scratch, distances = self._scratch, np.empty(len(voxels), np.float32)
+        on_host = {
+            "distances": distances,
+            "voxels": voxels.reshape(-1),
+            "normals": normals.reshape(-1),
+            "ranks": ranks if len(ranks) else np.zeros(1, np.int64),
+        }
+        results = {name: scratch.stand_in(name, array) for name, array in on_host.items()}
         self.device.launch(
             traverse.cast_rays,
             words=self._tree.words,
             before=self._tree.before,
             ranked=self._layout.payload,
             depth=self._tree.depth,
-            count=count,
-            bases=uploaded,
-            rays=rays,
-            distances=distances,
-            hits=hits,
+            count=len(distances),
+            bases=scratch.upload("bases", rays.bases),
+            offsets=scratch.upload("offsets", rays.offsets),
+            directions=scratch.upload("directions", rays.directions),
+            **results,
         )
-        found = self.device.download(distances, count, np.float32)
-        rows = self.device.download(hits, _HIT_WIDTH * count, np.int64).reshape(count, -1)
-        return np.where(found == traverse.MISS, np.inf, found + skipped), rows
-
-
-def _paired(origins: Array, directions: Array) -> tuple[Array, Array]:
-    """(n, 3) origins, and as many unit directions."""
-    try:
-        starts, headings = (a.reshape(-1, 3) for a in np.broadcast_arrays(origins, directions))
-    except ValueError:
-        raise InputError("There must be as many origins as directions, or one.") from None
-    longest = np.abs(headings.astype(np.float64)).max(axis=1, keepdims=True, initial=0)
-    if not longest.all():
-        raise InputError("A ray's direction is zero.")
-    headings = headings / longest
-    return starts, headings / np.linalg.norm(headings, axis=1, keepdims=True)
+        for name, array in on_host.items():
+            self.device.copy(results[name], array, len(array))
+        return np.where(distances == traverse.MISS, np.inf, distances)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, PAYLOAD, payload_rows
 from taichi_svo.core.errors import writing
@@ -94,8 +94,9 @@ class TreeIndex:
         colors = np.empty((len(ranks), 3), np.float32)
         starts, pieces = self._color_pieces
         owners = np.searchsorted(starts, ranks, side="right") - 1
-        for piece in np.unique(owners):
-            chosen = owners == piece
+        order = np.argsort(owners.astype(np.min_scalar_type(len(pieces))), kind="stable")
+        for chosen in np.split(order, run_starts(owners[order]))[1:]:
+            piece = owners[chosen[0]]
             colors[chosen] = pieces[piece].load()[ranks[chosen] - starts[piece]]
         return colors
 

@@ -30,8 +30,6 @@ _MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte o
 class Device:
     """One Taichi runtime, with whatever this package keeps alive in it."""
 
-    is_thread_safe = False  # whether two stages may launch from threads of their own
-
     def __init__(self, arch: str, sparse: bool) -> None:
         self.arch = arch
         self.sparse = sparse  # whether to use sparse SNodes
@@ -48,6 +46,10 @@ class Device:
         if make not in self._residents:
             self._residents[make] = make()
         return cast(R, self._residents[make])
+
+    def twin(self) -> "Device | None":
+        """A device whose kernels can run at the same time as these, launched by another thread."""
+        return None
 
     def max_length(self, dtype: DTypeLike) -> int:
         if self.arch in ("cpu", "cuda"):
@@ -114,8 +116,6 @@ class Device:
 class SavedDevice(Device):
     """The CPU, with kernels that were compiled ahead of time. It needs no Taichi program."""
 
-    is_thread_safe = True
-
     def __init__(self, library: Library) -> None:
         super().__init__("cpu", sparse=True)
         self._library = library
@@ -124,6 +124,9 @@ class SavedDevice(Device):
         saved = self._library.kernel(KernelName(kernel.module, kernel.name))
         saved(*kernel.in_order(*arguments, **keywords))
         return cast(R, None)
+
+    def twin(self) -> Device:
+        return SavedDevice(self._library.twin)
 
     def resident(self, make: Callable[[], R]) -> R:
         """Only a placeholder: the fields are built into the saved kernels."""

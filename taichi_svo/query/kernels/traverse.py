@@ -9,6 +9,7 @@ from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import (
     F32s,
     Flag,
+    FlatArray,
     I32s,
     I64s,
     IVec3,
@@ -78,6 +79,18 @@ def _least_axis(values: Vector) -> i32:
 
 
 @func
+def _lesser(a: f32, b: f32) -> f32:
+    """One instruction on a CPU, where ``ti.min`` takes three, for the sake of NaN."""
+    return ti.select(a < b, a, b)
+
+
+@func
+def _highest_bit(bits: i32) -> i32:
+    """The exponent of the number as a float, which holds it exactly below 2**24."""
+    return (ti.bit_cast(ti.f32(bits & 0xFFFFFF), ti.i32) >> 23) - 127
+
+
+@func
 def _floor(point: Vector) -> IVec3:
     return ti.floor(ti.min(ti.max(point, -1e9), 1e9), ti.i32)
 
@@ -107,28 +120,27 @@ def cast_ray(
         voxel = ti.min(ti.max(base + _floor(offset + t * direction), 0), size - 1)
         running = (t < ti.select(moving, far, _NEVER).min()) & (t <= limit)
 
+    never_exits = ti.cast(ti.select(moving, 0.0, _NEVER), ti.f32)
     nodes = ti.Vector([0] * MAX_DEPTH, ti.i32)  # the path from the root
     node, height, distance = 0, depth - 1, ti.f32(MISS)
     while running:
         higher = words[node] >> _child_bit(voxel, height)
         if (higher & 1) == 0:
-            low = (voxel >> height) << height
-            wall = low + (forward << height)
-            exits = ti.select(moving, (ti.cast(wall - base, ti.f32) - offset) * inverse, _NEVER)
-            axis = _least_axis(exits)
-            t = ti.f32(ti.max(t, exits.min()))
-            last = wall - forward
-            moved = base + _floor(offset + t * direction)
+            # Leave the empty cell through its nearest wall, and climb to the node that holds both.
+            last = ((voxel >> height) << height) + ((forward << height) - forward)
+            exits = (ti.cast(last + forward - base, ti.f32) - offset) * inverse + never_exits
+            nearest = _lesser(_lesser(exits[0], exits[1]), exits[2])
+            axis = ti.select(exits[0] == nearest, 0, ti.select(exits[1] == nearest, 1, 2))
+            t = ti.select(nearest > t, nearest, t)
+            moved = base + ti.floor(offset + t * direction, ti.i32)
             moved = ti.min(ti.max(moved, ti.min(voxel, last)), ti.max(voxel, last))
-            moved = ti.select(ti.Vector([0, 1, 2]) == axis, wall + forward - 1, moved)
+            moved = ti.select(ti.Vector([0, 1, 2]) == axis, last + 2 * forward - 1, moved)
             changed = moved ^ voxel
             crossed = changed[0] | changed[1] | changed[2]
             voxel = moved
             running = ((crossed >> depth) == 0) & (t <= limit)
-            if running:
-                while (crossed >> height) > 1:
-                    height += 1
-                node = nodes[height]
+            height = _highest_bit(crossed)
+            node = nodes[ti.min(height, depth - 1)]
         elif height > 0:
             node = words[node + ti.math.popcnt(higher)]
             height -= 1
@@ -153,20 +165,28 @@ def cast_rays(
     depth: i32,
     count: i32,
     bases: I32s,
-    rays: F32s,
+    offsets: F32s,
+    directions: F32s,
     distances: F32s,
-    hits: I64s,
+    voxels: I32s,
+    normals: F32s,
+    ranks: I64s,
 ) -> None:
-    """A ray is its offset, then its direction. A hit is its voxel, its normal and its rank."""
-    ti.loop_config(block_dim=64)
+    """Takes the arrays of `rays.GridRays`, and gives (count, 3) voxels and normals."""
+    ti.loop_config(block_dim=block_size(256))
     for i in range(count):
-        offset, direction = three_at(rays, 6 * i), three_at(rays, 6 * i + 3)
+        base, offset = _column(bases, count, i), _column(offsets, count, i)
         distance, voxel, normal = cast_ray(
-            words, depth, three_at(bases, 3 * i), offset, direction, FARTHEST
+            words, depth, base, offset, _column(directions, count, i), FARTHEST
         )
         distances[i] = distance
         for axis in ti.static(range(3)):
-            hits[7 * i + axis] = voxel[axis]
-            hits[7 * i + 3 + axis] = ti.i64(normal[axis])
+            voxels[3 * i + axis] = ti.select(distance == MISS, -1, voxel[axis])
+            normals[3 * i + axis] = ti.select(distance == MISS, 0.0, normal[axis])
         if ranked and distance != MISS:
-            hits[7 * i + 6] = rank_of(words, before, depth, voxel)
+            ranks[i] = rank_of(words, before, depth, voxel)
+
+
+@func
+def _column(rows: FlatArray, count: i32, i: i32) -> Vector:
+    return ti.Vector([rows[i], rows[count + i], rows[2 * count + i]])

@@ -5,7 +5,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 from taichi_svo.core.errors import BackendError, warn, writing
 from taichi_svo.runtime.saved.bundles import THREADS_VARIABLE, Bundles
@@ -24,6 +24,11 @@ class Library:
         # Neither ending nor forking may catch LLVM at work.
         atexit.register(self._loader.stop)
         os.register_at_fork(before=self._loader.stop)
+
+    @cached_property
+    def twin(self) -> "Library":
+        """With a runtime of its own, since one runs a single kernel at a time."""
+        return Library()
 
     def load_ahead(self, kernels: Sequence[KernelName]) -> None:
         """Start on those that are in the cache, on another thread."""
