@@ -105,7 +105,7 @@ def rays(path: str, size: str, count: str, arch: str) -> dict[str, Any]:
     tree, scene = taichi_svo.build(mesh, int(size), arch=arch), rtcore_scene.EmbreeScene()
     mesh_construction.TriangleMesh(scene, mesh.vertices.astype("f4"), mesh.faces.astype("i4"))
     singles = origins.astype("f4"), directions.astype("f4")
-    casts = {
+    casts: dict[str, Callable[[], Any]] = {
         "ours": lambda: tree.raycast(origins, directions).hit,
         "embreex": lambda: scene.run(*singles, output=1)["primID"] >= 0,
     }

@@ -57,12 +57,36 @@ def backend(request):
 
 
 @pytest.fixture
+def as_if_large(monkeypatch):
+    """Call it to send small models down the paths that large ones take."""
+
+    def lower_thresholds():
+        for name, value in {
+            "voxelize.settings.LEAST_FOR_SHORT_PATH": 0,
+            "formats.meshes.normals.LEAST_FOR_KERNELS": 0,
+            "formats.meshes.scanner.LEAST_FOR_KERNELS": 0,
+            "formats.meshes.scanner.PIECE_BYTES": 40,
+            "dag.builder._LEAST_DEPTH_FOR_TWIN": 0,
+        }.items():
+            monkeypatch.setattr(f"taichi_svo.{name}", value)
+
+    return lower_thresholds
+
+
+@pytest.fixture(params=["small", "large"])
+def at_either_size(request, as_if_large):
+    if request.param == "large":
+        as_if_large()
+
+
+@pytest.fixture
 def small_chunks(monkeypatch):
     """Call it to shrink every batch and buffer, so that small models split and spill."""
     from taichi_svo.core.budget import Budget
 
     def shrink(voxels=4096):
         sizes = {"spool": 2000, "batch_triangles": 100, "batch_nodes": 200, "file_window": 3000}
+        sizes |= {"vertex_bytes": 3000, "gathered_triangles": 250, "text_block": 1000}
         for name, size in (sizes | {"table_bytes": 50_000}).items():
             monkeypatch.setattr(Budget, name, size)
         monkeypatch.setattr(Budget, "chunk_voxels", lambda self, payload: voxels)

@@ -41,6 +41,7 @@ BAD_FILES = [
 @pytest.mark.parametrize(
     ("name", "data", "cause"), BAD_FILES, ids=[f"{n}-{c}" for n, _, c in BAD_FILES]
 )
+@pytest.mark.usefixtures("at_either_size")
 def test_the_error_names_the_file_and_the_cause(name, data, cause):
     Path(name).write_bytes(data)
     with pytest.raises(taichi_svo.InputError, match=f"{re.escape(name)}.*({cause})"):
@@ -128,3 +129,21 @@ def test_fuzzing_gives_results_or_our_errors(victim, opened):
 
     _write_seeds()
     fuzz(victim, read)
+
+
+@pytest.mark.parametrize("name", ["a.obj", "rich.obj", "a.off", "a.stl", "rich.ply"])
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.timeout(120)
+def test_kernels_and_the_careful_reader_agree_on_damaged_text(name, as_if_large):
+    outcomes = []
+
+    def read():
+        outcomes.append(None)
+        outcomes[-1] = taichi_svo.convert(name, "out.tri").with_suffix(".tridata").read_bytes()
+        return outcomes[-1]
+
+    for _ in range(2):
+        _write_seeds()
+        fuzz(name, read)
+        as_if_large()
+    assert outcomes[: len(outcomes) // 2] == outcomes[len(outcomes) // 2 :]

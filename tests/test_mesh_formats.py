@@ -14,6 +14,8 @@ from support.samples import sample
 
 import taichi_svo
 
+pytestmark = pytest.mark.usefixtures("at_either_size")
+
 RESAVED = {
     "utf-8 mark": lambda text: codecs.BOM_UTF8 + text.encode(),
     "utf-16": lambda text: text.encode("utf-16"),

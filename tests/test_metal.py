@@ -36,7 +36,8 @@ flat_array = fields.ArrayForm(False, fields.Triples.FLAT)
 ours = {fields.snap_kernel(flat_array, flat_array)}
 ours.update(vars(fields.field_kernels(True, "i32")).values())
 for module in pkgutil.walk_packages(taichi_svo.__path__, "taichi_svo."):
-    if "kernels" in module.name.split("."):
+    # Those that read files always run on the CPU.
+    if "kernels" in module.name.split(".") and ".formats." not in module.name:
         ours.update(kernels_in(import_module(module.name)))
 found = {embedded, *(kernel.for_taichi for kernel in ours)}
 words, flat, cube = ti.ndarray(ti.i32, 4), ti.field(ti.i32, 4), ti.field(ti.i32, (4, 4, 4))

@@ -10,7 +10,7 @@ from support.models import blob, box, contents
 
 import taichi_svo
 from taichi_svo.storage import spool
-from taichi_svo.voxelize.kernels.surface import mark_small
+from taichi_svo.voxelize.kernels.surface import mark_others
 
 
 @pytest.mark.parametrize("options", [{"geometry_only": True}, {"levels": True}])
@@ -54,8 +54,8 @@ def test_triangles_spill_to_the_scratch_folder(monkeypatch):
 
 def _launches(monkeypatch):
     """A list that grows with each launch of the voxelizer."""
-    launches, in_order = [], mark_small.in_order
-    monkeypatch.setattr(mark_small, "in_order", lambda **k: launches.append(1) or in_order(**k))
+    launches, in_order = [], mark_others.in_order
+    monkeypatch.setattr(mark_others, "in_order", lambda **k: launches.append(1) or in_order(**k))
     return launches
 
 

@@ -45,7 +45,7 @@ def bundle(backend, _made):
 def test_a_warm_build_neither_compiles_nor_imports_taichi(bundle):
     result = _run()
     assert (result.stdout, result.stderr) == ("False\n", "")
-    assert list(bundle.parent.iterdir()) == [bundle]
+    assert not list(bundle.parent.glob("unpacked*"))
 
 
 @pytest.mark.parametrize("damage", ["cut", "changed"])
@@ -102,7 +102,7 @@ print(child.exitcode)
 
 def test_a_program_may_end_while_kernels_load(bundle):
     assert not _run("taichi_svo.preload('cpu')").stderr
-    assert list(bundle.parent.iterdir()) == [bundle]
+    assert not list(bundle.parent.glob("unpacked*"))
 
 
 OWN_KERNELS = """

@@ -12,6 +12,10 @@ from support.models import blob, box, build_on_lattice, contents, voxel_set
 from support.oracle import STEPS
 
 import taichi_svo
+from taichi_svo.formats.meshes.loaded import LoadedMesh
+from taichi_svo.pipeline.devices import device_for
+from taichi_svo.voxelize.kernels import binning
+from taichi_svo.voxelize.lattice import Frame, Snapper
 
 
 def _anywhere(rng):
@@ -25,6 +29,18 @@ def _near(rng, point, reach, step=1):
 def small(rng, width):
     centre = _anywhere(rng)
     return [_near(rng, centre, 4 * width) for _ in range(3)]
+
+
+def tiny(rng, width):
+    centre, reach = _anywhere(rng), max(1, rng.choice([1, 2, 3, 6]) * width // 4)
+    return [_near(rng, centre, reach) for _ in range(3)]
+
+
+def tiny_on_a_grid(rng, width):
+    """Corners on half voxels, so that edges and planes pass exactly through voxels' corners."""
+    centre = [rng.choice([0, STEPS // 2, STEPS, p, p, p]) // width * width for p in _anywhere(rng)]
+    reach = rng.choice([1, 1, 2, 3])
+    return [_near(rng, _near(rng, centre, reach, width // 2), rng.random() < 0.1) for _ in range(3)]
 
 
 def spanning(rng, width):
@@ -79,6 +95,25 @@ def _case(kind, depth, count):
     ],
 )
 def test_voxels_owners_and_nodes_match_the_oracle(backend, kind, depth, count):
+    _assert_matches_the_oracle(backend, kind, depth, count)
+
+
+@pytest.mark.parametrize(
+    ("kind", "depth", "count"),
+    [
+        *((tiny, depth, count) for depth, count in [(1, 2), (3, 20), (4, 80), (7, 1500), (21, 8)]),
+        *((tiny_on_a_grid, depth, count) for depth, count in [(2, 4), (4, 60), (10, 2500)]),
+        (small, 6, 60),
+        (degenerate, 6, 100),
+        (on_boundaries, 10, 60),
+    ],
+)
+def test_the_short_paths_match_the_oracle(backend, as_if_large, kind, depth, count):
+    as_if_large()
+    _assert_matches_the_oracle(backend, kind, depth, count)
+
+
+def _assert_matches_the_oracle(backend, kind, depth, count):
     triangles, owners = _case(kind, depth, count)
     tree = build_on_lattice(triangles, depth, output="t.octree", triangle_ids=True, arch=backend)
     found = zip(map(tuple, tree.coords().tolist()), tree.triangle_ids().tolist(), strict=True)
@@ -127,6 +162,22 @@ def test_a_cube_is_a_shell_wherever_it_stands(backend, corner, side, size):
     mesh = box((0, 0, 0), (1, 1, 1))
     tree = taichi_svo.build((mesh.vertices * side + corner, mesh.faces), size, arch=backend)
     assert tree.voxel_count == size**3 - (size - 2) ** 3
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("corner", "side"), [(0, 1), (-7.3, 11.1), (4.5e6, 12.3), (1e-30, 3e-29)])
+def test_vertices_snap_as_float64_rounds(backend, corner, side, dtype):
+    """Half of the points lie within a few units in the last place of a tie."""
+    rng = np.random.default_rng(0)
+    steps = np.concatenate([rng.random(4500) * STEPS, rng.integers(STEPS, size=4500) + 0.5])
+    points = (corner + steps * (side / STEPS)).astype(dtype)
+    points = (points + rng.integers(-2, 3, len(points)) * np.spacing(points)).astype(dtype)
+    expected = np.rint((points.astype(np.float64) - corner) * (STEPS / side)).clip(0, STEPS)
+    mesh = LoadedMesh("points", points.reshape(-1, 3), np.arange(3000).reshape(-1, 3))
+    with device_for(backend, [binning.__name__]) as device:
+        snapper = Snapper(device, Frame(np.full(3, float(corner)), side, clips=False), mesh, 9)
+        found = snapper.records(next(mesh.batches(1000, False)), 0).on_host(device)
+    assert np.array_equal(found.reshape(-1), expected)
 
 
 def test_halving_the_grid_drops_the_last_level(backend):

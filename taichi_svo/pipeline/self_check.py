@@ -5,24 +5,25 @@ import random
 import numpy as np
 
 from taichi_svo.core import morton
+from taichi_svo.core.arguments import ignore_progress
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import BackendError
-from taichi_svo.core.grid import LATTICE_BITS, Cell, Cube, Grid
+from taichi_svo.core.grid import Cube, Grid
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Layout
+from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.format import NODE
 from taichi_svo.runtime.device import Device
-from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize.partition import BinnedCell
+from taichi_svo.voxelize.binning import bin_mesh, partitioner_for
 from taichi_svo.voxelize.settings import VoxelizeSettings
-from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
 _DEPTH = 6
+_CUBE = Cube((0.1, -7.3, 2.0), 0.7)
 _VOXEL_BITS = 8  # corners lie on a coarser lattice, so that the reference fits in int64
 _REACHES = [2] * 200 + [6] * 30 + [28] * 2  # in voxels
 
@@ -31,19 +32,21 @@ def self_check(device: Device) -> None:
     """Raise BackendError unless the device finds the voxels and nodes that the host does."""
     triangles, budget = _triangles(), Budget()
     expected = np.unique(np.concatenate([_voxel_keys(corners) for corners in triangles]))
-    points = (triangles << (LATTICE_BITS - _DEPTH - _VOXEL_BITS)).astype(np.int32)
-    bins = Bins(Spool(budget), 1, GEOMETRY_WIDTH, np.int32)
-    bins.add(np.zeros(len(points), np.uint8), points.reshape(-1, GEOMETRY_WIDTH))
-    layout, found = Layout(Grid.filling(Cube(), _DEPTH)), np.empty(0, np.int64)
-    voxelizer = Voxelizer(device, VoxelizeSettings(layout, TreeOptions()), budget)
-    for chunk in voxelizer.chunks([BinnedCell(Cell(_DEPTH), bins[0])]):
-        found = chunk.on_host().voxel_keys()
-        if np.array_equal(found, expected):
-            encoder = ChunkEncoder(device, layout)
-            numbering = encoder.number(chunk)
-            records = np.empty(numbering.node_records, NODE)
-            encoder.emit_nodes(numbering, Position(), records)
-            found = _leaf_keys(records)
+    points = triangles.reshape(-1, 3) / 2 ** (_DEPTH + _VOXEL_BITS) * _CUBE.side + _CUBE.origin
+    mesh = LoadedMesh("test mesh", points, np.arange(len(points)).reshape(-1, 3))
+    settings = VoxelizeSettings(Layout(Grid.filling(_CUBE, _DEPTH)), TreeOptions())
+    cells = bin_mesh(device, mesh, settings, budget, Spool(budget), ignore_progress).cells
+    voxelizer = Voxelizer(device, settings, budget)
+
+    eighths = partitioner_for(device, settings, budget).split(cells[0], Spool(budget))
+    keys = (chunk.on_host().voxel_keys() for chunk in voxelizer.chunks(eighths))
+    found = np.concatenate([expected[:0], *keys])
+    for chunk in voxelizer.chunks(cells if np.array_equal(found, expected) else []):
+        encoder = ChunkEncoder(device, settings.layout)
+        numbering = encoder.number(chunk)
+        records = np.empty(numbering.node_records, NODE)
+        encoder.emit_nodes(numbering, Position(), records)
+        found = _leaf_keys(records)
     if not np.array_equal(found, expected):
         raise BackendError(
             f"The {device.arch} back end computes wrongly: {len(np.setxor1d(found, expected)):,} "

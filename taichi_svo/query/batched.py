@@ -65,7 +65,7 @@ class Queries:
     def _cast(self, rays: GridRays, voxels: Array, normals: Array, ranks: Array) -> Array:
         """Fill in the three arrays, and return the distances in voxels."""
         scratch, distances = self._scratch, np.empty(len(voxels), np.float32)
-        on_host = {
+        on_host: dict[str, Array] = {
             "distances": distances,
             "voxels": voxels.reshape(-1),
             "normals": normals.reshape(-1),

@@ -5,6 +5,7 @@ The vertices are stored minus the low corner of the header's box.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -131,7 +132,7 @@ def write(output: Output, mesh: Mesh, batches: Iterable[Triangles], geometry_onl
         GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS,
     )
     # Without a payload there is too little to do for kernels to make up for their loading.
-    with device_for_mesh(0 if geometry_only else mesh.triangle_count) as device:
+    with nullcontext() if geometry_only else device_for_mesh(mesh.triangle_count) as device:
         for batch in batches:
             records = file.reserve(4 * floats * len(batch)).view("<f4").reshape(-1, floats)
             if device:
