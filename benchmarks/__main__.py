@@ -17,6 +17,7 @@ _SUITES = {
     "dags": scale.run_dags,
     "voxelizers": library.run_voxelizers,
     "tracing": library.run_tracing,
+    "rays": library.run_rays,
     "traffic": library.run_traffic,
     "cluster": cluster.run,
 }

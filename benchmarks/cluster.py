@@ -1,4 +1,4 @@
-"""One worker against two, on loopback. Each is single-threaded and, on Linux, held to one core."""
+"""No cluster, one worker and two, on loopback. Each is single-threaded and held to one core."""
 
 import json
 import os
@@ -19,10 +19,15 @@ def run(bench: Bench) -> None:
 
 def _rows(bench: Bench) -> Iterator[list[object]]:
     for suffix in (".octree", ".svdag"):
-        results = bench.interleaved({str(n): partial(_build, bench, n, suffix) for n in (1, 2)})
+        clusters = {str(n): partial(_build, bench, n, suffix) for n in (1, 2)}
+        local = partial(bench.build, bench.tri(), "-s", 8192, suffix=suffix)
+        bench.build(bench.tri(), "-s", 64, suffix=suffix)  # so that the kernels are in the cache
+        results = bench.interleaved({"none": local, **clusters})
         for workers, timing in results.items():
             times = f"{timing.seconds:.1f} s", f"{results['1'].seconds / timing.seconds:.2f}x"
-            share = timing.cpu_seconds / (timing.cpu_seconds + timing.facts["worker_seconds"])
+            share = timing.cpu_seconds / (
+                timing.cpu_seconds + timing.facts.get("worker_seconds", 0)
+            )
             yield [suffix, workers, *times, f"{timing.cpu_seconds:.2f} s", f"{share:.1%}"]
 
 

@@ -1,6 +1,7 @@
 """What the benchmark runs in child processes. Each imports only what it needs, and prints JSON."""
 
 import json
+import mmap
 import os
 import statistics
 import sys
@@ -15,7 +16,7 @@ def subdivide(source: str, split: str, target: str) -> dict[str, Any]:
     import trimesh
 
     mesh: Any = trimesh.load_mesh(source, process=False)
-    for _ in range(3 * (split != "1")):
+    for _ in range({"1": 0, "4": 2}.get(split, 3)):
         mesh = mesh.subdivide()
     if split == "24":  # each edge in three: two points on it, and one in each face
         ends, count = mesh.vertices[mesh.edges_unique], len(mesh.vertices)
@@ -28,16 +29,19 @@ def subdivide(source: str, split: str, target: str) -> dict[str, Any]:
         faces = np.stack([np.stack(fan, axis=2) for fan in fans], axis=2).reshape(-1, 3)
         vertices = np.vstack([mesh.vertices, thirds, mesh.triangles_center])
         mesh = trimesh.Trimesh(vertices, faces, process=False)
-    mesh.export(target)
+    mesh.export(target, **({"include_normals": False} if target.endswith(".obj") else {}))
     return {}
 
 
 def write(path: str, size: str) -> dict[str, Any]:
-    block, rest = memoryview(os.urandom(8 << 20)), int(size)
-    started = time.perf_counter()
-    with open(path, "wb", buffering=0) as file:
-        while rest:
-            rest -= file.write(block[:rest])
+    """Past the page cache where the system allows, as our large outputs go."""
+    with mmap.mmap(-1, 8 << 20) as block:  # which is aligned to a page
+        block.write(os.urandom(len(block)))
+        started = time.perf_counter()
+        file = os.open(path, os.O_WRONLY | os.O_CREAT | getattr(os, "O_DIRECT", 0))
+        for _ in range(0, int(size), len(block)):
+            os.write(file, block)
+        os.close(file)
     return {"seconds": time.perf_counter() - started}
 
 

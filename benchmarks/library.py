@@ -3,8 +3,11 @@
 import sys
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 
 from benchmarks.measure import Bench, job, print_table
+
+_RAYS = 2_000_000
 
 
 def run_voxelizers(bench: Bench) -> None:
@@ -40,6 +43,18 @@ def run_tracing(bench: Bench) -> None:
         rows.append([method, speed, *(f"{count:.2f}" if count else "" for count in lookups)])
     header = "method | rays a second | look-ups a pixel | at the pixel level"
     print_table("The bunny at 256, 1280x720, without shadows", header, rows)
+
+
+def run_rays(bench: Bench) -> None:
+    if not find_spec("embreex"):
+        print("\nRays are compared with the package embreex, which is not installed.")
+        return
+    facts = job("rays", bench.bunny(), 2048, _RAYS, bench.arch).facts
+    rows = [
+        [name, f"{_RAYS / facts[name] / 1e6:.2f} M", f"{facts[f'{name}_hits']:.1%}"]
+        for name in ("ours", "embreex")
+    ]
+    print_table("Rays from all sides into the bunny at 2048", "by | rays a second | hits", rows)
 
 
 def run_traffic(bench: Bench) -> None:

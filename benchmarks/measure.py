@@ -63,9 +63,9 @@ class Bench:
     def written(self) -> list[Path]:
         return sorted((self.folder / "out").iterdir())
 
-    def bunny(self, split: int = 1) -> Path:
-        """A binary PLY of the bunny, with each edge cut into 1, 8 or 24."""
-        path = self.folder / f"bunny{split}.ply"
+    def bunny(self, split: int = 1, suffix: str = ".ply") -> Path:
+        """The bunny with each edge cut into 1, 4, 8 or 24, as a binary PLY or an OBJ."""
+        path = self.folder / f"bunny{split}{suffix}"
         if not path.exists():
             job("subdivide", self.meshes / "stanford-bunny.obj", split, path)
         return path

@@ -65,6 +65,9 @@ def _memory_rows(bench: Bench) -> Iterator[list[object]]:
             digests, timing = {_digest(bench.written())}, run(256)
             yield _row(title, 256, timing, _check_same(digests | {_digest(bench.written())}, title))
 
+    from_obj = bench.build(bench.bunny(8, ".obj"), "-s", 2048, "-l", 64)
+    yield _row("build 4.4 M triangles from OBJ, 2048", 64, from_obj)
+
     tilted, corners = bench.folder / "tilted.obj", bench.folder / "corners.obj"
     tilted.write_text(_TILTED)
     corners.write_text(_CORNERS)

@@ -1,4 +1,4 @@
-"""Whole processes beside ooc_svo_builder, a plain write and Taichi's own start-up."""
+"""Whole processes beside ooc_svo_builder, a direct write and Taichi's own start-up."""
 
 import os
 import re
@@ -7,23 +7,34 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.measure import Bench, Timing, job, print_table, timed
 
-# Job, edge split, payload and levels, grid size, and the speed-up aimed at.
+
+class _Build(NamedTuple):
+    name: str
+    size: int
+    split: int = 1  # of the bunny's edges
+    payload: bool = False  # and levels
+    from_obj: bool = False  # for which the peer's time is that of its two commands
+
+
 _BUILDS = [
-    ("bunny, geometry, 1024", 1, False, 1024, 3.5),
-    ("bunny, geometry, 2048", 1, False, 2048, 10),
-    ("bunny, geometry, 4096", 1, False, 4096, 25),
-    ("bunny, payload and levels, 2048", 1, True, 2048, 8),
-    ("4.4 M triangles, 2048", 8, False, 2048, 6),
+    _Build("1.1 M triangles, OBJ, 1024", 1024, split=4, from_obj=True),
+    _Build("4.4 M triangles, 512", 512, split=8),
+    _Build("4.4 M triangles, 2048", 2048, split=8),
+    _Build("bunny, 1024", 1024),
+    _Build("bunny, 2048", 2048),
+    _Build("bunny, 4096", 4096),
+    _Build("bunny, payload and levels, 2048", 2048, payload=True),
 ]
 
 
 def run(bench: Bench) -> None:
-    header = "job | ours | peak | ooc_svo_builder | speed-up | target | plain write | our stages"
-    print_table("Builds", header, (_build_row(bench, *case) for case in _BUILDS))
-    print_table("Converting and starting", "job | ours | beside | ratio | target", _others(bench))
+    header = "job | ours | peak | ooc_svo_builder | speed-up | direct write | our stages"
+    print_table("Builds", header, (_build_row(bench, case) for case in _BUILDS))
+    print_table("Converting and starting", "job | ours | beside | ratio", _others(bench))
 
 
 def _linked(bench: Bench, *files: Path) -> Path:
@@ -34,17 +45,20 @@ def _linked(bench: Bench, *files: Path) -> Path:
     return folder / files[0].name
 
 
-def _build_row(
-    bench: Bench, name: str, split: int, payload: bool, size: int, target: float
-) -> list[object]:
-    tri = bench.tri(split, payload)
-    ours = partial(bench.build, tri, "-s", size, *["--levels"] * payload)
+def _build_row(bench: Bench, case: _Build) -> list[object]:
+    name, size, split, payload, from_obj = case
+    model = bench.bunny(split, ".obj") if from_obj else bench.tri(split, payload)
+    ours = partial(bench.build, model, "-s", size, *["--levels"] * payload)
     voxels, written = ours().facts["voxels"], sum(file.stat().st_size for file in bench.written())
 
     def peer(folder: Path) -> Timing:
         program = folder / ("svo_builder" if payload else "svo_builder_binary")
-        source = _linked(bench, tri, tri.with_suffix(".tridata"))
-        timing = timed(program, "-f", source, "-s", size, *["-levels"] * payload)
+        source = _linked(bench, model, *[model.with_suffix(".tridata")] * (not from_obj))
+        converting = timed(folder / "tri_convert_binary", "-f", source).seconds if from_obj else 0
+        timing = timed(
+            program, "-f", source.with_suffix(".tri"), "-s", size, *["-levels"] * payload
+        )
+        timing.seconds += converting
         found = re.search(r"Total amount of voxels: (\d+)", timing.output)
         if not found or abs(int(found[1]) / voxels - 1) > 1e-3:
             raise SystemExit(f"{program} does not find about {voxels} voxels. Build it again.")
@@ -63,7 +77,6 @@ def _build_row(
         f"{mine.megabytes:.0f} MB",
         f"{theirs.seconds:.1f} s, {theirs.megabytes:.0f} MB" if theirs else "",
         f"{theirs.seconds / mine.seconds:.1f}x" if theirs else "",
-        f"{target}x",
         f"{results['write'].seconds:.2f} s",
         ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in stages if seconds >= 0.01),
     ]
@@ -80,12 +93,12 @@ def _others(bench: Bench) -> Iterator[list[object]]:
         pair: dict[str, Callable[[], Timing]] = {"ours": partial(convert, *flags)}
         if bench.peer:
             pair[program] = partial(peer, bench.peer / program)
-        yield _compared(bench, " ".join(["convert 4.4 M triangles", *flags]), pair, "2x")
+        yield _compared(bench, " ".join(["convert 4.4 M triangles", *flags]), pair)
 
     small = partial(bench.build, bench.tri(), "-s", 64)
     start = f"import taichi; taichi.init(taichi.{bench.arch})"
     bare = partial(timed, sys.executable, "-c", start, environment={"TI_SKIP_VERSION_CHECK": "ON"})
-    yield _compared(bench, "bunny at 64", {"ours": small, "bare Taichi": bare}, "2.5x")
+    yield _compared(bench, "bunny at 64", {"ours": small, "bare Taichi": bare})
 
     def with_cache(cold: bool, *arguments: object) -> Timing:
         cache = bench.folder / "cache"
@@ -99,14 +112,12 @@ def _others(bench: Bench) -> Iterator[list[object]]:
     everything = bench.tri(payload=True), "--levels", "--dag"
     for name, arguments in (("geometry", (bench.tri(),)), ("payload, levels and DAG", everything)):
         pair = {key: partial(with_cache, key == "ours", *arguments) for key in ("ours", "warm")}
-        yield _compared(bench, f"cold cache, {name}", pair, "4 s more")
+        yield _compared(bench, f"cold cache, {name}", pair)
 
 
-def _compared(
-    bench: Bench, name: str, pair: dict[str, Callable[[], Timing]], target: str
-) -> list[object]:
+def _compared(bench: Bench, name: str, pair: dict[str, Callable[[], Timing]]) -> list[object]:
     results = bench.interleaved(pair)
     ours = results.pop("ours").seconds
     beside = "".join(f"{other} {timing.seconds:.2f} s" for other, timing in results.items())
-    ratio = "".join(f"{ours / timing.seconds:.1f}x" for timing in results.values())
-    return [name, f"{ours:.2f} s", beside, ratio, f"at most {target}"]
+    ratio = "".join(f"{ours / timing.seconds:.2f}x" for timing in results.values())
+    return [name, f"{ours:.2f} s", beside, ratio]

@@ -51,7 +51,7 @@ class Partitioner:
         return Splitter(self, cell, levels, Bins(spool, 8**levels, width, np.int32))
 
     def is_final(self, binned: BinnedCell) -> bool:
-        return binned.cell.height == self._partition_height or not binned.triangles.count
+        return binned.cell.height <= self._partition_height or not binned.triangles.count
 
     def split(self, binned: BinnedCell, spool: Spool) -> list[BinnedCell]:
         """Toward the partitions; a partition itself, which proved too dense, into eight."""
