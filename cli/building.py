@@ -16,7 +16,11 @@ _MESHES, _VOXELS, _OUTPUTS = (
 )
 
 Input = Annotated[
-    Path, typer.Argument(metavar="INPUT", help=f"A mesh: {_MESHES}. Or voxels: {_VOXELS}.")
+    Path,
+    typer.Argument(
+        metavar="INPUT",
+        help=f"A mesh or points: {_MESHES}. Or voxels: {_VOXELS}. Also in .gz or .zip.",
+    ),
 ]
 
 
@@ -35,7 +39,9 @@ def build(
 ) -> None:
     """Voxelize a mesh into a sparse voxel octree, a DAG or another voxel format."""
     with reporting(verbose, quiet) as console:
-        outputs = output or [source.parent / f"{source.stem}.octree"]
+        is_packed = source.suffix.lower() in (".gz", ".zip")  # as in bunny.obj.gz
+        stem = Path(source.stem).stem if is_packed else source.stem
+        outputs = output or [source.parent / f"{stem}.octree"]
         tree = taichi_svo.build(source, output=outputs, progress=console.progress, **keywords())
         print_result(*describe_build(tree, console), as_json, quiet)
 

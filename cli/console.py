@@ -20,6 +20,14 @@ class _Terminated(BaseException):
     """SIGTERM, raised so that everything is cleaned up on the way out."""
 
 
+def printable(text: str) -> str:
+    """With control characters escaped, since a terminal would obey them."""
+    escaped = (
+        c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text
+    )
+    return "".join(escaped)
+
+
 class Console(logging.Handler):
     def __init__(self, verbose: bool, quiet: bool) -> None:
         super().__init__(logging.INFO)
@@ -52,7 +60,7 @@ class Console(logging.Handler):
 
     def say(self, line: str) -> None:
         self._erase_bar()
-        self._write(line + "\n")
+        self._write(printable(line) + "\n")
 
     def emit(self, record: logging.LogRecord) -> None:
         if not self._quiet:
@@ -85,6 +93,8 @@ def reporting(verbose: bool = False, quiet: bool = False) -> Iterator[Console]:
     log.addHandler(console)
     log.setLevel(logging.INFO)
     log.propagate = False
+    # Without any handler, Python would print what other libraries log.
+    logging.getLogger().addHandler(silence := logging.NullHandler())
     previous = signal.signal(signal.SIGTERM, _terminate)
     try:
         with warnings.catch_warnings():
@@ -99,6 +109,7 @@ def reporting(verbose: bool = False, quiet: bool = False) -> Iterator[Console]:
     finally:
         console.finish()
         log.removeHandler(console)
+        logging.getLogger().removeHandler(silence)
         signal.signal(signal.SIGTERM, previous)
 
 

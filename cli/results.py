@@ -6,12 +6,12 @@ from typing import Any
 
 import taichi_svo
 
-from .console import Console
+from .console import Console, printable
 
 
 def print_result(facts: dict[str, Any], summary: str, as_json: bool, quiet: bool = False) -> None:
     if as_json or not quiet:
-        text = json.dumps(facts) if as_json else summary
+        text = json.dumps(facts) if as_json else printable(summary)
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 

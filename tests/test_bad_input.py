@@ -26,14 +26,14 @@ BAD_FILES = [
     ("a.stl", TEXTS["a.stl"][:-40].encode(), "truncated"),
     ("a.ply", _LITTLE.replace(b"vertex 4", b"vertex 4000000000000"), "count is wrong"),
     ("a.ply", _LITTLE[:-4] + b"\xff\xff\xff\x7f", "out of range"),
-    ("a.glb", b"glTF\2\0\0\0", "not valid"),
+    ("a.glb", b"glTF\2\0\0\0", "truncated"),
     ("a.tri", b"#tri 1\nntriangles 4\ngeo_only 1\nbbox 0 0 0 1 1 1\nEND\n", "missing"),
     ("a.octree", b"#octreeheader 1\ngridlength 4\nn_nodes 1\nn_data 2\nEND\n", "missing"),
     ("a.binvox", b"#binvox 1\ndim 4 4 4\ndata\n\1\5", "truncated"),
     ("a.svdag", bytes(30), "truncated"),
     ("a.npz", b"PK not really", "not an .npz"),
     ("a.tridata", bytes(36), "companion"),
-    ("a.vox", b"VOX ", "written, but not read"),
+    ("a.vox", b"VOX ", "not a MagicaVoxel file"),
     ("a.docx", b"hello", "unknown mesh format"),
 ]
 

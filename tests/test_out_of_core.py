@@ -47,7 +47,7 @@ def test_triangles_spill_to_the_scratch_folder(monkeypatch):
         spool.tempfile, "TemporaryFile", lambda **k: folders.append(k["dir"]) or make(**k)
     )
     Path("scratch").mkdir()
-    taichi_svo.build(blob(5), 64, "t.octree", memory_limit=16, temp_dir="scratch")
+    taichi_svo.build(blob(6), 64, "t.octree", memory_limit=16, temp_dir="scratch")
     assert set(folders) == {Path("scratch").absolute()} and len(folders) < 4
     assert not list(Path("scratch").iterdir())
 
@@ -61,6 +61,7 @@ def _launches(monkeypatch):
 
 @pytest.mark.parametrize("depth", [20, 21])
 def test_only_occupied_partitions_are_visited(backend, monkeypatch, depth):
+    taichi_svo.build(blob(1), 2, arch=backend)  # which is where a GPU checks itself
     launches, size = _launches(monkeypatch), 2**depth
     mesh = box((0, 0, 0), (9.5,) * 3) + box((size - 9.5,) * 3, (size,) * 3)
     tree = taichi_svo.build(mesh, size, "t.octree", arch=backend)

@@ -98,6 +98,7 @@ def _read_vox(name):
             shifts.append(np.array(body.partition(b"_t")[2][4:].split(), int))
         elif tag == b"RGBA":
             palette = np.frombuffer(body, np.uint8).reshape(256, 4)[:, :3].astype(int)
+    shifts = shifts or [sizes[0] // 2]  # a lone model has no scene graph
     places = [
         m[:, :3] + shift - size // 2 for m, shift, size in zip(models, shifts, sizes, strict=True)
     ]
@@ -113,7 +114,7 @@ def test_vox(size, shades, tolerance):
     taichi_svo.from_coords(coords, size, colors=colors[first]).save("t.vox")
     color_at, models = _read_vox("t.vox")
     assert (len(color_at), models) == (len(coords), max(1, size // 256) ** 3)
-    found = [color_at[x - size // 2, y - size // 2, z] for x, y, z in coords.tolist()]
+    found = [color_at[tuple(cell)] for cell in (coords - size // 2 * (models > 1)).tolist()]
     assert np.abs(found - colors[first]).mean() <= tolerance
 
 
@@ -137,7 +138,12 @@ def test_exposed_faces(name):
     assert mesh.volume == pytest.approx(grid.sum() * 0.25**3)
     owners = np.floor(tree.to_grid(mesh.triangles_center) - 0.5 * mesh.face_normals).astype(int)
     assert grid[tuple(owners.T)].all()
-    assert np.array_equal(mesh.visual.vertex_colors[mesh.faces[:, 0], :3], owners * 17)
+    colors = mesh.visual.vertex_colors[mesh.faces[:, 0], :3]
+    if name == "t.glb":  # which holds linear light
+        colors, expected = colors / 255, ((owners / 15 + 0.055) / 1.055) ** 2.4
+        assert np.allclose(colors, expected, atol=1 / 255)
+    else:
+        assert np.array_equal(colors, owners * 17)
 
 
 @pytest.mark.parametrize(("name", "size"), [("t.npy", "1.0 EB"), ("t.binvox", "8.0 PB")])

@@ -12,11 +12,13 @@ from taichi_svo.core.arguments import (
     checked_progress,
 )
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import linear_to_srgb
 from taichi_svo.core.declare import Option, with_described_options
-from taichi_svo.core.errors import OptionError
+from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
-from taichi_svo.core.options import GeometryOnly, MemoryLimit, OnProgress, TempDir, Texture
+from taichi_svo.core.options import GeometryOnly, MemoryLimit, OnProgress, TempDir, TextureFile
 from taichi_svo.core.prefetch import prefetched
+from taichi_svo.formats.archives import model_stem
 from taichi_svo.formats.meshes import tri
 from taichi_svo.formats.meshes.normals import triangle_normals
 from taichi_svo.pipeline import forecast, inputs
@@ -35,7 +37,7 @@ def convert(
     recompute_normals: Annotated[
         bool, Option("Store each face's own normal, not the mean of its vertex normals.", "-r")
     ] = False,
-    texture: Texture = None,
+    texture: TextureFile = None,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
     temp_dir: TempDir = None,
     progress: OnProgress = None,
@@ -57,7 +59,7 @@ def convert(
     if output is not None:
         path = as_path("The output", output)
     elif named is not None:
-        path = named.with_suffix(".tri")
+        path = named.with_name(f"{model_stem(named)}.tri")
     else:
         raise OptionError("Give an output path for a mesh that is not a file.")
     if path.suffix.lower() != ".tri":
@@ -69,6 +71,10 @@ def convert(
             forecast.load_for_convert(named, payload=not geometry_only)
         mesh = inputs.open_mesh(source, budget, texture)
         staged.protect(mesh.files)
+        if mesh.is_point_cloud:
+            raise InputError(
+                f"{mesh.name}: has no faces to convert. Build from the points directly."
+            )
         if not (geometry_only or recompute_normals):
             mesh.smooth_normals(budget)
         with lazy_device(None, [textures.__name__]) as device:
@@ -92,7 +98,9 @@ def _batches(
             source = Triangles(batch.positions) if own_normals else batch
             batch.normals = triangle_normals(source, mesh.triangle_count)
         if atlas:
-            batch.colors = PerCorner.of(atlas.corner_colors(batch))
+            batch.colors = PerCorner.of(atlas.corner_colors(batch, mesh.has_linear_colors))
+        elif batch.colors and mesh.has_linear_colors:
+            batch.colors = PerCorner.of(linear_to_srgb(batch.colors.expanded()))
         yield batch
         done += len(batch)
         report("convert", done / mesh.triangle_count)

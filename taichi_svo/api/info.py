@@ -110,7 +110,8 @@ def _mesh_facts(path: Path, budget: Budget) -> dict[str, Any]:
     area = sum(np.linalg.norm(area_vectors(batch.corners), axis=1).sum() for batch in batches) / 2
     bounds = np.array(mesh.bounds()) + mesh.offset
     return {
-        "triangles": mesh.triangle_count,
+        "triangles": 0 if mesh.is_point_cloud else mesh.triangle_count,
+        **({"points": mesh.triangle_count} if mesh.is_point_cloud else {}),
         "payload": mesh.has_colors,
         "bounds": bounds.reshape(-1).tolist(),
         "area": float(area),

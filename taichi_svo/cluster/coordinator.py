@@ -29,7 +29,7 @@ from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for, lazy_device
 from taichi_svo.pipeline.local import kernel_modules
 from taichi_svo.pipeline.outputs import Sinks
-from taichi_svo.storage.spool import Stored
+from taichi_svo.storage.stored_image import copied_into
 from taichi_svo.voxelize.binning import BinnedMesh, partitioner_for
 
 _STRETCHES_PER_WORKER = 8
@@ -49,8 +49,7 @@ def voxelize(
     setup = WorkerSetup(__version__, context.arch, budget, cluster.folder, modules)
 
     common = VoxelizeTask(
-        settings=replace(settings, textures=()),
-        textures=[Stored.put(cluster.spool, image) for image in settings.textures],
+        settings=replace(settings, textures=copied_into(cluster.spool, settings.textures)),
         columns=mesh.columns,
         cells=[],
         count_records=bool(octrees),

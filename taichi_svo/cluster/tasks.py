@@ -8,7 +8,6 @@ from taichi_svo.core.grid import Cell
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag.generations import Generation
 from taichi_svo.octree.assembler import Position, Subtree
-from taichi_svo.storage.spool import Stored
 from taichi_svo.storage.stored_chunk import StoredChunk
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
@@ -29,8 +28,7 @@ class WorkerSetup:
 class VoxelizeTask:
     """The first phase, for one stretch of cells."""
 
-    settings: VoxelizeSettings  # without their textures
-    textures: list[Stored]
+    settings: VoxelizeSettings  # with their textures in the shared folder
     columns: list[BinnedCell]
     cells: list[tuple[Cell, list[BinnedCell]]]
     count_records: bool  # of an .octree

@@ -3,7 +3,6 @@
 import heapq
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
 from typing import Any
 
 from taichi_svo import __version__
@@ -62,7 +61,7 @@ def _voxelize(
 ) -> Iterator[float]:
     """Into a file of this attempt's own, counting or reducing on the way. Yields the share done."""
     budget, layout = setup.budget, task.settings.layout
-    settings = replace(task.settings, textures=[texture.load() for texture in task.textures])
+    settings = task.settings
     voxelizer = Voxelizer(device, settings, budget, task.columns, not task.store_chunks)
     spool = SharedSpool.within(setup.folder)
     encoder = ChunkEncoder(device, layout) if task.count_records else None

@@ -10,20 +10,52 @@ from taichi_svo.core.arrays import Array
 
 WHITE = (1.0, 1.0, 1.0)
 COLOR_MODES = ("model", "linear", "normal", "fixed")
+_BRIGHTEST_FLOAT = 2  # a file with higher ones counts to 255; one with lower ones just overshoots
 
 
-def full_intensity(dtype: DTypeLike) -> int:
-    """The value of white in colours of this type: 1 for floats, 65535 for uint16, else 255."""
-    kind = np.dtype(dtype)
-    return 1 if kind.kind == "f" else 65535 if (kind.kind, kind.itemsize) == ("u", 2) else 255
-
-
-def unit_colors(values: Array, declared: DTypeLike | None = None) -> Array:
-    """Colours as float32, clipped to [0, 1]. Values parsed from text name the type declared."""
-    scale = np.float32(full_intensity(values.dtype if declared is None else declared))
+def unit_colors(values: Array, white: float | None = None) -> Array:
+    """As float32, clipped to [0, 1]. By default white is 1 in floats, else `integer_white`."""
+    if white is None:
+        white = (
+            1 if values.dtype.kind == "f" else integer_white(values.dtype, values.max(initial=0))
+        )
     with np.errstate(all="ignore"):
-        colors: Array = np.fmin(np.fmax(values.astype(np.float32) / scale, 0), 1)
+        colors: Array = np.fmin(np.fmax(values.astype(np.float32) / np.float32(white), 0), 1)
     return colors
+
+
+def integer_white(dtype: DTypeLike, highest: float) -> int:
+    """255 in any width. Only uint16 may use its whole range, which shows in its highest value."""
+    kind = np.dtype(dtype)
+    return 65535 if (kind.kind, kind.itemsize) == ("u", 2) and highest > 255 else 255
+
+
+def srgb_to_linear(colors: Array) -> Array:
+    return np.where(colors <= 0.04045, colors / 12.92, ((colors + 0.055) / 1.055) ** 2.4)
+
+
+def linear_to_srgb(colors: Array) -> Array:
+    curved = np.where(colors >= 1, 1, 1.055 * np.maximum(colors, 0) ** (1 / 2.4) - 0.055)
+    return np.where(colors <= 0.0031308, colors * 12.92, curved)
+
+
+class TypedScale:
+    """For colours of a declared type, whose white shows only when all have been seen."""
+
+    def __init__(self) -> None:
+        self._white = 1
+
+    def observed(self, values: Array, declared: DTypeLike) -> Array:
+        """The values as float32, to be kept for `unit_colors`."""
+        highest = float(values[np.isfinite(values)].max(initial=0))
+        if np.dtype(declared).kind != "f" or highest > _BRIGHTEST_FLOAT:
+            self._white = max(self._white, integer_white(declared, highest))
+        with np.errstate(over="ignore"):
+            return np.nan_to_num(values.astype(np.float32))
+
+    def unit_colors(self, values: Array) -> Array:
+        """NaN stands for no colour, and gives white."""
+        return unit_colors(np.nan_to_num(values, nan=self._white), self._white)
 
 
 class UntypedScale:
@@ -40,8 +72,8 @@ class UntypedScale:
 
     def unit_colors(self, values: Array) -> Array:
         """NaN stands for no colour, and gives white."""
-        declared = np.uint8 if self._exceeds_one and self._all_whole else np.float32
-        return unit_colors(np.nan_to_num(values, nan=full_intensity(declared)), declared)
+        white = 255 if self._exceeds_one and self._all_whole else 1
+        return unit_colors(np.nan_to_num(values, nan=white), white)
 
 
 def color_bytes(colors: Array) -> Array:

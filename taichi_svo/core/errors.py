@@ -4,9 +4,22 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+# What messages show in place of the scratch folders that archives are unpacked into.
+shown_instead: dict[str, str] = {}
+
+
+def printable(text: str) -> str:
+    """Names and file contents may hold control characters, which a terminal would obey."""
+    for hidden, shown in list(shown_instead.items()):
+        text = text.replace(hidden, shown)
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
 
 class SvoError(Exception):
     """Base of every error that taichi-svo raises on purpose."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(printable(a) if isinstance(a, str) else a for a in arguments))
 
 
 class InputError(SvoError):
@@ -30,7 +43,7 @@ class SvoWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SvoWarning, stacklevel=2)
+    warnings.warn(printable(message), SvoWarning, stacklevel=2)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.grid import Cube
+from taichi_svo.core.textures import Texture
 
 NO_TEXTURE = -1
 
@@ -46,7 +47,7 @@ class Triangles:
     normals: Array | None = None  # (n, 3) float32 of the triangles, unit length or zero
     corner_normals: PerCorner | None = None  # instead: float32, of which each takes the mean
     colors: PerCorner | None = None  # float32 RGB in [0, 1]
-    uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row; images repeat
+    uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
 
     def __len__(self) -> int:
@@ -71,7 +72,9 @@ class Mesh(ABC):
     triangle_count: int
     has_colors = False  # from vertices, faces, materials or textures
     has_uvs = False
-    textures: Sequence[Array] = ()  # (height, width, 3) uint8, top row first; times the colours
+    has_linear_colors = False  # as glTF has; those of other meshes, and of all voxels, are sRGB
+    is_point_cloud = False  # each triangle is one point
+    textures: Sequence[Texture] = ()
 
     @abstractmethod
     def bounds(self) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ OnProgress: TypeAlias = Annotated[
     Option("Called with a stage's name and the share of it that is done.", is_flag=False),
 ]
 GeometryOnly: TypeAlias = Annotated[bool, Option("No colours or normals.")]
-Texture: TypeAlias = Annotated[
+TextureFile: TypeAlias = Annotated[
     PathLike | None, Option("An image for a mesh that has UVs.", metavar="IMAGE", meshes_only=True)
 ]
 Solid: TypeAlias = Annotated[bool, Option("Fill the inside of a closed mesh.", meshes_only=True)]
@@ -79,7 +79,11 @@ class TreeOptions:
         Sequence[float] | None, Option("The colour of the mode fixed, from 0 to 1.", None, "R,G,B")
     ] = None
     levels: Annotated[bool, Option("Give inner nodes the mean payload of their children.")] = False
-    texture: Texture = None
+    texture: TextureFile = None
+    cutouts: Annotated[
+        bool,
+        Option("Drop voxels where an alpha-masked material is transparent.", meshes_only=True),
+    ] = False
     triangle_ids: Annotated[
         bool,
         Option(
@@ -90,6 +94,8 @@ class TreeOptions:
     def __post_init__(self) -> None:
         if self.geometry_only and self.payload:
             raise OptionError("Choose either a payload or geometry only, not both.")
+        if self.solid and self.cutouts:
+            raise OptionError("A solid has no cutouts. Leave out one of the options.")
         _ = self.placement  # which checks its three options
         if self._asks_for_colors and self.wants_payload is False:
             raise OptionError("A geometry-only tree has no colours. Leave out one of the options.")

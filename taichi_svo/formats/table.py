@@ -11,6 +11,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.stream import VoxelSource
+from taichi_svo.formats import archives, sidecar
 from taichi_svo.formats.text import companion
 
 if TYPE_CHECKING:
@@ -60,12 +61,17 @@ register(
     Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),
     Format(".npy", None, f"{_VOXELS}.npy:Reader", f"{_VOXELS}.npy:NpyWriter"),
     Format(".npz", None, f"{_VOXELS}.npz:read", f"{_VOXELS}.npz:NpzWriter"),
-    Format(".vox", writer=f"{_VOXELS}.vox:VoxWriter"),
+    Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter"),
     Format(".ply", f"{_MESHES}.ply:read", writer=f"{_VOXELS}.points:PointWriter"),
-    Format(".glb", f"{_MESHES}.scene:read", writer=f"{_VOXELS}.faces:FaceWriter"),
+    Format(".glb", f"{_MESHES}.gltf.reader:read", writer=f"{_VOXELS}.faces:FaceWriter"),
     Format(".obj", f"{_MESHES}.obj:read", writer=f"{_VOXELS}.faces:FaceWriter"),
     Format(".3ds", f"{_MESHES}.autodesk_3ds:read"),
-    Format(".gltf", f"{_MESHES}.scene:read"),
+    Format(".3mf", f"{_MESHES}.three_mf.reader:read"),
+    Format(".dae", f"{_MESHES}.collada.reader:read"),
+    Format(".fbx", f"{_MESHES}.fbx.reader:read"),
+    Format(".gltf", f"{_MESHES}.gltf.reader:read"),
+    Format(".las", f"{_MESHES}.las:read"),
+    Format(".laz", f"{_MESHES}.las:read"),
     Format(".off", f"{_MESHES}.off:read"),
     Format(".ray", f"{_MESHES}.ray:read"),
     Format(".sm", f"{_MESHES}.sm:read"),
@@ -93,10 +99,12 @@ def format_of(path: Path) -> Format:
 
 
 def holds_voxels(path: Path) -> bool:
-    return format_of(path).read_voxels is not None
+    return format_of(_inner(path)).read_voxels is not None
 
 
 def read_voxels(path: Path, budget: Budget) -> VoxelSource:
+    if archives.is_archive(path):
+        return _read_packed(path, budget, read_voxels)
     if (reader := _readable(path).read_voxels) is None:
         known = " ".join(file_extensions("voxels"))
         raise InputError(f"{path}: is not a voxel file ({known}). Build a tree from it first.")
@@ -104,14 +112,16 @@ def read_voxels(path: Path, budget: Budget) -> VoxelSource:
 
 
 def read_mesh(path: Path, budget: Budget) -> Mesh:
+    if archives.is_archive(path):
+        return _read_packed(path, budget, read_mesh)
     if (reader := _readable(path).read_mesh) is not None:
         return _imported(reader)(path, budget)
-    from taichi_svo.formats.meshes import scene
+    from taichi_svo.formats.meshes import trimesh_scene
 
-    if not scene.can_read(path.suffix.lower()):
+    if not trimesh_scene.can_read(path.suffix.lower()):
         known = " ".join(sorted(file_extensions("mesh")))
         raise InputError(f"{path}: unknown mesh format '{path.suffix}'. Use one of {known}.")
-    return scene.read(path, budget)
+    return trimesh_scene.read(path, budget)
 
 
 def check_output(path: Path) -> None:
@@ -124,6 +134,22 @@ def writer_for(path: Path) -> "type[Writer]":
     writer = format_of(path).writer
     assert writer is not None, "outputs are checked first"
     return _imported(writer)
+
+
+def _inner(path: Path) -> Path:
+    """The name of the input in an archive, or else the path itself."""
+    if not archives.is_archive(path):
+        return path
+    return Path(archives.inner_name(path, {*file_extensions("mesh"), *file_extensions("voxels")}))
+
+
+def _read_packed(
+    path: Path, budget: Budget, read: Callable[[Path, Budget], archives.Opened]
+) -> archives.Opened:
+    inner = _inner(path)
+    entry = format_of(inner)
+    companions = [*entry.companions, *[entry.extension + sidecar.SUFFIX] * entry.is_tree]
+    return archives.read_inside(path, inner.as_posix(), companions, budget, read)
 
 
 def _readable(path: Path) -> Format:

@@ -44,9 +44,9 @@ def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> M
     if path := input_path(source):
         mesh = table.read_mesh(path, budget)
     elif hasattr(source, "visual") or hasattr(source, "graph"):
-        from taichi_svo.formats.meshes.scene import from_trimesh
+        from taichi_svo.formats.meshes.trimesh_scene import from_trimesh
 
-        mesh = from_trimesh(source, "The mesh", [])
+        mesh = from_trimesh(source, "The mesh", [], budget)
     elif isinstance(source, tuple | list) and len(source) == 2:
         mesh = _indexed_mesh(*source)
     else:
@@ -58,7 +58,7 @@ def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> M
         return mesh
     from taichi_svo.formats.meshes.retextured import Retextured
 
-    return Retextured(mesh, as_path("The texture", texture))
+    return Retextured(mesh, as_path("The texture", texture), budget)
 
 
 def _indexed_mesh(vertices: object, faces: object) -> Mesh:

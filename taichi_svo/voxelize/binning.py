@@ -52,8 +52,9 @@ def bin_mesh(
     columns = Partitioner(device, depth, budget, columns=True).splitter(
         Cell(depth), column_width, spool
     )
+    needs_attributes = settings.layout.payload or settings.has_cutouts
     done, clipped_voxels = 0, 0.0
-    for batch in prefetched(mesh.batches(budget.batch_triangles, settings.layout.payload)):
+    for batch in prefetched(mesh.batches(budget.batch_triangles, needs_attributes)):
         snapped = snapper.records(batch, done)
         if solid:
             body.add(snapped)
@@ -87,7 +88,7 @@ def bin_mesh(
     voxels = max(snapper.covered_steps / steps**2, body.is_closed * abs(body.volume) / steps**3)
     room = sum(8**entry.cell.height for entry in binned)
     least = min(int(clipped_voxels if frame.clips else voxels), room)
-    return BinnedMesh(settings, binned, columns.cells(), least)
+    return BinnedMesh(settings, binned, columns.cells(), 0 if settings.has_cutouts else least)
 
 
 class _SolidMeasure:

@@ -2,14 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from taichi_svo.core.arrays import Array
 from taichi_svo.core.channels import PAYLOAD, TRIANGLE_ID, Channel
+from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Layout
+from taichi_svo.core.textures import Texture
 from taichi_svo.voxelize import triangle_records
-from taichi_svo.voxelize.kernels import attributes, binning, owners, shading, solid, surface, survey
+from taichi_svo.voxelize.kernels import (
+    attributes,
+    binning,
+    cutouts,
+    owners,
+    shading,
+    solid,
+    surface,
+    survey,
+)
 
 # With fewer triangles, the short path saves less time than its kernels take to load.
 LEAST_FOR_SHORT_PATH = 1 << 18
@@ -19,7 +30,8 @@ LEAST_FOR_SHORT_PATH = 1 << 18
 class VoxelizeSettings:
     layout: Layout
     options: TreeOptions
-    textures: Sequence[Array] = ()
+    textures: Sequence[Texture] = ()
+    has_linear_colors: bool = False
     has_short_path: bool = True  # for small triangles; it changes no voxel
 
     @classmethod
@@ -28,15 +40,33 @@ class VoxelizeSettings:
         channels: tuple[Channel, ...] = PAYLOAD if payload else ()
         channels += (TRIANGLE_ID,) if options.triangle_ids else ()
         layout = Layout(options.placement.grid(mesh.cube), channels, bool(options.levels))
-        textures = mesh.textures if payload and options.color_mode == "model" else ()
+        if mesh.is_point_cloud and options.solid:
+            raise OptionError(f"{mesh.name}: a point cloud has no inside. Leave out --solid.")
+        is_masked = any(texture.cutout for texture in mesh.textures)
+        if is_masked and not (options.cutouts or options.solid):
+            warn(
+                f"{mesh.name}: a material is partly transparent, and is voxelized whole. "
+                "--cutouts drops those parts."
+            )
+        is_textured = (payload and options.color_mode == "model") or (is_masked and options.cutouts)
         # A build's other options, such as its callback, could not be sent to a cluster.
         own_options = TreeOptions(**options.keywords())
-        return cls(layout, own_options, textures, mesh.triangle_count >= LEAST_FOR_SHORT_PATH)
+        return cls(
+            layout,
+            own_options,
+            textures=mesh.textures if is_textured else (),
+            has_linear_colors=mesh.has_linear_colors,
+            has_short_path=mesh.triangle_count >= LEAST_FOR_SHORT_PATH,
+        )
+
+    @cached_property
+    def has_cutouts(self) -> bool:
+        return bool(self.options.cutouts) and any(texture.cutout for texture in self.textures)
 
     @property
     def needs_owners(self) -> bool:
         """Whether it matters which triangle sets a voxel."""
-        return bool(self.layout.channels)
+        return bool(self.layout.channels) or self.has_cutouts
 
     @property
     def binning_modules(self) -> list[str]:
@@ -49,7 +79,7 @@ class VoxelizeSettings:
     def kernel_modules(self) -> list[str]:
         """Those that turn binned cells into chunks."""
         modules = [binning, surface]
-        modules += [owners, shading] if self.needs_owners else []
+        modules += [cutouts if self.has_cutouts else owners, shading] if self.needs_owners else []
         modules += [solid] if self.options.solid else []
         return [module.__name__ for module in modules]
 

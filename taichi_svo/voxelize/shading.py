@@ -4,12 +4,14 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.channels import COLOR, NORMAL, TRIANGLE_ID, Channel
+from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import COLOR_MODES
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.feed import DeviceBatch, TriangleFeed
+from taichi_svo.voxelize.kernels.cutouts import claim_opaque
 from taichi_svo.voxelize.kernels.owners import NO_OWNER, claim_others, claim_small
 from taichi_svo.voxelize.kernels.shading import shade_voxels
 from taichi_svo.voxelize.paths import PathArguments, rasterize_bin
@@ -28,10 +30,21 @@ class Shader:
         self._device, self._feed, self._settings = device, feed, settings
         self._scratch, self._atlas = Scratch(device), Atlas(device, settings.textures)
 
-    def shade(self, surface: Surface, triangles: Bin) -> None:
-        """Give a surface's chunk the channels of the layout."""
+    def shade(self, surface: Surface, triangles: Bin) -> Chunk:
+        """A surface's chunk with the channels of the layout, and without what is cut out."""
+        chunk, owners = surface.chunk, self._owners(surface, triangles)
+        if self._settings.layout.channels:
+            self._add_channels(surface, triangles, owners)
+        if not self._settings.has_cutouts:
+            return chunk
+        kept = self._device.download(owners, chunk.voxel_count, np.int32) != NO_OWNER
+        whole = chunk.on_host()
+        channels = {channel: values[kept] for channel, values in whole.channels.items()}
+        return Chunk.of_voxels(whole.cell, whole.voxel_keys()[kept], channels)
+
+    def _add_channels(self, surface: Surface, triangles: Bin, owners: I32s) -> None:
         layout, options, chunk = self._settings.layout, self._settings.options, surface.chunk
-        owners, voxels = self._owners(surface, triangles), chunk.voxel_count
+        voxels = chunk.voxel_count
         with_numbers = TRIANGLE_ID in layout.channels
         values: dict[Channel, Array] = {
             COLOR: self._scratch.get("colors", 3 * voxels, np.float32),
@@ -54,6 +67,7 @@ class Shader:
                 mode=COLOR_MODES.index(options.color_mode),
                 fixed_color=options.plain_color,
                 atlas=self._atlas.words,
+                are_linear=self._settings.has_linear_colors,
                 colors=values[COLOR],
                 normals=values[NORMAL],
                 with_numbers=with_numbers,
@@ -75,8 +89,14 @@ class Shader:
 
         def general(batch: DeviceBatch, arguments: PathArguments) -> None:
             large = self._feed.list_for("large", batch)
-            self._device.launch(claim_others, **arguments, **claims(batch), large=large)
+            if self._settings.has_cutouts:
+                atlas = self._atlas.words
+                self._device.launch(
+                    claim_opaque, **arguments, **claims(batch), large=large, atlas=atlas
+                )
+            else:
+                self._device.launch(claim_others, **arguments, **claims(batch), large=large)
 
-        first = short if self._settings.has_short_path else None
+        first = short if self._settings.has_short_path and not self._settings.has_cutouts else None
         rasterize_bin(self._feed, surface.chunk.cell, triangles, first, general)
         return owners

@@ -58,13 +58,13 @@ class Voxelizer:
             for child in self._partitioner.split(binned, self._partitioner.nested_spool()):
                 yield from self._partition_chunks(child)
             return
-        occupied = surface.chunk.voxel_count > 0
-        if occupied and self._settings.needs_owners:
-            self._shader.shade(surface, binned.triangles)
+        chunk: Chunk = surface.chunk
+        if chunk.voxel_count and self._settings.needs_owners:
+            chunk = self._shader.shade(surface, binned.triangles)
         if self._settings.options.solid:
             yield from self._solid_chunks(self._filler.filled(surface), surface)
-        elif occupied:
-            yield surface.chunk
+        elif chunk.voxel_count:
+            yield chunk
 
     def _solid_chunks(self, filled: Chunk | None, surface: Surface | None) -> Iterator[Chunk]:
         if filled is None:

@@ -15,6 +15,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, reading, warn
+from taichi_svo.core.textures import Texture
 from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials
@@ -74,7 +75,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
     if len(data) < _CHUNK_HEADER.size or _CHUNK_HEADER.unpack_from(data)[0] != _MAIN:
         raise InputError(f"{path}: is not a 3DS file. Check its extension.")
     main = next(_Chunk(path, data, 0, len(data)).children(_MAIN))
-    textures = TextureSet(path)
+    textures = TextureSet(path, budget)
     materials = dict(_material(chunk, textures) for chunk in main.below(_EDITOR, _MATERIAL))
     number_of = {name: number for number, name in enumerate(materials, 1)}
 
@@ -89,7 +90,9 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         raise no_faces(path)
     _warn_of_instances(main)
     vertices, faces, uvs, numbers = map(np.concatenate, zip(*pieces, strict=True))
-    colors, ids = apply_materials([Material(), *materials.values()], numbers, uvs)
+    colors, ids, _ = apply_materials(
+        [Material(), *materials.values()], textures.textures, numbers, uvs
+    )
     return LoadedMesh(
         str(path),
         vertices,
@@ -98,7 +101,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         colors=colors if numbers.any() else None,
         uvs=uvs if np.isfinite(uvs).any() else None,
         texture_ids=ids,
-        textures=textures.images,
+        textures=textures.textures,
     )
 
 
@@ -108,7 +111,7 @@ def _material(chunk: _Chunk, textures: TextureSet) -> tuple[str, Material]:
         for color in chunk.below(_DIFFUSE, tag):
             material.color = unit_colors(color.array(dtype, 3)).tolist()
     for file_name in chunk.below(_TEXTURE, _FILE_NAME):
-        material.texture = textures.number(chunk.path.parent, file_name.name())
+        material.texture = textures.number(Texture(textures.file_image(file_name.name())))
     return next((name.name() for name in chunk.children(_MATERIAL_NAME)), ""), material
 
 

@@ -56,12 +56,12 @@ class FaceStore:
             _Block(len(sizes), stored_sizes, self._put(per_corner), self._put(per_face or {}))
         )
 
-    def triangulate(self, points_at: Callable[[Array], Array]) -> None:
+    def triangulate(self, name: str, points_at: Callable[[Array], Array]) -> None:
         """``points_at`` gives the positions of vertices."""
         for number, block in enumerate(self._blocks):
             if block.sizes is not None:
                 vertices = block.per_corner[VERTEX].load()
-                corners, faces = triangulate(block.sizes.load(), lambda: points_at(vertices))  # noqa: B023
+                corners, faces = triangulate(name, block.sizes.load(), lambda: points_at(vertices))  # noqa: B023
                 per_corner = {
                     n: s.load().take(corners.reshape(-1), axis=0)
                     for n, s in block.per_corner.items()

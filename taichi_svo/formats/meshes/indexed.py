@@ -1,6 +1,6 @@
 """A mesh of any size whose faces index tables of vertices: the base of OBJ, PLY, OFF, text STL."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
 from taichi_svo.formats.meshes.faces import VERTEX, Columns, FaceStore
 from taichi_svo.formats.meshes.normals import vertex_normals
+from taichi_svo.formats.numbers import whole_numbers
 from taichi_svo.storage.row_table import RowTable
 
 
@@ -33,6 +34,24 @@ class IndexedMesh(Mesh):
         self.has_normals = False
         self._smooth_normals: RowTable | None = None
 
+    def use_points(self) -> None:
+        """Make each vertex a triangle without area, which the voxel rule takes as its point."""
+        self.is_point_cloud = True
+        self._add_numbered(len(self.positions), lambda numbers: numbers.repeat(3))
+
+    def use_triples(self) -> None:
+        """Make each three vertices a triangle."""
+        self._add_numbered(
+            len(self.positions) // 3, lambda numbers: (3 * numbers[:, None] + [0, 1, 2]).reshape(-1)
+        )
+
+    def _add_numbered(self, count: int, corners_of: Callable[[Array], Array]) -> None:
+        for span in spans(count, self.budget.batch_triangles):
+            vertices = whole_numbers(
+                self.name, corners_of(np.arange(span.start, span.stop)), "a vertex"
+            )
+            self.faces.add(np.full(span.stop - span.start, 3), {VERTEX: vertices})
+
     def complete(self) -> None:
         """Check the faces, cut them into triangles, and bound the vertices that they use."""
         faces, vertex_count = self.faces, len(self.positions)
@@ -41,7 +60,7 @@ class IndexedMesh(Mesh):
         check_indices(
             self.name, np.array([faces.lowest_vertex, faces.highest_vertex]), vertex_count
         )
-        faces.triangulate(self.positions.take)
+        faces.triangulate(self.name, self.positions.take)
         self.triangle_count = faces.count
         if not self.triangle_count:
             raise no_faces(self.name)

@@ -9,6 +9,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
+from taichi_svo.core.textures import Texture
 from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
 from taichi_svo.formats.meshes.normals import or_face_normals, vertex_normals
 from taichi_svo.formats.meshes.polygons import triangulate
@@ -27,7 +28,7 @@ class LoadedMesh(Mesh):
     colors: Array | None = None
     uvs: Array | None = None
     texture_ids: Array | None = None
-    textures: Sequence[Array] = ()
+    textures: Sequence[Texture] = ()
     _smooth: RowTable | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -76,7 +77,7 @@ def triangulate_indexed(
 ) -> tuple[Array, Array]:
     """`triangulate` for polygons whose corners are ``indices`` into ``vertices``."""
     check_indices(path, indices, len(vertices))
-    return triangulate(sizes, lambda: vertices[indices])
+    return triangulate(path, sizes, lambda: vertices[indices])
 
 
 def flat_colors(colors: Array) -> Array:

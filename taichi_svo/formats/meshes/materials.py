@@ -1,7 +1,7 @@
-"""Materials and texture images, and finding the files that a model names."""
+"""Materials, and the textures of one model."""
 
-import re
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,110 +9,123 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import WHITE
-from taichi_svo.core.errors import InputError, warn
+from taichi_svo.core.errors import warn
 from taichi_svo.core.mesh import NO_TEXTURE
+from taichi_svo.core.textures import ALPHA, RED, Cutout, Image, Texture
+from taichi_svo.formats.finding import find_file
+from taichi_svo.formats.meshes.images import BadImage, decoded
 from taichi_svo.formats.meshes.loaded import flat_colors
+from taichi_svo.storage.spool import Spool
 
 if TYPE_CHECKING:
-    from PIL.Image import Image
+    import PIL.Image
 
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp850", "mac_roman")
+_MOST_TEXELS_IN_ALL = 2**31 - 2**24  # kernels index them in 32 bits
 
 
 @dataclass
 class Material:
     color: Sequence[float] = WHITE
     texture: int = NO_TEXTURE
+    uv_transform: Array | None = None  # (2, 3), which takes (u, v, 1) to the place in the image
 
-
-def image_texels(image: "Image") -> Array:
-    """(height, width, 3) uint8."""
-    if image.mode.startswith("I;16"):  # Pillow would clip these rather than scale them
-        return np.repeat((np.asarray(image) >> 8).astype(np.uint8)[..., None], 3, axis=2)
-    return np.asarray(image.convert("RGBA"))[..., :3]
-
-
-def read_image(path: Path) -> Array:
-    from PIL import Image
-
-    try:
-        with Image.open(path) as image:
-            return image_texels(image)
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise InputError(
-            f"{path}: cannot be read as an image ({error}). Check the path, or save it as PNG."
-        ) from error
-
-
-def spellings(name: str) -> Iterator[str]:
-    """A name, then its readings in legacy code pages if its file was not UTF-8."""
-    yield name
-    if re.search("[\udc80-\udcff]", name):
-        raw = name.encode("utf-8", "surrogateescape")
-        yield from (raw.decode(page, "replace") for page in _CODE_PAGES)
-
-
-def find_file(folder: Path, name: str) -> Path | None:
-    """The file that a model means, forgiving backslashes, letter case and a stale folder."""
-    for spelling in spellings(name.strip().strip('"').replace("\\", "/")):
-        parts = [part for part in spelling.split("/") if part]
-        try:
-            if re.match("/[^/]", spelling) and Path(spelling).is_file():
-                return Path(spelling)
-            for first in range(len(parts)):
-                if (found := _descend(folder, parts[first:])).is_file():
-                    return found
-        except (OSError, ValueError):
-            continue
-    return None
-
-
-def _descend(path: Path, parts: Sequence[str]) -> Path:
-    for part in parts:
-        if not (path / part).exists() and path.is_dir():
-            alike = (entry.name for entry in path.iterdir() if entry.name.lower() == part.lower())
-            part = next(alike, part)
-        path = path / part
-    return path
+    def placed(self, uvs: Array) -> Array:
+        """(..., 2) UVs after the transform."""
+        if self.uv_transform is None:
+            return uvs
+        with np.errstate(all="ignore"):
+            moved: Array = uvs @ self.uv_transform[:, :2].T + self.uv_transform[:, 2]
+            return moved.astype(np.float32)
 
 
 class TextureSet:
-    """The images of one model, each loaded once. ``files`` starts with the model itself."""
+    """Each image is loaded once, or is None after a warning. ``files`` starts with the model."""
 
-    def __init__(self, model: Path) -> None:
-        self._model = model
-        self._numbers: dict[object, int] = {}
-        self.images: list[Array] = []
-        self.files = [model]
+    def __init__(self, model: Path | str, budget: Budget) -> None:
+        self._model, self._spool, self._texels = model, Spool(budget.times(1 / 4)), 0
+        self._images: dict[object, Image | None] = {}
+        self._numbers: dict[Texture, int] = {}
+        self._lowest: dict[tuple[Image, int], int] = {}
+        self.textures: list[Texture] = []
+        self.files = [model] if isinstance(model, Path) else []
 
-    def number(self, folder: Path, name: str) -> int:
-        """The index of a named image, or NO_TEXTURE with a warning."""
-        path = find_file(folder, name) or find_file(self._model.parent, name)
-        key = path or name
-        if key not in self._numbers:
-            self._numbers[key] = NO_TEXTURE
-            if path is None:
-                warn(f"{self._model}: the texture {name} is missing; its faces stay plain.")
-            else:
-                self.files.append(path)
-                try:
-                    self.images.append(read_image(path))
-                    self._numbers[key] = len(self.images) - 1
-                except InputError as error:
-                    warn(str(error))
-        return self._numbers[key]
+    def file_image(self, name: str, folder: Path | None = None) -> Image | None:
+        """The image that the model names, looked for in this folder first."""
+        beside_model = Path(self._model).parent
+        path = find_file(folder or beside_model, name) or find_file(beside_model, name)
+        if path is None:
+            return self.refuse(name, "is missing")
+        if path not in self._images:
+            self.files.append(path)
+        return self.image(path, name, lambda: path)
+
+    def image(
+        self, key: object, name: str, source: "Callable[[], Path | bytes | PIL.Image.Image]"
+    ) -> Image | None:
+        if key not in self._images:
+            self._images[key] = None
+            try:
+                image = decoded(source(), self._spool)
+            except BadImage as error:
+                return self.refuse(name, str(error))
+            if self._texels + image.width * image.height > _MOST_TEXELS_IN_ALL:
+                return self.refuse(name, "is one too many: all together may take 8 GB")
+            self._texels += image.width * image.height
+            self._images[key] = image
+        return self._images[key]
+
+    def refuse(self, name: str, reason: str) -> Image | None:
+        if (name, reason) not in self._images:
+            self._images[name, reason] = None
+            warn(f"{self._model}: the texture {name[:200]} {reason}; its faces stay plain.")
+        return None
+
+    def number(self, texture: Texture) -> int:
+        """Its index in `textures`, or NO_TEXTURE if it would change nothing."""
+        if texture.image is None and texture.cutout is None:
+            return NO_TEXTURE
+        if texture not in self._numbers:
+            self._numbers[texture] = len(self.textures)
+            self.textures.append(texture)
+        return self._numbers[texture]
+
+    def cutout(self, image: Image | None, threshold: float, channel: int = ALPHA) -> Cutout | None:
+        """Where a channel, from 0 to 1, is below the threshold; None if that is nowhere."""
+        least = math.ceil(255 * min(max(threshold, 0), 256 / 255) - 1e-6)
+        return Cutout(image, channel, least) if self._lowest_in(image, channel) < least else None
+
+    def opacity_cutout(self, image: Image | None) -> Cutout | None:
+        """For a map of opacity, which is in an image's alpha, or else in its shades of grey."""
+        return self.cutout(image, 0.5, ALPHA if self._lowest_in(image, ALPHA) < 255 else RED)
+
+    def _lowest_in(self, image: Image | None, channel: int) -> int:
+        if image is None:
+            return 255
+        if (image, channel) not in self._lowest:
+            self._lowest[image, channel] = min(int(s[..., channel].min()) for s in image.strips())
+        return self._lowest[image, channel]
 
 
 def apply_materials(
-    materials: Sequence[Material], numbers: Array, uvs: Array | None
-) -> tuple[Array, Array]:
-    """(corner colours, texture ids) of triangles with these materials and (n, 3, 2) UVs.
+    materials: Sequence[Material], textures: Sequence[Texture], numbers: Array, uvs: Array | None
+) -> tuple[Array, Array, Array | None]:
+    """(corner colours, texture ids, UVs) of triangles with these materials and (n, 3, 2) UVs.
 
-    A texture replaces the material's colour, because exporters fill that in arbitrarily.
+    An image replaces the material's colour, because exporters fill that in arbitrarily.
     """
     colors = np.array([material.color for material in materials], np.float32)[numbers]
     ids = np.array([material.texture for material in materials], np.int32)[numbers]
     ids[slice(None) if uvs is None else ~np.isfinite(uvs).all(axis=(1, 2))] = NO_TEXTURE
-    colors[ids != NO_TEXTURE] = 1
-    return flat_colors(colors), ids
+    colors[shows_image(textures, ids)] = 1
+    for number, material in enumerate(materials):
+        if uvs is not None and material.uv_transform is not None:
+            uvs = np.where((numbers == number)[:, None, None], material.placed(uvs), uvs)
+    return flat_colors(colors), ids, uvs
+
+
+def shows_image(textures: Sequence[Texture], ids: Array) -> Array:
+    """Which of these texture ids bring colours, and not just a cutout."""
+    has_image: Array = np.array([*(t.image is not None for t in textures), False])[ids]
+    return has_image

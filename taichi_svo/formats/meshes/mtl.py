@@ -3,14 +3,20 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.colors import UntypedScale
 from taichi_svo.core.errors import InputError, warn
-from taichi_svo.formats.meshes.materials import Material, TextureSet, find_file, spellings
+from taichi_svo.core.textures import Image, Texture, Wrap
+from taichi_svo.formats.finding import find_file, spellings
+from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.numbers import parse_numbers
 from taichi_svo.formats.text import read_text
 
-_STATEMENT = re.compile(r"^[ \t]*(newmtl|kd|map_kd)[ \t]+(.*)", re.MULTILINE | re.IGNORECASE)
+_STATEMENT = re.compile(r"^[ \t]*(newmtl|kd|map_kd|map_d)[ \t]+(.*)", re.MULTILINE | re.IGNORECASE)
 _OPTION = re.compile(
     r"-(?:(?:o|s|t|mm)(?:\s+[-+.\deE]+(?=\s))+"
     r"|(?:blend[uv]|bm|boost|cc|clamp|imfchan|texres|type|colorspace)\s+\S+)\s+",
@@ -66,16 +72,39 @@ def _material(path: Path, statements: dict[str, str], textures: TextureSet) -> M
                 material.color = UntypedScale().observe(rgb).unit_colors(rgb).tolist()
         except InputError as error:
             warn(f"{error} That material stays white.")
-    if name := statements.get("map_kd"):
-        while option := _OPTION.match(name):
-            if _moves_texture(option.group()):
-                warn(f"{path}: the texture option {option.group().strip()} is ignored.")
-            name = name[option.end() :]
-        material.texture = textures.number(path.parent, name)
+    color, opacity = (_map(path, statements.get(key, ""), textures) for key in ("map_kd", "map_d"))
+    placing = color if color.image else opacity
+    material.uv_transform = placing.uv_transform
+    cutout = textures.opacity_cutout(opacity.image)
+    material.texture = textures.number(Texture(color.image, (placing.wrap, placing.wrap), cutout))
     return material
 
 
-def _moves_texture(option: str) -> bool:
-    flag, *values = option.lower().split()
-    neutral = {"-s": r"1(\.0*)?", "-o": r"-?0(\.0*)?"}.get(flag)
-    return neutral is not None and not all(re.fullmatch(neutral, value) for value in values[:2])
+class _Map(NamedTuple):
+    image: Image | None
+    wrap: Wrap
+    uv_transform: Array | None
+
+
+def _map(path: Path, rest: str, textures: TextureSet) -> _Map:
+    """From the words after a keyword such as ``map_Kd``: options, then a file's name."""
+    options: dict[str, list[str]] = {}
+    while option := _OPTION.match(rest):
+        flag, *words = option.group().lower().split()
+        options[flag], rest = words, rest[option.end() :]
+
+    def pair(flag: str, default: float) -> list[float]:
+        try:
+            numbers = parse_numbers(path, " ".join(options.get(flag, []))).tolist()
+        except InputError as error:
+            warn(f"{error} The texture option {flag} is ignored.")
+            numbers = []
+        return [*numbers, default, default][:2]
+
+    scale, offset = pair("-s", 1), pair("-o", 0)
+    is_moved = (scale, offset) != ([1, 1], [0, 0])
+    return _Map(
+        textures.file_image(rest, path.parent) if rest else None,
+        Wrap.CLAMP if options.get("-clamp") == ["on"] else Wrap.REPEAT,
+        np.column_stack([np.diag(scale), offset]) if is_moved else None,
+    )

@@ -7,13 +7,13 @@ import numpy as np
 from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Triangles, unit_vectors
+from taichi_svo.core.mesh import PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes import mtl
 from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
 from taichi_svo.formats.meshes.faces import VERTEX, Columns
 from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
 from taichi_svo.formats.meshes.kernels.lines import CORNERS, NUMBERS, TEXT
-from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials
+from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials, shows_image
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect, Statements
 from taichi_svo.formats.meshes.text_colors import TextColors
@@ -89,13 +89,13 @@ class ObjMesh(IndexedMesh):
         self.complete()
         self.has_uvs, self.has_normals = self._uvs.is_used(path), self._normals.is_used(path)
 
-        textures = TextureSet(path)
+        textures = TextureSet(path, budget)
         materials = mtl.read_materials(
             path, self._libraries, list(self._material_numbers), textures
         )
         self._materials = [m or Material() for m in (None, *materials)] if any(materials) else []
         self._colors = self._own_colors.table(len(self.positions), keep_gaps=bool(self._materials))
-        self.files, self.textures = textures.files, textures.images
+        self.files, self.textures = textures.files, textures.textures
         self.has_colors = bool(self._materials) or self._colors is not None
 
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
@@ -108,10 +108,14 @@ class ObjMesh(IndexedMesh):
         if self._materials:
             numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
             uvs = batch.uvs.expanded() if batch.uvs else None
-            colors, batch.texture_ids = apply_materials(self._materials, numbers, uvs)
+            colors, batch.texture_ids, placed = apply_materials(
+                self._materials, self.textures, numbers, uvs
+            )
+            if placed is not None and placed is not uvs:
+                batch.uvs = PerCorner.of(placed)
             if batch.colors:  # a vertex's own colour outranks its material's, but not a texture
                 own = batch.colors.expanded()
-                is_plain = (batch.texture_ids == NO_TEXTURE)[:, None, None]
+                is_plain = ~shows_image(self.textures, batch.texture_ids)[:, None, None]
                 colors = np.where(is_plain & ~np.isnan(own), own, colors)
             batch.colors = PerCorner.of(colors)
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.colors import TypedScale
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Triangles, unit_vectors
 from taichi_svo.core.prefetch import prefetched
+from taichi_svo.core.textures import Texture
 from taichi_svo.formats.meshes.checks import no_faces
 from taichi_svo.formats.meshes.faces import VERTEX, Columns
 from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
@@ -69,8 +70,9 @@ class PlyMesh(IndexedMesh):
         self._block_bytes = _BYTES_PER_FACE * budget.batch_triangles
 
         with_faces = [e for e in header.elements if e.count and e.name in ("face", "tristrips")]
-        if not with_faces:
+        if not with_faces and not vertex.count:
             raise no_faces(self.name)
+        self._face_scale = TypedScale()
         start = 0
         for element in header.elements:
             if element is vertex:
@@ -79,16 +81,18 @@ class PlyMesh(IndexedMesh):
                 start = self._read_faces(element, start)
             elif element is not header.elements[-1]:
                 start = max((block.stop for block in self._blocks(element, start)), default=start)
+        if not with_faces:
+            self.use_points()
         self.complete()
 
         self.has_normals = bool(self._normal)
         self.has_uvs = bool(self._uv) or any(element.find("texcoord") for element in with_faces)
-        textures = TextureSet(path)
+        textures = TextureSet(path, budget)
         names = header.texture_files if self.has_uvs else []
         self._texture_ids = np.array(
-            [*(textures.number(path.parent, n) for n in names), NO_TEXTURE]
+            [*(textures.number(Texture(textures.file_image(n))) for n in names), NO_TEXTURE]
         )
-        self.textures, self.files = textures.images, textures.files
+        self.textures, self.files = textures.textures, textures.files
         self.has_colors = any(
             [self._color, self.textures, *(_group(e, _COLOR) for e in with_faces)]
         )
@@ -100,7 +104,9 @@ class PlyMesh(IndexedMesh):
         if self._color:
             batch.colors = tables.colors.per_corner(vertices)
         elif _FACE_COLOR in columns:
-            batch.colors = PerCorner.of(flat_colors(np.nan_to_num(columns[_FACE_COLOR], nan=1)))
+            batch.colors = PerCorner.of(
+                flat_colors(self._face_scale.unit_colors(columns[_FACE_COLOR]))
+            )
         if _CORNER_UV in columns:
             batch.uvs = PerCorner.of(columns[_CORNER_UV])
         elif self._uv:
@@ -116,17 +122,18 @@ class PlyMesh(IndexedMesh):
     def _vertex_attributes(self) -> _VertexAttributes:
         """Read in a pass of their own, which a build without a payload never makes."""
         tables = _VertexAttributes(*(attribute_table(self.budget, width) for width in (3, 3, 2)))
+        scale = TypedScale()
         wanted = self._normal or self._color or self._uv
         for block in self._blocks(self._vertex, self._vertex_start) if wanted else ():
             if self._normal:
                 tables.normals.append(unit_vectors(_columns(block, self._normal)))
             if self._color:
                 tables.colors.append(
-                    unit_colors(_columns(block, self._color), self._color[0].declared)
+                    scale.observed(_columns(block, self._color), self._color[0].declared)
                 )
             if self._uv:
                 tables.uvs.append(_columns(block, self._uv))
-        return tables
+        return tables._replace(colors=tables.colors.mapped(scale.unit_colors))
 
     def _blocks(self, element: Element, start: int) -> Iterator[Block]:
         reader = strip_blocks if element.name == "tristrips" else blocks
@@ -149,7 +156,9 @@ class PlyMesh(IndexedMesh):
             if "texcoord" in block.sizes:
                 per_corner[_CORNER_UV] = _corner_uvs(block, sizes)
             if color and not self._color and not any(p.name in block.sizes for p in color):
-                per_face[_FACE_COLOR] = unit_colors(_columns(block, color), color[0].declared)
+                per_face[_FACE_COLOR] = self._face_scale.observed(
+                    _columns(block, color), color[0].declared
+                )
             if "texnumber" in block.values and "texnumber" not in block.sizes:
                 per_face[_TEXTURE_NUMBER] = whole_numbers(
                     self.name, block.values["texnumber"], "texnumber"

@@ -5,9 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.errors import InputError
+
+_MOST_CONCAVE_CORNERS = (
+    30_000  # cutting such a face takes quadratic time, and cannot be interrupted
+)
 
 
-def triangulate(sizes: Array, corner_points: Callable[[], Array]) -> tuple[Array, Array]:
+def triangulate(
+    name: object, sizes: Array, corner_points: Callable[[], Array]
+) -> tuple[Array, Array]:
     """((m, 3) corners, (m,) polygon) of the triangles, in the polygons' order.
 
     Corners are numbered through all polygons, and ``corner_points`` gives their positions. A
@@ -31,6 +38,11 @@ def triangulate(sizes: Array, corner_points: Callable[[], Array]) -> tuple[Array
         normals = np.stack([np.bincount(polygons, area, len(sizes)) for area in areas.T], axis=1)
         against = np.einsum("ij,ij->i", areas, normals[polygons]) < 0
     concave = np.unique(polygons[against & np.isfinite(normals[polygons]).all(axis=1)])
+    if (most := sizes[concave].max(initial=0)) > _MOST_CONCAVE_CORNERS:
+        raise InputError(
+            f"{name}: a concave face has {most:,} corners, and at most {_MOST_CONCAVE_CORNERS:,} "
+            "are cut into triangles. Export the model triangulated."
+        )
     firsts = np.cumsum(counts) - counts
     quads = concave[sizes[concave] == 4]
     corners[firsts[quads]] = starts[quads, None] + [1, 2, 3]
@@ -57,3 +69,15 @@ def _clip_ears(points: Array, normal: Array) -> Array:
     flipped = np.cross(b - a, c - a) @ normal < 0
     ears[flipped] = ears[flipped, ::-1]
     return ears
+
+
+def fan_corners(size: int) -> Array:
+    """(size - 2, 3) corners of a triangle fan."""
+    second = np.arange(1, size - 1)
+    return np.stack([np.zeros_like(second), second, second + 1], axis=1)
+
+
+def strip_corners(size: int) -> Array:
+    """(size - 2, 3) corners of a triangle strip. Every other one is turned, to face alike."""
+    first = np.arange(size - 2)
+    return np.stack([first, first + 1 + first % 2, first + 2 - first % 2], axis=1)

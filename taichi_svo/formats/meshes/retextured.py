@@ -9,7 +9,9 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles
-from taichi_svo.formats.meshes.materials import read_image
+from taichi_svo.core.textures import Texture
+from taichi_svo.formats.meshes.images import BadImage, decoded
+from taichi_svo.storage.spool import Spool
 
 
 class Retextured(Mesh):
@@ -17,13 +19,17 @@ class Retextured(Mesh):
 
     has_colors = has_uvs = True
 
-    def __init__(self, mesh: Mesh, image: Path) -> None:
+    def __init__(self, mesh: Mesh, image: Path, budget: Budget) -> None:
         if not mesh.has_uvs:
             raise InputError(f"{mesh.name}: has no UVs to place {image} by. Export it with UVs.")
         self._mesh = mesh
         self.name, self.triangle_count = mesh.name, mesh.triangle_count
         self.files: Sequence[Path] = [*mesh.files, image]
-        self.textures: Sequence[Array] = [read_image(image)]
+        self.has_linear_colors, self.is_point_cloud = mesh.has_linear_colors, mesh.is_point_cloud
+        try:
+            self.textures: Sequence[Texture] = [Texture(decoded(image, Spool(budget.times(1 / 4))))]
+        except BadImage as error:
+            raise InputError(f"{image}: {error}. Check the path and the file.") from error
 
     def bounds(self) -> tuple[Array, Array]:
         return self._mesh.bounds()

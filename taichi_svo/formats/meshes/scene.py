@@ -1,153 +1,180 @@
-"""Meshes and scenes of trimesh, which also reads glTF, GLB and any format not read here."""
+"""A mesh made of parts that are placed any number of times. Only the parts are in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.colors import unit_colors
-from taichi_svo.core.errors import InputError, warn
-from taichi_svo.core.mesh import NO_TEXTURE, unit_vectors
-from taichi_svo.formats.meshes.checks import check_indices, no_faces
-from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors
-from taichi_svo.formats.meshes.materials import find_file, image_texels
-from taichi_svo.formats.meshes.normals import mean_normals
-from taichi_svo.formats.text import read_text
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles, unit_vectors
+from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
+from taichi_svo.formats.meshes.materials import Material, TextureSet, shows_image
+from taichi_svo.formats.meshes.normals import vertex_normals
+from taichi_svo.formats.meshes.transforms import is_mirror, normal_matrices
+
+_MOST_TRIANGLES = 2_000_000_000
+_VERTICES_AT_ONCE = 1 << 18
 
 
-def can_read(suffix: str) -> bool:
-    import trimesh
+@dataclass(eq=False)
+class Part:
+    """Triangles of one texture, in coordinates of their own. All have indices."""
 
-    return suffix[1:] in trimesh.exchange.load.mesh_formats()
+    positions: PerCorner
+    normals: PerCorner | None = None  # of any length
+    colors: PerCorner | None = None
+    uvs: PerCorner | None = None
+    texture: int = NO_TEXTURE
 
+    def __len__(self) -> int:
+        return len(self.faces_as_given)
 
-def read(path: Path, budget: Budget) -> LoadedMesh:
-    import io
+    @property
+    def faces_as_given(self) -> Array:
+        assert self.positions.indices is not None
+        return self.positions.indices
 
-    import trimesh
+    @cached_property
+    def compact(self) -> tuple[Array, Array]:
+        """(vertices, faces), without the vertices that only other parts use."""
+        table, faces = self.positions.table, self.faces_as_given
+        if len(table) <= faces.size:
+            is_used = np.zeros(len(table), bool)
+            is_used[faces] = True
+            if is_used.all():
+                return table, faces
+        used, renumbered = np.unique(faces, return_inverse=True)
+        return table[used], renumbered.reshape(-1, 3)
 
-    files, missing = [path], []
+    def check(self, name: object) -> None:
+        tables = {"vertex": self.positions, "normal": self.normals, "colour": self.colors}
+        for what, values in (tables | {"texture coordinate": self.uvs}).items():
+            if values is not None and values.indices is not None:
+                check_indices(name, values.indices, len(values.table), what)
 
-    class Resolver(trimesh.resolvers.FilePathResolver):
-        def get(self, name: str) -> bytes:
-            found = find_file(path.parent, name) or find_file(path.parent, unquote(name))
-            if found is None:
-                missing.append(name)
-                raise FileNotFoundError(name)
-            files.append(found)
-            return found.read_bytes()
-
-    kind = path.suffix[1:].lower()
-    try:
-        data = read_text(path).encode("utf-8", "replace") if kind == "gltf" else path.read_bytes()
-        scene = trimesh.load(io.BytesIO(data), kind, Resolver(str(path)), process=False)
-    except Exception as error:  # trimesh lets its parsers' errors through, of any type
-        if missing:
-            raise InputError(f"{path}: needs {missing[-1]}, which is missing.") from error
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise InputError(
-            f"{path}: is truncated or not valid {kind.upper()} ({cause}). Export it again."
-        ) from error
-    for name in missing:
-        warn(f"{path}: the texture {name} is missing; its faces stay plain.")
-    return from_trimesh(scene, str(path), files)
-
-
-def from_trimesh(source: Any, name: str, files: list[Path]) -> LoadedMesh:
-    """Flatten a ``trimesh.Trimesh`` or ``trimesh.Scene``."""
-    images = _Images(name)
-    pieces, vertex_count = [], 0
-    has_colors = has_normals = False
-    for mesh, transform in _placed_meshes(source):
-        faces, linear = np.asarray(mesh.faces), transform[:3, :3]
-        check_indices(name, faces, len(mesh.vertices))
-        colors, uvs, texture = _appearance(mesh, faces, images)
-        has_colors |= colors is not None
-        normals = np.zeros((len(faces), 3), np.float32)
-        # Only normals that were stored in a file: the property would make some up.
-        if files and "vertex_normals" in mesh._cache and np.linalg.det(linear):
-            normals = mean_normals(unit_vectors(mesh.vertex_normals @ np.linalg.inv(linear))[faces])
-            has_normals = True
-        order = slice(None, None, -1 if np.linalg.det(linear) < 0 else 1)  # a mirror turns faces
-        pieces.append(
-            (
-                np.asarray(mesh.vertices) @ linear.T + transform[:3, 3],
-                faces[:, order] + vertex_count,
-                normals,
-                np.ones((len(faces), 3, 3), np.float32) if colors is None else colors[:, order],
-                uvs[:, order],
-                np.full(len(faces), texture, np.int32),
-            )
-        )
-        vertex_count += len(mesh.vertices)
-    if not pieces:
-        raise no_faces(name)
-    vertices, faces, normals, colors, uvs, ids = map(np.concatenate, zip(*pieces, strict=True))
-    return LoadedMesh(
-        name,
-        vertices,
-        faces,
-        files,
-        normals if has_normals else None,
-        colors if has_colors else None,
-        uvs if np.isfinite(uvs).any() else None,
-        ids,
-        images.texels,
-    )
+    def dress(self, material: Material | None, textures: TextureSet) -> "Part":
+        """As in OBJ, an image outranks the vertices' colours, and those outrank the material's."""
+        if material is not None and self.uvs is not None:
+            self.texture = material.texture
+            self.uvs = PerCorner(material.placed(self.uvs.table), self.uvs.indices)
+        if shows_image(textures.textures, np.array(self.texture)):
+            self.colors = None
+        elif material is not None and self.colors is None:
+            self.colors = uniform(material.color, len(self))
+        return self
 
 
-def _placed_meshes(source: Any) -> Iterator[tuple[Any, Array]]:
-    placed = [(source, np.eye(4))]
-    if hasattr(source, "graph"):
-        nodes = (source.graph[node] for node in source.graph.nodes_geometry)
-        placed = [(source.geometry.get(key), np.asarray(matrix)) for matrix, key in nodes]
-    return (pair for pair in placed if len(getattr(pair[0], "faces", ())))
+def uniform(value: Sequence[float] | Array, triangles: int) -> PerCorner:
+    """One value for all corners."""
+    return PerCorner(np.array([value], np.float32), np.broadcast_to(np.int32(0), (triangles, 3)))
 
 
-class _Images:
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._numbers: dict[int, int] = {}
-        self.texels: list[Array] = []
+class SceneMesh(Mesh):
+    def __init__(
+        self, path: Path, placed: Iterable[tuple[Part, Array]], textures: TextureSet
+    ) -> None:
+        """Each part comes with a 4 x 4 matrix, or with several."""
+        self.name, self.triangle_count = str(path), 0
+        found: dict[Part, list[Array]] = {}
+        for part, matrices in placed:
+            self.triangle_count += len(part) * (matrices.size // 16)
+            if self.triangle_count > _MOST_TRIANGLES:
+                raise InputError(
+                    f"{path}: its instances make over {_MOST_TRIANGLES:,} triangles. Export a part."
+                )
+            if len(part) and matrices.size:
+                found.setdefault(part, []).append(matrices.reshape(-1, 4, 4))
+        if not self.triangle_count:
+            raise no_faces(path)
+        self._placed = {p: m[0] if len(m) == 1 else np.concatenate(m) for p, m in found.items()}
+        self.files, self.textures = textures.files, textures.textures
+        self.has_colors = any(part.colors or part.texture != NO_TEXTURE for part in self._placed)
+        self.has_uvs = any(part.uvs for part in self._placed)
+        self._bounds = Bounds(path)
+        for part, matrices in self._placed.items():
+            part.check(path)
+            vertices = part.compact[0]
+            for span in spans(len(matrices), max(1, _VERTICES_AT_ONCE // len(vertices))):
+                self._bounds.add(_moved(vertices, matrices[span]))
 
-    def number(self, image: Any) -> int:
-        if id(image) not in self._numbers:
-            try:
-                self.texels.append(image_texels(image))
-                self._numbers[id(image)] = len(self.texels) - 1
-            except (OSError, ValueError, SyntaxError) as error:
-                self._numbers[id(image)] = NO_TEXTURE
-                warn(f"{self._name}: a texture is damaged ({error}); its faces stay plain.")
-        return self._numbers[id(image)]
+    def bounds(self) -> tuple[Array, Array]:
+        return self._bounds.low, self._bounds.high
+
+    def smooth_normals(self, budget: Budget) -> None:
+        if not any(part.normals for part in self._placed):
+            for part in self._placed:
+                vertices, faces = part.compact
+                whole = [(faces, PerCorner(vertices, faces))]
+                table = vertex_normals(whole, len(vertices), len(faces), budget)
+                part.normals = PerCorner(table.read(slice(0, len(vertices))), faces)
+
+    def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        waiting: list[Triangles] = []
+        held = 0
+        for piece in self._pieces(size, attributes):
+            if held + len(piece) > size:
+                yield _joined(waiting)
+                waiting, held = [], 0
+            waiting.append(piece)
+            held += len(piece)
+        yield _joined(waiting)
+
+    def _pieces(self, size: int, attributes: bool) -> Iterator[Triangles]:
+        """Several instances of a small part, or a stretch of a large one."""
+        for part, all_matrices in self._placed.items():
+            vertices, faces = part.compact
+            with np.errstate(all="ignore"):
+                mirrors = is_mirror(all_matrices)
+            # A mirror turns faces over, so their corners are taken in reverse.
+            for matrices, order in ((all_matrices[~mirrors], 1), (all_matrices[mirrors], -1)):
+                for group in spans(len(matrices), max(1, size // len(faces))):
+                    moved = _moved(vertices, matrices[group])
+                    firsts = np.arange(0, len(moved), len(vertices))[:, None, None]
+                    for span in spans(len(faces), size):
+                        indices = (faces[span, ::order] + firsts).reshape(-1, 3)
+                        piece = Triangles(PerCorner(moved, indices))
+                        if attributes:
+                            self._add_attributes(piece, part, span, order, matrices[group])
+                        yield piece
+
+    def _add_attributes(
+        self, piece: Triangles, part: Part, span: slice, order: int, matrices: Array
+    ) -> None:
+        def repeated(values: PerCorner | None, default: Sequence[float]) -> PerCorner:
+            corners = (values or uniform(default, len(part)))[span].expanded()[:, ::order]
+            return PerCorner.of(np.tile(corners.astype(np.float32), (len(matrices), 1, 1)))
+
+        with np.errstate(all="ignore"):
+            local = (part.normals or uniform((0, 0, 0), len(part)))[span].expanded()[:, ::order]
+            turned = local.reshape(-1, 3) @ normal_matrices(matrices)
+            piece.corner_normals = PerCorner(unit_vectors(turned.reshape(-1, 3)))
+            if self.has_colors:
+                piece.colors = repeated(part.colors, (1, 1, 1))
+            if self.has_uvs:
+                piece.uvs = repeated(part.uvs, (np.nan, np.nan))
+                is_mapped = np.isfinite(piece.uvs.expanded()).all(axis=(1, 2))
+                piece.texture_ids = np.where(is_mapped, part.texture, NO_TEXTURE)
 
 
-def _appearance(mesh: Any, faces: Array, images: _Images) -> tuple[Array | None, Array, int]:
-    """(corner colours, corner UVs, texture number)."""
-    visual = mesh.visual
-    uvs = np.full((len(faces), 3, 2), np.nan, np.float32)
-    if visual.kind == "vertex":
-        return unit_colors(np.asarray(visual.vertex_colors)[:, :3])[faces], uvs, NO_TEXTURE
-    if visual.kind == "face":
-        return flat_colors(unit_colors(np.asarray(visual.face_colors)[:, :3])), uvs, NO_TEXTURE
-    if visual.kind != "texture":
-        return None, uvs, NO_TEXTURE
+def _moved(vertices: Array, matrices: Array) -> Array:
+    """(k n, 3) float64: all vertices by the first matrix, then all by the next."""
+    with np.errstate(all="ignore"):
+        moved: Array = vertices @ matrices[:, :3, :3].transpose(0, 2, 1) + matrices[:, None, :3, 3]
+    return moved.reshape(-1, 3)
 
-    material, texture = visual.material, NO_TEXTURE
-    physical = hasattr(material, "baseColorTexture")
-    if visual.uv is not None and len(visual.uv) == len(mesh.vertices):
-        uvs = np.asarray(visual.uv, np.float32)[faces, :2]
-        image = material.baseColorTexture if physical else getattr(material, "image", None)
-        texture = NO_TEXTURE if image is None else images.number(image)
-    # glTF multiplies its factor, vertex colours and texture. Elsewhere a texture stands alone.
-    factor = material.baseColorFactor if physical else getattr(material, "diffuse", None)
-    colors = None
-    if factor is not None and (physical or texture == NO_TEXTURE):
-        colors = np.broadcast_to(unit_colors(np.asarray(factor)[:3]), (len(faces), 3, 3))
-    own = getattr(visual, "vertex_attributes", {}).get("color")
-    if own is not None and len(own) == len(mesh.vertices):
-        colors = unit_colors(np.asarray(own)[:, :3])[faces] * (1 if colors is None else colors)
-    return colors, uvs, texture
+
+def _joined(pieces: list[Triangles]) -> Triangles:
+    if len(pieces) == 1:
+        return pieces[0]
+    joined = Triangles(pieces[0].positions)
+    for name, first in vars(pieces[0]).items():
+        columns = [getattr(piece, name) for piece in pieces]
+        if isinstance(first, PerCorner):
+            setattr(joined, name, PerCorner.of(np.concatenate([c.expanded() for c in columns])))
+        elif first is not None:
+            setattr(joined, name, np.concatenate(columns))
+    return joined

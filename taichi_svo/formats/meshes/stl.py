@@ -8,19 +8,21 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import reading
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, no_faces, truncated
-from taichi_svo.formats.meshes.faces import VERTEX
 from taichi_svo.formats.meshes.indexed import IndexedMesh, position_table
 from taichi_svo.formats.meshes.kernels.lines import NOTHING, NUMBERS
+from taichi_svo.formats.meshes.loaded import flat_colors
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect
-from taichi_svo.formats.numbers import NumberLines, whole_numbers
+from taichi_svo.formats.numbers import NumberLines
 from taichi_svo.formats.text import decode, decode_block, text_blocks
 from taichi_svo.storage.records import RecordFile
 
 _HEADER_BYTES = 84
+_TOP_BIT = 1 << 15  # of a facet's attribute
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _DIALECT = Dialect({"vertex": NUMBERS, "endloop": NOTHING, "endsolid": NOTHING})
 _VERTEX, _END_OF_LOOP, _END_OF_SOLID = range(len(_DIALECT.roles))
@@ -39,27 +41,52 @@ def read(path: Path, budget: Budget) -> Mesh:
         return TextStl(path, budget)
     if not 0 <= spare < _FACET.itemsize:
         raise truncated(path, f"{count:,} triangles are announced in {size:,} bytes")
-    return BinaryStl(path, count, budget)
+    return BinaryStl(path, start[:80], count, budget)
 
 
 class BinaryStl(Mesh):
-    def __init__(self, path: Path, count: int, budget: Budget) -> None:
+    def __init__(self, path: Path, header: bytes, count: int, budget: Budget) -> None:
         if not count:
             raise no_faces(path)
         self.name, self.triangle_count = str(path), count
         self.files: Sequence[Path] = [path]
         self._facets = RecordFile(path, _FACET, count, _HEADER_BYTES)
         self._bounds = Bounds(path)
-        for batch in self.batches(budget.batch_triangles, attributes=False):
-            self._bounds.add(batch.corners)
+        bits_in_use = 0
+        for span in spans(count, budget.batch_triangles):
+            facets = self._facets.read(span.start, span.stop)
+            self._bounds.add(facets["corners"].copy())
+            bits_in_use |= int(np.bitwise_or.reduce(facets["attribute"]))
+        named = re.search(rb"COLOR=(...)", header, re.DOTALL)
+        self._model_color = np.frombuffer(named[1], np.uint8) if named else None
+        self._has_facet_colors = bool(bits_in_use if named else bits_in_use & _TOP_BIT)
+        self.has_colors = bool(named) or self._has_facet_colors
 
     def bounds(self) -> tuple[Array, Array]:
         return self._bounds.low, self._bounds.high
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
-            corners = self._facets.read(span.start, span.stop)["corners"]
-            yield Triangles(PerCorner.of(corners.copy()))
+            facets = self._facets.read(span.start, span.stop)
+            batch = Triangles(PerCorner.of(facets["corners"].copy()))
+            if attributes and self.has_colors:
+                batch.colors = PerCorner.of(flat_colors(self._colors(facets["attribute"])))
+            yield batch
+
+    def _colors(self, words: Array) -> Array:
+        """Five bits a component, in one of two dialects.
+
+        header         lowest bits  the top bit is set
+        has "COLOR="   red          if the header's colour applies instead (Materialise Magics)
+        otherwise      blue         if the facet has a colour at all (VisCAM and SolidView)
+        """
+        own = ((words[:, None] >> np.array([0, 5, 10])) & 31).astype(np.float32) / 31
+        is_marked = (words >= _TOP_BIT)[:, None]
+        if self._model_color is None:
+            return np.where(is_marked, own[:, ::-1], np.float32(1))
+        return np.where(
+            is_marked | (not self._has_facet_colors), unit_colors(self._model_color), own
+        )
 
 
 class TextStl(IndexedMesh):
@@ -77,9 +104,7 @@ class TextStl(IndexedMesh):
             loops, is_ended = _ends_in_any_spelling(path, budget)
         if len(self.positions) != 3 * loops or not is_ended:
             raise truncated(path, "a facet is incomplete, or 'endsolid' is missing")
-        for span in spans(loops, budget.batch_triangles):
-            vertices = whole_numbers(path, np.arange(3 * span.start, 3 * span.stop), "a vertex")
-            self.faces.add(np.full(span.stop - span.start, 3), {VERTEX: vertices})
+        self.use_triples()
         self.complete()
 
 

@@ -12,7 +12,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, ChannelValues
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.coarsen import Pool
-from taichi_svo.core.colors import full_intensity
+from taichi_svo.core.colors import integer_white
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import MAX_DEPTH, Cell, Cube, Grid, depth_to_hold
 from taichi_svo.core.stream import Layout
@@ -60,7 +60,9 @@ def payload_of(name: object, count: int, colors: Any, normals: Any) -> ChannelVa
     if colors is not None:
         rgb = np.asarray(colors)[:, :3] if np.shape(colors)[1:] == (4,) else colors
         rgb = triples(name, "colors", rgb, count)
-        channels[COLOR][:] = rgb / full_intensity(rgb.dtype)
+        channels[COLOR][:] = rgb / (
+            1 if rgb.dtype.kind == "f" else integer_white(rgb.dtype, rgb.max(initial=0))
+        )
     if normals is not None:
         channels[NORMAL][:] = triples(name, "normals", normals, count)
     return channels

@@ -21,13 +21,18 @@ class Palette:
     def __init__(self) -> None:
         self._distinct = np.empty((0, 3), np.uint8)
         self._sample, self._stride = np.empty((0, 3), np.uint8), 1
+        self._seen = 0
         self._nearest: Array | None = None
 
     def observe(self, colors: Array) -> None:
         if len(self._distinct) <= SIZE:
             merged = np.concatenate([self._distinct, colors])
             self._distinct = merged[np.unique(_packed(merged, 8), return_index=True)[1]]
-        self._sample = np.concatenate([self._sample, colors[:: self._stride]])
+        # Every so many of all colours, however they are cut into calls.
+        self._sample = np.concatenate(
+            [self._sample, colors[-self._seen % self._stride :: self._stride]]
+        )
+        self._seen += len(colors)
         while len(self._sample) > _SAMPLES:
             self._sample, self._stride = self._sample[::2], 2 * self._stride
 

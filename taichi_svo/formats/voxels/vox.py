@@ -1,4 +1,4 @@
-"""MagicaVoxel's .vox: models of at most 256**3 voxels, placed by a scene graph, and a palette.
+"""Write MagicaVoxel's .vox: models of at most 256**3 voxels, their scene graph, and a palette.
 
 The axes are written as they are; MagicaVoxel shows z as up.
 """
@@ -11,7 +11,7 @@ from taichi_svo.core.arrays import run_starts
 from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
-from taichi_svo.core.errors import OutputError
+from taichi_svo.core.errors import OutputError, warn
 from taichi_svo.core.grid import Cell
 from taichi_svo.core.morton import decode
 from taichi_svo.core.stream import Layout
@@ -21,6 +21,7 @@ from taichi_svo.storage.spool import Spool, Stored
 
 _MODEL_HEIGHT = 8
 _VERSION = 150
+_WORLD_REACH = 1000  # from the origin, along each axis
 _MAX_VOXELS = 2**29 - 2**22  # chunk lengths are signed 32-bit, at four bytes a voxel
 
 
@@ -46,6 +47,10 @@ class VoxWriter(Writer):
         self._height = min(self.layout.depth, _MODEL_HEIGHT)
         self._models: dict[int, list[Stored]] = {}  # rows of x, y, z, red, green, blue
         self._palette, self._count = Palette(), 0
+        size = self.layout.grid.size
+        # The grid stands centred on the floor, or if it is too tall for that, centred in the world.
+        self._corner = -np.array([1, 1, size > _WORLD_REACH]) * (size // 2)
+        self._leaves_the_world = False
 
     @staticmethod
     def least_size(layout: Layout, voxels: int) -> int:
@@ -57,7 +62,9 @@ class VoxWriter(Writer):
             raise OutputError(f"{self.output.path}: .vox holds 2 GB at most. Use a smaller grid.")
         keys = chunk.voxel_keys()
         rows = np.full((len(keys), 6), 255, np.uint8)
-        rows[:, :3] = decode(keys) & 255
+        coords = decode(keys)
+        self._leaves_the_world |= bool((np.abs(coords + self._corner + 0.5) > _WORLD_REACH).any())
+        rows[:, :3] = coords & 255
         if self.layout.payload:
             rows[:, 3:] = color_bytes(chunk.channels[COLOR])
         self._palette.observe(rows[:, 3:])
@@ -78,7 +85,13 @@ class VoxWriter(Writer):
                 voxels = rows[:, :4].copy()
                 voxels[:, 3] = 1 + self._palette.indices(rows[:, 3:])
                 file.write(voxels.tobytes())
-        file.write(self._scene(list(models)))
+        if len(models) > 1:  # older readers refuse a scene graph
+            file.write(self._scene(list(models)))
+            if self._leaves_the_world:
+                warn(
+                    f"{self.output.path}: reaches beyond MagicaVoxel's world, which ends at "
+                    f"{_WORLD_REACH} either way. Use a grid of 1024 to see all of it there."
+                )
         colors = np.full((256, 4), 255, np.uint8)
         colors[: len(entries), :3] = entries
         file.write(_chunk(b"RGBA", colors.tobytes()))
@@ -87,13 +100,13 @@ class VoxWriter(Writer):
         file.write(b"VOX " + _ints(_VERSION) + b"MAIN" + _ints(0, length))
 
     def _scene(self, models: list[int]) -> bytes:
-        """The grid stands centred on the floor. A model is placed by its centre."""
-        half_model, half_grid = 1 << self._height - 1, self.layout.grid.size // 2
+        """A model is placed by its centre."""
+        half_model = 1 << (self._height - 1)
         nodes = range(2, 2 + 2 * len(models), 2)
         chunks = [_transform(0, 1, -1), _chunk(b"nGRP", _ints(1, 0, len(models), *nodes))]
         for number, (node, key) in enumerate(zip(nodes, models, strict=True)):
-            x, y, z = (corner + half_model for corner in Cell(self._height, key).corner)
-            place = f"{x - half_grid} {y - half_grid} {z}".encode()
+            x, y, z = self._corner + Cell(self._height, key).corner + half_model
+            place = f"{x} {y} {z}".encode()
             chunks.append(_transform(node, node + 1, 0, place))
             chunks.append(_chunk(b"nSHP", _ints(node + 1, 0, 1, number, 0)))
         return b"".join(chunks)

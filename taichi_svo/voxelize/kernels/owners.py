@@ -12,7 +12,7 @@ NO_OWNER = 2**31 - 1
 
 
 @record
-class _Claims:
+class Claims:
     table: BlockTable
     owners: I32s
     first_triangle: i32
@@ -44,9 +44,7 @@ def claim_small(
     first_triangle: i32,
 ) -> None:
     """Lower each voxel's owner to the small triangles of a batch that set it."""
-    claims = _Claims(
-        BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle
-    )
+    claims = Claims(BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle)
     batch = RecordBatch(records, width, count, depth, corner, size)
     rasterize_small_ones(batch, claims, others)
 
@@ -69,8 +67,6 @@ def claim_others(
     first_triangle: i32,
 ) -> None:
     """The same for the triangles that are listed in ``others``."""
-    claims = _Claims(
-        BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle
-    )
+    claims = Claims(BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle)
     batch = RecordBatch(records, width, count, depth, corner, size)
     for_each_tile(Chosen(batch, others[0], others), large, rasterize, claims)

@@ -1,0 +1,58 @@
+"""Decoders that come with the extra ``formats``."""
+
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from importlib import import_module
+from importlib.util import find_spec
+from itertools import chain
+from subprocess import DEVNULL, PIPE, Popen
+from typing import Any, TypeVar
+
+from taichi_svo.core.errors import InputError
+
+T = TypeVar("T")
+
+_CHILD = "import sys; sys.path[:] = {!r}; from {} import _serve; _serve()"
+
+
+class DecoderCrashed(Exception):
+    """Its process ended early, by a signal or by an error."""
+
+
+def require(module: str, name: object, what: str) -> None:
+    """Check for a package that the file ``name`` needs for ``what``."""
+    if find_spec(module) is None:
+        raise InputError(
+            f'{name}: {what} needs the package {module}. Run: pip install "taichi-svo[formats]"'
+        )
+
+
+def decoder(module: str, name: object, what: str) -> Any:
+    require(module, name, what)
+    return import_module(module)
+
+
+def run_apart(function: Callable[..., Iterable[T]], *arguments: object) -> Iterator[T]:
+    """Run a generator in a process of its own, so that a crash there is only an exception here."""
+    command = [sys.executable, "-c", _CHILD.format(list(map(os.fspath, sys.path)), __name__)]
+    with Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL) as child:
+        assert child.stdin and child.stdout
+        try:
+            with child.stdin:
+                pickle.dump((function, arguments), child.stdin)
+            while (item := pickle.load(child.stdout)) is not None:
+                yield item
+        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+            raise DecoderCrashed from None
+        finally:
+            child.kill()
+
+
+def _serve() -> None:
+    function, arguments = pickle.load(sys.stdin.buffer)
+    for item in chain(function(*arguments), [None]):
+        pickle.dump(item, sys.stdout.buffer)
+    sys.stdout.buffer.flush()
+    os._exit(0)  # without freeing anything

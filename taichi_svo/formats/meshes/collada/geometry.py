@@ -1,0 +1,87 @@
+"""Turn the primitives of a Collada ``<mesh>`` into parts of a scene."""
+
+from collections.abc import Callable
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.errors import warn
+from taichi_svo.core.mesh import PerCorner
+from taichi_svo.formats.meshes.checks import check_indices, truncated
+from taichi_svo.formats.meshes.collada.document import Document
+from taichi_svo.formats.meshes.polygons import fan_corners, strip_corners, triangulate
+from taichi_svo.formats.meshes.scene import Part
+
+SURFACES = ("triangles", "polylist", "polygons", "tristrips", "trifans")
+
+
+def part_of(document: Document, primitive: Element, uv_set: str | None) -> Part | None:
+    """None if it is empty. Each corner is a row of indices, with a column for each input."""
+    inputs = _inputs(document, primitive)
+    width = 1 + max((document.count(i, "offset", 0) for i in primitive.findall("input")), default=0)
+    lists = [document.indices(p) for p in primitive.iter("p")]
+    if not any(map(len, lists)):
+        return None
+    if any(len(indices) % width for indices in lists) or "POSITION" not in inputs:
+        raise truncated(document.path, f"a corner of <{primitive.tag}> lacks an index")
+    rows = np.concatenate(lists).reshape(-1, width)
+
+    def column(semantic: str, size: int, wanted_set: str | None = None) -> tuple[Array, Array]:
+        choices = inputs[semantic]
+        entry, offset = next((c for c in choices if c[0].get("set") == wanted_set), choices[0])
+        return document.table(entry.get("source"), size), rows[:, offset]
+
+    points, vertices = column("POSITION", 3)
+    check_indices(document.path, vertices, len(points))
+    sizes = [len(indices) // width for indices in lists]
+    corners = _corners(document, primitive, sizes, lambda: points[vertices])
+
+    def attribute(semantic: str, size: int, wanted_set: str | None = None) -> PerCorner | None:
+        if semantic not in inputs:
+            return None
+        table, indices = column(semantic, size, wanted_set)
+        # Exporters write -1 for a corner that has none.
+        return PerCorner(table, np.maximum(indices[corners], 0)) if len(table) else None
+
+    colors = attribute("COLOR", 3)
+    return Part(
+        PerCorner(points, vertices[corners]),
+        normals=attribute("NORMAL", 3),
+        colors=colors and PerCorner(unit_colors(colors.table), colors.indices),
+        uvs=attribute("TEXCOORD", 2, uv_set),
+    )
+
+
+def _inputs(document: Document, primitive: Element) -> dict[str, list[tuple[Element, int]]]:
+    """By semantic, each with its column. Those of ``<vertices>`` share one."""
+    inputs: dict[str, list[tuple[Element, int]]] = {}
+    for entry in primitive.findall("input"):
+        members = [entry]
+        if entry.get("semantic") == "VERTEX":
+            members = document.linked(entry.get("source"), "vertices").findall("input")
+        for member in members:
+            column = document.count(entry, "offset", 0)
+            inputs.setdefault(member.get("semantic", ""), []).append((member, column))
+    return inputs
+
+
+def _corners(
+    document: Document, primitive: Element, list_sizes: list[int], points: Callable[[], Array]
+) -> Array:
+    """(triangles, 3) rows."""
+    sizes, total = np.array(list_sizes), sum(list_sizes)
+    if primitive.tag in ("tristrips", "trifans"):
+        corners_of = strip_corners if primitive.tag == "tristrips" else fan_corners
+        starts = np.cumsum(sizes) - sizes
+        return np.concatenate([corners_of(n) + s for n, s in zip(list_sizes, starts, strict=True)])
+    if primitive.tag == "triangles":
+        sizes = np.full(total // 3, 3)
+    elif primitive.tag == "polylist":
+        sizes = document.indices(primitive.find("vcount"))
+    elif primitive.find("ph") is not None:
+        warn(f"{document.path}: the holes in its polygons are filled. Export it triangulated.")
+    if sizes.sum() != total or sizes.min() < 0 or sizes.max() > total:
+        raise truncated(document.path, f"the corners of <{primitive.tag}> do not match its faces")
+    return triangulate(document.path, sizes, points)[0]

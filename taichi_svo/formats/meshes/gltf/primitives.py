@@ -1,0 +1,152 @@
+"""Turn a glTF primitive into a part of a scene, in its default pose."""
+
+from itertools import count, takewhile
+from typing import Any
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.errors import warn
+from taichi_svo.core.mesh import NO_TEXTURE, PerCorner
+from taichi_svo.formats.extras import decoder
+from taichi_svo.formats.meshes.checks import check_indices
+from taichi_svo.formats.meshes.gltf.accessors import Accessors, normalized
+from taichi_svo.formats.meshes.gltf.document import Document, Entry
+from taichi_svo.formats.meshes.gltf.materials import BaseColor
+from taichi_svo.formats.meshes.polygons import fan_corners, strip_corners
+from taichi_svo.formats.meshes.scene import Part, uniform
+from taichi_svo.formats.meshes.transforms import blended, moved_each, normal_matrices
+
+_TRIANGLES, _STRIP, _FAN = 4, 5, 6  # lower modes are points and lines
+_WIDTHS = {"POSITION": (3,), "NORMAL": (3,), "TEXCOORD": (2,), "COLOR": (3, 4)}
+
+
+def has_surface(primitive: Entry) -> bool:
+    if (mode := primitive.get("mode", int, _TRIANGLES)) > _FAN:
+        raise primitive.fault(f"has the unknown mode {mode}")
+    return mode >= _TRIANGLES and "POSITION" in primitive.child("attributes")
+
+
+class Primitive:
+    def __init__(
+        self, document: Document, accessors: Accessors, entry: Entry, weights: Array
+    ) -> None:
+        """``weights`` are those of its morph targets."""
+        self._document, self._accessors, self._entry = document, accessors, entry
+        self._attributes = entry.child("attributes")
+        self._targets = list(zip(weights, entry.children("targets"), strict=False))
+        self._packed = entry.extension("KHR_draco_mesh_compression")
+        self._unpacked: Any = self._packed and self._from_draco()
+        self._count = len(self._stored("POSITION"))
+
+    def part(self, base: BaseColor, poses: Array | None) -> Part:
+        """With the ``poses`` of a skin's joints, it is in world coordinates."""
+        faces, points = self._faces(), self._morphed("POSITION")
+        normals = self._morphed("NORMAL") if "NORMAL" in self._attributes else None
+        if poses is not None:
+            matrices = self._skin_matrices(poses)
+            points = moved_each(points, matrices)
+            if normals is not None:
+                normals = np.einsum("ni,nij->nj", normals, normal_matrices(matrices))
+        part = Part(
+            PerCorner(points, faces), None if normals is None else PerCorner(normals, faces)
+        )
+        self._dress(part, base, faces)
+        return part
+
+    @property
+    def is_skinned(self) -> bool:
+        return "JOINTS_0" in self._attributes
+
+    def _dress(self, part: Part, base: BaseColor, faces: Array) -> None:
+        material, uv_name = base.material, f"TEXCOORD_{base.uv_set}"
+        if "COLOR_0" in self._attributes:
+            colors = unit_colors(self._morphed("COLOR_0")[:, :3])
+            part.colors = PerCorner(colors * np.array(material.color, np.float32), faces)
+        elif base.has_factor:
+            part.colors = uniform(material.color, len(faces))
+        if uv_name in self._attributes:
+            part.uvs = PerCorner(material.placed(self._morphed(uv_name)), faces)
+            part.texture = material.texture
+        elif material.texture != NO_TEXTURE:
+            # All UVs are then zero, which is all that a cutout without an image needs.
+            part.uvs, part.texture = (
+                uniform(material.placed(np.zeros(2)), len(faces)),
+                material.texture,
+            )
+            if base.has_image:
+                warn(f"{self._entry.path}: {self._entry.place} lacks the {uv_name} of its texture.")
+
+    def _faces(self) -> Array:
+        if self._packed:
+            faces = np.asarray(getattr(self._unpacked, "faces", ()), np.int64).reshape(-1, 3)
+        else:
+            indices, mode = self._indices(), self._entry.get("mode", int, _TRIANGLES)
+            if mode == _TRIANGLES:
+                if len(indices) % 3:
+                    raise self._entry.fault(f"has {len(indices):,} corners, not three a triangle")
+                faces = indices.reshape(-1, 3)
+            else:
+                self._accessors.spend(self._entry, 40 * len(indices))
+                faces = indices[(strip_corners if mode == _STRIP else fan_corners)(len(indices))]
+        check_indices(self._entry.path, faces, self._count)
+        return faces
+
+    def _indices(self) -> Array:
+        if "indices" not in self._entry:
+            self._accessors.spend(self._entry, 8 * self._count)
+            return np.arange(self._count)
+        indices = self._accessors.read(self._entry, "indices", (1,))[:, 0]
+        if indices.dtype.kind == "f":
+            raise self._entry.fault("has indices that are not whole numbers")
+        self._accessors.spend(self._entry, indices.nbytes)
+        return indices
+
+    def _stored(self, name: str) -> Array:
+        widths = _WIDTHS.get(name.partition("_")[0], (4,))
+        accessor = self._document.named_by(self._attributes, name, "accessors")
+        if name in self._packed.child("attributes"):
+            number = self._packed.child("attributes").get(name, int)
+            found = self._unpacked.get_attribute_by_unique_id(number)
+            if found is None or np.shape(found["data"])[1:] not in [(w,) for w in widths]:
+                raise self._packed.fault(f"lacks its {name}")
+            return normalized(accessor, found["data"])
+        if name == "POSITION" and not ("bufferView" in accessor or "sparse" in accessor):
+            raise accessor.fault("has no data for the positions that it declares")
+        return self._accessors.read(self._attributes, name, widths)
+
+    def _morphed(self, name: str) -> Array:
+        values = self._for_each_vertex(name, self._stored(name))
+        for weight, target in self._targets:
+            if weight and name in target:
+                offsets = self._accessors.read(target, name, _WIDTHS[name.partition("_")[0]])
+                values = values[:, :3] + weight * self._for_each_vertex(name, offsets)[:, :3]
+        return values
+
+    def _for_each_vertex(self, name: str, values: Array) -> Array:
+        if len(values) < self._count:
+            raise self._entry.fault(f"has {self._count:,} positions, and {len(values):,} of {name}")
+        self._accessors.spend(self._entry, 4 * values.size)
+        return values[: self._count]
+
+    def _skin_matrices(self, poses: Array) -> Array:
+        sets = list(takewhile(lambda number: f"JOINTS_{number}" in self._attributes, count()))
+        joints, weights = (
+            np.hstack([self._for_each_vertex(kind, self._stored(f"{kind}_{n}")) for n in sets])
+            for kind in ("JOINTS", "WEIGHTS")
+        )
+        vertices, slots = np.nonzero(weights)
+        used = joints[vertices, slots].astype(np.int64)
+        check_indices(self._entry.path, used, len(poses), "joint")
+        return blended(self._count, vertices, used, weights[vertices, slots].astype(float), poses)
+
+    def _from_draco(self) -> Any:
+        draco = decoder("DracoPy", self._entry.path, "Draco compression")
+        data = self._accessors.view(self._packed).tobytes()
+        try:
+            unpacked = draco.decode(data)
+        except Exception as error:  # it raises several types, none of them documented
+            raise self._packed.fault("has damaged compressed data") from error
+        self._accessors.spend(self._packed, len(data))
+        return unpacked
