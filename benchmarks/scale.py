@@ -55,16 +55,19 @@ def _memory_rows(bench: Bench) -> Iterator[list[object]]:
     def build(split: int, limit: int) -> Timing:
         return bench.build(bench.tri(split), "-s", 4096, "-l", limit)
 
+    for warm_up in (convert, build):
+        warm_up(8, 256)
     for split, name in ((8, "4.4 M triangles"), (24, "40 M triangles")):
         jobs = {
             f"convert {name}": partial(convert, split),
             f"build {name}, 4096": partial(build, split),
         }
         for title, run in jobs.items():
-            run(8192)
+            yield _row(title, 8192, run(8192))
             digests, timing = {_digest(bench.written())}, run(256)
             yield _row(title, 256, timing, _check_same(digests | {_digest(bench.written())}, title))
 
+    bench.build(bench.bunny(4, ".obj"), "-s", 64)
     from_obj = bench.build(bench.bunny(8, ".obj"), "-s", 2048, "-l", 64)
     yield _row("build 4.4 M triangles from OBJ, 2048", 64, from_obj)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import trimesh
 from support.commands import invoke
 from support.fuzzing import fuzz
 from support.gltf import BLUE, CASES, GREEN, RED, colors_of
@@ -79,6 +80,11 @@ def test_cutouts(backend, geometry_only):
     tree = taichi_svo.build(CASES / "alpha_mask.gltf", 16, "t.octree", cutouts=True, **options)
     assert voxel_set(tree) == {(x, y, 8) for x in range(8) for y in range(16)}
     assert geometry_only or (tree.colors() * 255 == GREEN).all()
+
+
+def test_a_trimesh_object_keeps_its_cutouts():
+    scene = trimesh.load(CASES / "alpha_mask.gltf")
+    assert colors_of(scene, 16, cutouts=True) == {GREEN}
 
 
 def test_a_texture_that_cannot_be_decoded_is_named():

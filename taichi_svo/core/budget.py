@@ -62,7 +62,7 @@ class Budget:
     @property
     def gathered_triangles(self) -> int:
         """Triangles whose vertices are gathered at once, if those lie in a file."""
-        return max(self.total, _BORROWED) // 1024
+        return max(self.total, _BORROWED) // 512
 
     @property
     def text_block(self) -> int:

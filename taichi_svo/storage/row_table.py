@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 import numpy as np
@@ -14,6 +15,33 @@ from taichi_svo.storage.records import RandomAccess
 from taichi_svo.storage.spool import read_array, write_all
 
 _ROWS_AT_ONCE = 1 << 16
+_PIECE_BITS = 14
+
+
+@dataclass(frozen=True)
+class _Excerpt(PerCorner):
+    """Some rows of a table in a file. About six corners share a vertex, and each is read once."""
+
+    rows: Array = field(kw_only=True)
+
+
+def _mostly_distinct(indices: Array) -> tuple[Array, Array]:
+    """(rows, places), with ``rows[places] == indices``.
+
+    Repeats lie close together, so they are sought in pieces that fit the cache. Sorting each index
+    with its position in its low bits is several times faster than ``np.unique``.
+    """
+    flat, positions = indices.reshape(-1), np.arange(1 << _PIECE_BITS)
+    rows, places, found = [], np.empty(len(flat), np.int32), 0
+    for piece in spans(len(flat), len(positions)):
+        packed = (flat[piece].astype(np.int64) << _PIECE_BITS) | positions[: len(flat[piece])]
+        packed.sort()
+        in_order, is_new = packed >> _PIECE_BITS, np.ones(len(packed), bool)
+        np.not_equal(in_order[1:], in_order[:-1], out=is_new[1:])
+        places[piece][packed & positions[-1]] = np.cumsum(is_new, dtype=np.int32) + (found - 1)
+        rows.append(in_order.compress(is_new))
+        found += len(rows[-1])
+    return np.concatenate(rows), places.reshape(indices.shape)
 
 
 class RowTable:
@@ -85,10 +113,13 @@ class RowTable:
             self._access = RandomAccess.of_scratch(self._file, self._row, self._count, self._room)
         return self._access.take(indices.reshape(-1)).reshape(*indices.shape, *self._row.shape)
 
-    def per_corner(self, indices: Array) -> PerCorner:
-        """For (n, 3) indices. A table in memory is left to a kernel to gather."""
+    def per_corner(self, indices: Array, beside: PerCorner | None = None) -> PerCorner:
+        """For (n, 3) indices. ``beside`` is what another table gave for the same ones, if any."""
         if self._file is not None:
-            return PerCorner.of(self.take(indices))
+            if isinstance(beside, _Excerpt):
+                return _Excerpt(self.take(beside.rows), beside.indices, rows=beside.rows)
+            rows, places = _mostly_distinct(indices)
+            return _Excerpt(self.take(rows), places, rows=rows)
         if len(self._rows) > self._count:
             self._rows = self._rows[: self._count]
         return PerCorner(self._rows, indices)

@@ -93,7 +93,9 @@ class IndexedMesh(Mesh):
             if attributes:
                 self.add_attributes(batch, columns)
             if attributes and self._smooth_normals is not None:
-                batch.corner_normals = self._smooth_normals.per_corner(columns[VERTEX])
+                batch.corner_normals = self._smooth_normals.per_corner(
+                    columns[VERTEX], batch.positions
+                )
             yield from (batch[span] for span in spans(len(batch), size))
 
     def _columns(self, size: int, attributes: bool) -> Iterator[Columns]:

@@ -50,7 +50,7 @@ class LasCloud(IndexedMesh):
 
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
         if self.has_colors:
-            batch.colors = self._colors.per_corner(columns[VERTEX])
+            batch.colors = self._colors.per_corner(columns[VERTEX], batch.positions)
 
 
 def _checked_batches(path: Path, size: int) -> Iterator[_Points]:

@@ -108,14 +108,20 @@ def _by_window(
     shares: Iterable[tuple[Array, Array]], vertex_count: int, window: int, budget: Budget
 ) -> Iterator[Iterable[tuple[Array, Array]]]:
     """The same shares sorted by window, out of core, with vertices counted from its first."""
-    bins = Bins(Spool(budget), -(-vertex_count // window), 4, np.int32)
+    spool, count = Spool(budget), -(-vertex_count // window)
+    vertex_bins, share_bins = Bins(spool, count, 1, np.int32), Bins(spool, count, 3, np.float32)
     for vertices, values in shares:
         windows = vertices // window
-        rows = np.empty((len(vertices), 4), np.int32)
-        rows[:, 0], rows[:, 1:] = vertices - windows * window, values.view(np.int32)
-        bins.add(windows, rows)
-    for number in range(len(bins.counts)):
-        yield ((rows[:, 0], rows[:, 1:].view(np.float32)) for rows in bins[number].segments())
+        order = np.argsort(windows.astype(np.min_scalar_type(count)), kind="stable")
+        counts = np.diff(
+            np.searchsorted(windows.take(order), np.arange(count + 1, dtype=windows.dtype))
+        )
+        within = (vertices - windows * window).astype(np.int32, copy=False)
+        vertex_bins.add_sorted(within.take(order)[:, None], counts)
+        share_bins.add_sorted(values.take(order, axis=0), counts)
+    for number in range(count):
+        vertex_lists = (rows[:, 0] for rows in vertex_bins[number].segments())
+        yield prefetched(zip(vertex_lists, share_bins[number].segments(), strict=True))
 
 
 def _add_shares(device: Device | None, vertices: Array, shares: Array, sums: Array) -> None:

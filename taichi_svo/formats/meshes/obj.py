@@ -104,7 +104,7 @@ class ObjMesh(IndexedMesh):
         if self.has_uvs:
             batch.uvs = self._uvs.rows.per_corner(columns[self._uvs.what])
         if self._colors is not None:
-            batch.colors = self._colors.per_corner(columns[VERTEX])
+            batch.colors = self._colors.per_corner(columns[VERTEX], batch.positions)
         if self._materials:
             numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
             uvs = batch.uvs.expanded() if batch.uvs else None

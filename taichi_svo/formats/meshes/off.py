@@ -74,11 +74,11 @@ class OffMesh(IndexedMesh):
 
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
         if self.has_normals:
-            batch.corner_normals = self._normals.per_corner(columns[VERTEX])
+            batch.corner_normals = self._normals.per_corner(columns[VERTEX], batch.positions)
         if self.has_uvs:
-            batch.uvs = self._uvs.per_corner(columns[VERTEX])
+            batch.uvs = self._uvs.per_corner(columns[VERTEX], batch.positions)
         if self._colors is not None:
-            batch.colors = self._colors.per_corner(columns[VERTEX])
+            batch.colors = self._colors.per_corner(columns[VERTEX], batch.positions)
         elif _FACE_COLOR in columns:
             batch.colors = PerCorner.of(
                 flat_colors(self._face_scale.unit_colors(columns[_FACE_COLOR]))

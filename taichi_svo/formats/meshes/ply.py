@@ -100,9 +100,9 @@ class PlyMesh(IndexedMesh):
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
         tables, vertices = self._vertex_attributes, columns[VERTEX]
         if self._normal:
-            batch.corner_normals = tables.normals.per_corner(vertices)
+            batch.corner_normals = tables.normals.per_corner(vertices, batch.positions)
         if self._color:
-            batch.colors = tables.colors.per_corner(vertices)
+            batch.colors = tables.colors.per_corner(vertices, batch.positions)
         elif _FACE_COLOR in columns:
             batch.colors = PerCorner.of(
                 flat_colors(self._face_scale.unit_colors(columns[_FACE_COLOR]))
@@ -110,7 +110,7 @@ class PlyMesh(IndexedMesh):
         if _CORNER_UV in columns:
             batch.uvs = PerCorner.of(columns[_CORNER_UV])
         elif self._uv:
-            batch.uvs = tables.uvs.per_corner(vertices)
+            batch.uvs = tables.uvs.per_corner(vertices, batch.positions)
         if batch.uvs is not None and self.textures:
             numbers = columns.get(_TEXTURE_NUMBER, np.zeros(len(batch), np.int32))
             mapped = np.isfinite(batch.uvs.expanded()).all(axis=(1, 2)) & (numbers >= 0)

@@ -111,10 +111,12 @@ def _placed_meshes(source: Any) -> Iterator[tuple[Any, Array]]:
     return (pair for pair in placed if len(getattr(pair[0], "faces", ())))
 
 
-def _number(images: TextureSet, image: Any) -> int:
-    if image is None:
-        return NO_TEXTURE
-    return images.number(Texture(images.image(id(image), "of a material", lambda: image)))
+def _number(images: TextureSet, source: Any, material: Any) -> int:
+    image = None if source is None else images.image(id(source), "of a material", lambda: source)
+    cutout = None
+    if getattr(material, "alphaMode", None) == "MASK":
+        cutout = images.cutout(image, 0.5 if material.alphaCutoff is None else material.alphaCutoff)
+    return images.number(Texture(image, cutout=cutout))
 
 
 def _appearance(mesh: Any, faces: Array, images: TextureSet) -> tuple[Array | None, Array, int]:
@@ -133,7 +135,7 @@ def _appearance(mesh: Any, faces: Array, images: TextureSet) -> tuple[Array | No
     if visual.uv is not None and len(visual.uv) == len(mesh.vertices):
         uvs = np.asarray(visual.uv, np.float32)[faces, :2]
         image = material.baseColorTexture if physical else getattr(material, "image", None)
-        texture = _number(images, image)
+        texture = _number(images, image, material)
     # glTF multiplies linear factors and vertex colours by a texture. Elsewhere that stands alone.
     factor = material.baseColorFactor if physical else getattr(material, "diffuse", None)
     colors = None

@@ -1,7 +1,8 @@
 """The short path for a triangle whose box is at most 4 voxels wide, as most of a scan's are.
 
 The whole box is one stencil, with (u, v, w) = (x, y, z) counted from the box's corner, so nothing
-is walked. The tests are those of `kernels.overlap`, and as exact.
+is walked. The tests are those of `kernels.overlap`, and as exact. A box of 2 is shorter still to
+test, by `orthants`.
 
 The box may reach into 8 bricks. Within it no two voxels have the same coordinates modulo 4, so one
 *wrapped* mask holds them all, each at the bit that it has in its own brick:

@@ -30,6 +30,7 @@ class _Scene:
     def __init__(self, document: Document, textures: TextureSet) -> None:
         self._document, self._textures = document, textures
         self._parts: dict[object, list[Part]] = {}
+        self._controlled_parts: dict[Element, list[tuple[Part, Array | None]]] = {}
         use = document.root.find("scene/instance_visual_scene")
         scenes = document.root.findall("library_visual_scenes/visual_scene")[:1]
         if use is not None:
@@ -43,7 +44,10 @@ class _Scene:
                 geometry = self._document.linked(use.get("url"), "geometry")
                 yield from ((part, to_world) for part in self._parts_of(geometry, use))
             for use in node.findall("instance_controller"):
-                yield from self._controlled(use, to_world)
+                if use not in self._controlled_parts:
+                    self._controlled_parts[use] = list(self._controlled(use))
+                for part, to_node in self._controlled_parts[use]:
+                    yield part, np.eye(4) if to_node is None else to_world @ to_node
 
     def _parts_of(self, geometry: Element, use: Element) -> list[Part]:
         bindings = {binding.get("symbol"): binding for binding in use.iter("instance_material")}
@@ -59,8 +63,8 @@ class _Scene:
                     self._parts[key].append(part.dress(material, self._textures))
         return self._parts[key]
 
-    def _controlled(self, use: Element, to_world: Array) -> Iterator[tuple[Part, Array]]:
-        """A skin, a morph, or a skin on a morph."""
+    def _controlled(self, use: Element) -> Iterator[tuple[Part, Array | None]]:
+        """A skin, a morph, or both: parts with matrices to the node, or None if in the world."""
         document = self._document
         source = document.linked(use.get("url"), "controller")
         if (skin := source.find("skin")) is not None:
@@ -71,17 +75,17 @@ class _Scene:
                 warn(f"{document.path}: a morph is read without its targets. Export it as glTF.")
         for part in self._parts_of(source, use):
             if skin is None:
-                yield part, to_world
+                yield part, np.eye(4)
                 continue
             shape = document.numbers(skin.find("bind_shape_matrix"), 16)
             bind = shape.reshape(4, 4) if len(shape) else np.eye(4)
             points, poses = part.positions.table, self._poses(skin, use)
             if poses is None:
-                yield part, to_world @ bind
+                yield part, bind
             else:
                 posed = moved_each(points, self._skin_matrices(skin, len(points), poses) @ bind)
                 positions = PerCorner(posed, part.positions.indices)
-                yield Part(positions, None, part.colors, part.uvs, part.texture), np.eye(4)
+                yield Part(positions, None, part.colors, part.uvs, part.texture), None
 
     def _poses(self, skin: Element, use: Element) -> Array | None:
         """(joints, 4, 4) from the bound shape to the world; None unless all joints are placed."""

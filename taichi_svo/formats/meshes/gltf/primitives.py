@@ -81,6 +81,7 @@ class Primitive:
     def _faces(self) -> Array:
         if self._packed:
             faces = np.asarray(getattr(self._unpacked, "faces", ()), np.int64).reshape(-1, 3)
+            self._accessors.spend(self._packed, faces.nbytes)
         else:
             indices, mode = self._indices(), self._entry.get("mode", int, _TRIANGLES)
             if mode == _TRIANGLES:
@@ -145,8 +146,6 @@ class Primitive:
         draco = decoder("DracoPy", self._entry.path, "Draco compression")
         data = self._accessors.view(self._packed).tobytes()
         try:
-            unpacked = draco.decode(data)
+            return draco.decode(data)
         except Exception as error:  # it raises several types, none of them documented
             raise self._packed.fault("has damaged compressed data") from error
-        self._accessors.spend(self._packed, len(data))
-        return unpacked
