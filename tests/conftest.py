@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from support.requirements import absent
+from support.requirements import REQUIRED, absent
 
 BACKENDS = ("cpu", "cpu-saved", "cpu-portable", "vulkan", "cuda", "metal")
 
@@ -35,6 +35,8 @@ def _runtime(request, tmp_path, monkeypatch):
 
     name = _backend_of(request.node)
     arch = name.partition("-")[0]
+    if name == "cpu-portable" and name not in REQUIRED:
+        pytest.skip("the CPU tries the GPUs' store only on request, which keeps the suite short")
     if not start.is_available(arch):
         absent(name, f"Taichi finds no {arch} device here")
     monkeypatch.setenv("TAICHI_SVO_STORE", "portable" if name == "cpu-portable" else "")

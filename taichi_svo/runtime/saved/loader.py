@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from threading import Condition, Thread
 from typing import NamedTuple
 
-from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime.saved.bundles import Bundle, Bundles
 from taichi_svo.runtime.saved.c_api import CRuntime, SavedKernel
 
@@ -74,7 +73,7 @@ class Loader:
         while wanted is not None:
             try:
                 self._load(wanted)
-            except (OSError, BackendError) as error:
+            except Exception as error:  # for whoever waits
                 self._failure = error
             finally:
                 with self._changed:
