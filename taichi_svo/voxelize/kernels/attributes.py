@@ -7,6 +7,8 @@ from taichi_svo.runtime.language import Flag, Halves, I32s, i32, ti
 from taichi_svo.runtime.target import block_size
 from taichi_svo.voxelize.triangle_records import NUMBER
 
+_WIDEST_ROW = 3
+
 
 @kernel
 def number_records(count: i32, first_number: Halves, records: I32s, width: i32) -> None:
@@ -36,6 +38,7 @@ def copy_columns(
         place = triangle * width + column
         for item in range(triangle * rows_each, (triangle + 1) * rows_each):
             start = rows.of(item) * row_width
-            for word in range(row_width):
-                records[place + word] = table[start + word]
+            for word in ti.static(range(_WIDEST_ROW)):
+                if word < row_width:
+                    records[place + word] = table[start + word]
             place += row_width

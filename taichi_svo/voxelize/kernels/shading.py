@@ -14,6 +14,7 @@ from taichi_svo.runtime.language import (
     Vec3,
     i32,
     ti,
+    u1,
 )
 from taichi_svo.voxelize.kernels.records import TriangleRecord
 from taichi_svo.voxelize.kernels.textures import texture_color, tinted
@@ -24,16 +25,18 @@ MODEL, LINEAR, NORMAL = map(COLOR_MODES.index, ("model", "linear", "normal"))
 @func
 def _model_color(
     triangle: TriangleRecord, voxel: IVec3, depth: i32, atlas: I32s, is_linear: Flag
-) -> Vec3:
+) -> tuple[Vec3, u1]:
+    """And whether it varies across the triangle."""
     color, texture, texel = triangle.color(0), triangle.texture(), ti.Vector([1.0, 1.0, 1.0])
     toward_b, toward_c = triangle.color(1) - color, triangle.color(2) - color
     variation = ti.abs(toward_b) + ti.abs(toward_c)
-    if (texture >= 0) | (variation[0] + variation[1] + variation[2] > 0):
+    varies = (texture >= 0) | (variation[0] + variation[1] + variation[2] > 0)
+    if varies:
         b, c = triangle.weights_at(voxel, depth)
         color += b * toward_b + c * toward_c
         if texture >= 0:
             texel = texture_color(atlas, texture, triangle.uv_at(b, c))
-    return ti.min(ti.max(tinted(texel, color, is_linear), 0.0), 1.0)
+    return ti.min(ti.max(tinted(texel, color, is_linear), 0.0), 1.0), varies
 
 
 @kernel
@@ -62,20 +65,24 @@ def shade_voxels(
     for brick in range(bricks):
         corner = morton_decode(keys[brick] << 6)
         rank = voxel_starts[brick]
+        # Most voxels have the owner of the one before, and often its colour too.
+        color, normal, plain_owner = fixed_color, fixed_color, -1
         for half in range(2):
             rest = ti.u32(masks[brick] >> ti.u64(32 * half))
             while rest != 0:
                 owner = owners[rank] - first_triangle
                 if (owner >= 0) & (owner < count):
                     triangle = TriangleRecord(records, owner * width, width)
-                    voxel = corner + in_brick(32 * half + lowest_bit(rest))
-                    color, normal = fixed_color, triangle.normal()
-                    if mode == MODEL:
-                        color = _model_color(triangle, voxel, depth, atlas, are_linear)
-                    elif mode == LINEAR:
-                        color = voxel.zyx / ti.f32(1 << depth)
-                    elif mode == NORMAL:
-                        color = ti.min(ti.max((normal + 1) * 0.5, 0.0), 1.0)
+                    if owner != plain_owner:
+                        voxel = corner + in_brick(32 * half + lowest_bit(rest))
+                        normal, varies = triangle.normal(), mode == LINEAR
+                        if mode == MODEL:
+                            color, varies = _model_color(triangle, voxel, depth, atlas, are_linear)
+                        elif mode == LINEAR:
+                            color = voxel.zyx / ti.f32(1 << depth)
+                        elif mode == NORMAL:
+                            color = ti.min(ti.max((normal + 1) * 0.5, 0.0), 1.0)
+                        plain_owner = ti.select(varies, -1, owner)
                     for i in ti.static(range(3)):
                         colors[3 * rank + i], normals[3 * rank + i] = color[i], normal[i]
                     if with_numbers:
