@@ -64,7 +64,8 @@ xmlns:p="http://schemas.microsoft.com/3dmanufacturing/production/2015/06" requir
 <component objectid="4" p:path="/3D/other.model" transform="1 0 0 0 1 0 0 0 1 0 0 4"/>
 </components></object>
 </resources>
-<build><item objectid="4"/><item objectid="6" transform="0 2 0 -1 0 0 0 0 1 0 0 0"/></build></model>"""
+<build><item objectid="4"/>
+<item objectid="6" transform="0 2 0 -1 0 0 0 0 1 0 0 0"/></build></model>"""
 OTHER_MODEL = f"""<model><resources>
 <colorgroup id="1"><color color="#00FF00"/></colorgroup>
 <object id="4">{_TRIANGLE_XML.format('pid="1" p1="0"')}</object></resources></model>"""
