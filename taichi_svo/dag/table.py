@@ -1,5 +1,7 @@
 """The distinct nodes of one level, on the device."""
 
+from typing import TypedDict
+
 import numpy as np
 
 from taichi_svo.core.arrays import Array
@@ -9,6 +11,16 @@ from taichi_svo.runtime.scratch import Scratch
 
 HASH_MASK = 2**31 - 1  # tests narrow it to force collisions
 _FIRST_SLOTS = 1 << 10
+
+
+class _TableArguments(TypedDict):
+    rows: I32s
+    count: int
+    width: int
+    hash_mask: int
+    known: I32s
+    known_slots: I32s
+    last_known_slot: int
 
 
 class NodeTable:
@@ -30,13 +42,7 @@ class NodeTable:
         ids, marks = scratch.ints("ids", count), scratch.ints("new", count + 1)
         self._device.launch(
             look_up,
-            rows=rows,
-            count=count,
-            width=self._width,
-            hash_mask=HASH_MASK,
-            known=self._rows,
-            known_slots=self._slots,
-            last_known_slot=self._slots.shape[0] - 1,
+            **self._arguments(rows, count),
             batch_slots=scratch.filled("batch slots", batch_slots, FREE),
             last_batch_slot=batch_slots - 1,
             ids=ids,
@@ -46,13 +52,7 @@ class NodeTable:
             first_unslotted = self._reserve(self.count + added)
             self._device.launch(
                 append_new,
-                rows=rows,
-                count=count,
-                width=self._width,
-                hash_mask=HASH_MASK,
-                known=self._rows,
-                known_slots=self._slots,
-                last_known_slot=self._slots.shape[0] - 1,
+                **self._arguments(rows, count),
                 known_count=self.count,
                 first_unslotted=first_unslotted,
                 ids=ids,
@@ -65,6 +65,18 @@ class NodeTable:
         """(count, width) uint32, in host memory."""
         words = self._device.download(self._rows, self.count * self._width, np.int32)
         return words.view(np.uint32).reshape(-1, self._width)
+
+    def _arguments(self, rows: I32s, count: int) -> _TableArguments:
+        """For one launch alone, since `_reserve` replaces the arrays."""
+        return _TableArguments(
+            rows=rows,
+            count=count,
+            width=self._width,
+            hash_mask=HASH_MASK,
+            known=self._rows,
+            known_slots=self._slots,
+            last_known_slot=self._slots.shape[0] - 1,
+        )
 
     def _free_slots(self, count: int) -> I32s:
         return self._device.fill(self._device.empty(count, np.int32), count, FREE)
