@@ -68,12 +68,18 @@ class RandomAccess:
             return self._take_within(wanted, indices)
         turn_of = ((np.cumsum(wanted) - 1) // self._room).astype(np.min_scalar_type(len(wanted)))
         turns = turn_of.take(stretches)
+
+        def by_turn(chosen: Array, their_turns: Array) -> Array:
+            groups = np.split(chosen, run_starts(their_turns))[1:]
+            pieces = [self._take_within(wanted & (turn_of == n), g) for n, g in enumerate(groups)]
+            return np.concatenate(pieces, dtype=self._dtype.base)
+
+        if (turns[1:] >= turns[:-1]).all():
+            return by_turn(indices, turns)
         order = np.argsort(turns, kind="stable")
-        groups = np.split(indices.take(order), run_starts(turns.take(order)))[1:]
-        pieces = [self._take_within(wanted & (turn_of == n), g) for n, g in enumerate(groups)]
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
-        return np.concatenate(pieces, dtype=self._dtype.base).take(places, axis=0)
+        return by_turn(indices.take(order), turns.take(order)).take(places, axis=0)
 
     def _stretch_of(self, index: Any) -> Any:
         return (index * self._dtype.itemsize + self._records.offset) // self._stretch_bytes

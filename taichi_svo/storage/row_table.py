@@ -15,33 +15,44 @@ from taichi_svo.storage.records import RandomAccess
 from taichi_svo.storage.spool import read_array, write_all
 
 _ROWS_AT_ONCE = 1 << 16
-_PIECE_BITS = 14
+_LEAST_BLOCK_BITS = 3
+_CACHED_TRIANGLES = 1 << 13
 
 
 @dataclass(frozen=True)
-class _Excerpt(PerCorner):
+class Excerpt(PerCorner):
     """Some rows of a table in a file. About six corners share a vertex, and each is read once."""
 
-    rows: Array = field(kw_only=True)
+    rows: Array = field(kw_only=True)  # which they are, ascending
+
+    @property
+    def places(self) -> Array:
+        assert self.indices is not None
+        return self.indices
 
 
-def _mostly_distinct(indices: Array) -> tuple[Array, Array]:
-    """(rows, places), with ``rows[places] == indices``.
+def _rows_and_places(indices: Array, row_count: int) -> tuple[Array, Array]:
+    """Ascending rows and places among them, with ``rows[places] == indices``.
 
-    Repeats lie close together, so they are sought in pieces that fit the cache. Sorting each index
-    with its position in its low bits is several times faster than ``np.unique``.
+    Most meshes use neighbouring rows together. Whole blocks of those are then taken, which needs no
+    sorting. With blocks of 2, the indices 9 2 8 give the rows 2 3 8 9 and the places 3 0 2.
     """
-    flat, positions = indices.reshape(-1), np.arange(1 << _PIECE_BITS)
-    rows, places, found = [], np.empty(len(flat), np.int32), 0
-    for piece in spans(len(flat), len(positions)):
-        packed = (flat[piece].astype(np.int64) << _PIECE_BITS) | positions[: len(flat[piece])]
-        packed.sort()
-        in_order, is_new = packed >> _PIECE_BITS, np.ones(len(packed), bool)
-        np.not_equal(in_order[1:], in_order[:-1], out=is_new[1:])
-        places[piece][packed & positions[-1]] = np.cumsum(is_new, dtype=np.int32) + (found - 1)
-        rows.append(in_order.compress(is_new))
-        found += len(rows[-1])
-    return np.concatenate(rows), places.reshape(indices.shape)
+    bits = max(_LEAST_BLOCK_BITS, (row_count // (4 * indices.size)).bit_length())
+    pieces = list(spans(len(indices), _CACHED_TRIANGLES))
+    is_used = np.zeros((row_count >> bits) + 1, bool)
+    for piece in pieces:
+        is_used[np.right_shift(indices[piece], bits, dtype=np.intp)] = True
+    used = np.flatnonzero(is_used)
+    if len(used) << bits > indices.size:
+        rows, places = np.unique(indices, return_inverse=True)
+        return rows, places.astype(np.int32).reshape(indices.shape)
+    moves = np.empty(len(is_used), np.int32)  # from the rows of each block to their places
+    moves[used] = (np.arange(len(used)) - used) << bits
+    rows = ((used << bits)[:, None] + np.arange(1 << bits)).reshape(-1)
+    places = indices.astype(np.int32)
+    for piece in pieces:
+        places[piece] += moves.take(np.right_shift(indices[piece], bits, dtype=np.intp))
+    return rows[: np.searchsorted(rows, row_count)], places
 
 
 class RowTable:
@@ -116,10 +127,10 @@ class RowTable:
     def per_corner(self, indices: Array, beside: PerCorner | None = None) -> PerCorner:
         """For (n, 3) indices. ``beside`` is what another table gave for the same ones, if any."""
         if self._file is not None:
-            if isinstance(beside, _Excerpt):
-                return _Excerpt(self.take(beside.rows), beside.indices, rows=beside.rows)
-            rows, places = _mostly_distinct(indices)
-            return _Excerpt(self.take(rows), places, rows=rows)
+            if isinstance(beside, Excerpt):
+                return Excerpt(self.take(beside.rows), beside.indices, rows=beside.rows)
+            rows, places = _rows_and_places(indices, self._count)
+            return Excerpt(self.take(rows), places, rows=rows)
         if len(self._rows) > self._count:
             self._rows = self._rows[: self._count]
         return PerCorner(self._rows, indices)

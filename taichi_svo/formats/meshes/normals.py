@@ -18,7 +18,7 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.host import host_device
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bins
-from taichi_svo.storage.row_table import RowTable
+from taichi_svo.storage.row_table import Excerpt, RowTable
 from taichi_svo.storage.spool import Spool
 
 # For fewer triangles, NumPy is done before the kernels have loaded.
@@ -88,10 +88,7 @@ def vertex_normals(
     table = RowTable(3, np.float32, budget, budget.vertex_bytes).expect(vertex_count)
     window = max(1, budget.vertex_bytes // 12)  # of vertices whose sums are in memory at once
     with device_for_mesh(triangle_count) as device:
-        shares: Iterable[tuple[Array, Array]] = (
-            (faces.reshape(-1), _corner_shares(device, Triangles(positions)))
-            for faces, positions in prefetched(batches)
-        )
+        shares = _shares(device, prefetched(batches), vertex_count, budget)
         by_window = (
             _by_window(shares, vertex_count, window, budget) if vertex_count > window else [shares]
         )
@@ -102,6 +99,29 @@ def vertex_normals(
             for part in spans(len(sums), budget.batch_triangles):
                 table.append(unit_vectors(sums[part]))
     return table
+
+
+def _shares(
+    device: Device | None,
+    batches: Iterable[tuple[Array, PerCorner]],
+    vertex_count: int,
+    budget: Budget,
+) -> Iterator[tuple[Array, Array]]:
+    """Vertices, and what to add to the normal of each, in an order that fixes the rounding."""
+    bits = (vertex_count // budget.file_window).bit_length()
+    has_begun = np.zeros((vertex_count >> bits) + 1, bool)  # for each 2**bits vertices
+    for faces, positions in batches:
+        vertices, shares = faces.reshape(-1), _corner_shares(device, Triangles(positions))
+        if isinstance(positions, Excerpt):
+            # A sum that begins in this batch can be made at once, and so need not wait in a file.
+            places, is_new = positions.places.reshape(-1), ~has_begun[positions.rows >> bits]
+            has_begun[positions.rows >> bits] = True
+            sums = np.zeros((len(is_new), 3), np.float32)
+            _add_shares(device, places, shares, sums)
+            yield positions.rows[is_new], sums.compress(is_new, axis=0)
+            later = np.flatnonzero(~is_new.take(places))
+            vertices, shares = vertices.take(later), shares.take(later, axis=0)
+        yield vertices, shares
 
 
 def _by_window(
