@@ -14,7 +14,9 @@ _ROOT = Path(__file__).resolve().parent.parent
 _SUITES = {
     "speed": speed.run,
     "memory": scale.run_memory,
+    "growth": scale.run_growth,
     "dags": scale.run_dags,
+    "solids": scale.run_solids,
     "voxelizers": library.run_voxelizers,
     "tracing": library.run_tracing,
     "rays": library.run_rays,

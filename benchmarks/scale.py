@@ -22,6 +22,52 @@ def run_dags(bench: Bench) -> None:
     print_table("DAGs", "job | -l | time | peak | bound | result", _dag_rows(bench))
 
 
+def run_growth(bench: Bench) -> None:
+    def convert(split: int) -> Timing:
+        return bench.ours("convert", bench.bunny(split), "-o", bench.cleared() / "m.tri", "-l", 256)
+
+    def build(split: int) -> Timing:
+        return bench.build(bench.tri(split), "-s", 4096, "-l", 256)
+
+    def rows() -> Iterator[list[object]]:
+        for run in (convert, build):
+            run(8)
+            small, large = bench.interleaved({str(n): partial(run, n) for n in (8, 24)}).values()
+            yield [
+                run.__name__,
+                *map(_cost, (small, large)),
+                f"{large.seconds / small.seconds:.1f}x",
+            ]
+
+    print_table("Nine times the triangles, under -l 256", "job | 4.4 M | 40 M | growth", rows())
+
+
+def run_solids(bench: Bench) -> None:
+    def solid(name: str, size: int) -> Timing:
+        return bench.build(bench.meshes / f"{name}.obj", "-s", size, "--solid", suffix=".svdag")
+
+    solid("stanford-bunny", 1024)
+    jobs = [("spot", 4096), ("stanford-bunny", 4096), ("stanford-bunny", 8192)]
+    results = bench.interleaved(
+        {f"{name}, {size}": partial(solid, name, size) for name, size in jobs}
+    )
+    seconds = [timing.seconds for timing in results.values()]
+    rows = [
+        [
+            name,
+            _cost(timing),
+            f"{timing.facts['voxels'] / 1e9:.1f} G",
+            f"{timing.seconds / before:.2f}x",
+        ]
+        for (name, timing), before in zip(results.items(), seconds[:1] + seconds, strict=False)
+    ]
+    print_table("Solid DAGs", "job | cost | voxels | of the row above", rows)
+
+
+def _cost(timing: Timing) -> str:
+    return f"{timing.seconds:.1f} s, {timing.megabytes:.0f} MB"
+
+
 def _row(name: str, limit: int, timing: Timing, result: str = "") -> list[object]:
     peak, bound = f"{timing.megabytes:.0f} MB", f"{limit + _ALLOWANCE} MB"
     return [name, limit, f"{timing.seconds:.1f} s", peak, bound, result]
@@ -99,7 +145,7 @@ def _dag_rows(bench: Bench) -> Iterator[list[object]]:
         return _row(name, limit, timing, f"{voxels / 1e9:,.2f} G voxels, {sizes}")
 
     fandisk = bench.meshes / "fandisk.obj"
-    bench.build(fandisk, "-s", 1024, "--solid", suffix=".svdag")
+    bench.build(fandisk, "-s", 1024, suffix=".svdag")
     bench.build(bench.tri(), "-s", 64)
     both = {
         s: partial(bench.build, bench.tri(), "-s", 4096, suffix=s) for s in (".octree", ".svdag")
@@ -116,6 +162,3 @@ def _dag_rows(bench: Bench) -> Iterator[list[object]]:
     _check_same(digests, "bunny, 8192")
     yield dag_row("bunny, 32768", 2048, bench.build(bench.tri(), "-s", 32768, suffix=".svdag"))
     yield dag_row("fandisk, 65536", 2048, bench.build(fandisk, "-s", 65536, suffix=".svdag"))
-    for size in (4096, 8192):
-        timing = bench.build(fandisk, "-s", size, "--solid", suffix=".svdag")
-        yield dag_row(f"fandisk, solid, {size}", 2048, timing)

@@ -20,6 +20,7 @@ def describe_build(tree: "taichi_svo.Tree", console: Console) -> tuple[dict[str,
     outputs = tree.outputs
     facts = {
         "grid_size": tree.grid_size,
+        "shape": tree.shape,
         "voxels": tree.voxel_count,
         "nodes": tree.node_count,
         "arch": tree.arch,
@@ -31,9 +32,10 @@ def describe_build(tree: "taichi_svo.Tree", console: Console) -> tuple[dict[str,
         "voxel_size": tree.voxel_size,
         "outputs": [str(path) for path in outputs],
     }
+    grid = tree.shape[0] if len(set(tree.shape)) == 1 else " x ".join(map(str, tree.shape))
     summary = (
         f"{', '.join(map(str, outputs))}: {tree.voxel_count:,} voxels in "
-        f"a grid of {tree.grid_size}, on {tree.arch} in {console.seconds:.1f} s"
+        f"a grid of {grid}, on {tree.arch} in {console.seconds:.1f} s"
     )
     return facts, summary
 

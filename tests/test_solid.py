@@ -1,9 +1,11 @@
-"""--solid."""
+"""--solid and --rule center, for closed meshes."""
 
 import numpy as np
 import pytest
 import trimesh
-from support.models import blob, box, contents, voxel_set
+from scipy.ndimage import binary_erosion
+from support.gltf import CASES
+from support.models import blob, box, contents, voxel_set, winding_numbers
 from support.samples import sample
 
 import taichi_svo
@@ -26,11 +28,8 @@ def test_a_cube_is_full(backend, size):
 
 def test_a_convex_body_against_its_planes(backend, small_chunks):
     """Its edges and corners lie exactly over voxel centres, which tries the tie rule."""
-    axes = np.eye(3) * 20
-    faces = [
-        (x, y, z) if (x + y + z) % 2 else (x, z, y) for x in (0, 3) for y in (1, 4) for z in (2, 5)
-    ]
-    mesh = np.vstack([axes, -axes]) + 31.5, faces
+    vertices, faces = _octahedron(20)
+    mesh = vertices + 31.5, faces
     options = {"bounds": (0, 0, 0, 64, 64, 64), "arch": backend}
     expected = taichi_svo.build(mesh, 64, **options).to_dense()
     expected |= np.abs(np.indices((64,) * 3) - 31).sum(axis=0) < 20
@@ -97,7 +96,59 @@ def test_the_surface_keeps_its_payload(small_chunks):
     assert (solid.colors()[~outer] == 1).all() and not solid.normals()[~outer].any()
 
 
-def test_an_open_mesh_gets_a_warning():
+def test_by_centres_a_cube_has_its_volume(backend):
+    for options in ({}, {"crop": True}):
+        tree = taichi_svo.build(
+            CASES / "cube10.obj", voxel_size=1, rule="center", arch=backend, **options
+        )
+        assert tree.voxel_count == 1000
+
+
+def _octahedron(radius):
+    faces = [
+        (x, y, z) if (x + y + z) % 2 else (x, z, y) for x in (0, 3) for y in (1, 4) for z in (2, 5)
+    ]
+    return np.vstack([np.eye(3), -np.eye(3)]) * radius, faces
+
+
+@pytest.mark.parametrize("size", [9, 21, 32])
+def test_centres_on_the_surface_are_inside_on_every_side(backend, small_chunks, size):
+    """All three bodies pass exactly through centres: with faces, edges and corners."""
+    options = {"rule": "center", "bounds": np.repeat([-size / 2, size / 2], 3), "arch": backend}
+    offsets = np.abs(np.indices((size,) * 3) + 0.5 - size / 2)
+    reach = size / 2 - 1.5
+    small_chunks(600)
+    for mesh, expected in [
+        (box([-reach] * 3, [reach] * 3), offsets.max(axis=0) <= reach),
+        (_octahedron(reach), offsets.sum(axis=0) <= reach),
+        (_octahedron(size), offsets.sum(axis=0) <= size),
+    ]:
+        assert np.array_equal(taichi_svo.build(mesh, size, **options).to_dense(), expected)
+
+
+def test_by_centres_against_the_winding_number(backend):
     mesh = blob(2)
-    with pytest.warns(taichi_svo.SvoWarning, match="open"):
-        _solid((mesh.vertices, mesh.faces[1:]), 16)
+    tree = taichi_svo.build(mesh, 40, rule="center", geometry_only=True, arch=backend)
+    assert np.array_equal(tree.to_dense(), winding_numbers(mesh, tree) > 0.5)
+
+
+def test_by_centres_a_symmetric_mesh_gives_a_symmetric_set():
+    for size in (32, 45):
+        dense = taichi_svo.build(trimesh.creation.icosphere(2), size, rule="center").to_dense()
+        assert all(np.array_equal(dense, np.flip(dense, axis)) for axis in range(3))
+
+
+def test_by_centres_spot_has_its_volume():
+    path = sample("meshes/spot.obj")
+    tree = taichi_svo.build(path, 512, rule="center")
+    volume = trimesh.load_mesh(path).volume
+    assert tree.voxel_count * tree.voxel_size**3 == pytest.approx(volume, rel=1e-3)
+
+
+def test_by_centres_every_visible_voxel_has_a_colour(small_chunks):
+    mesh = blob()
+    mesh.visual.vertex_colors = (255, 0, 0)
+    small_chunks(600)
+    tree = taichi_svo.build(mesh, 48, rule="center")
+    visible = tree.to_dense() & ~binary_erosion(tree.to_dense())
+    assert (tree.colors()[visible[tuple(tree.coords().T)]] == (1, 0, 0)).all()

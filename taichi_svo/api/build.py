@@ -15,13 +15,13 @@ from taichi_svo.core.arguments import (
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.options import Arch, BuildOptions, MemoryLimit, TempDir
+from taichi_svo.core.options import Arch, BuildOptions, Crop, MemoryLimit, TempDir
 from taichi_svo.formats import table
 from taichi_svo.pipeline import forecast, inputs, local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
-from taichi_svo.pipeline.sources import as_asked
+from taichi_svo.pipeline.sources import as_asked, cropped
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -78,7 +78,7 @@ def _from_voxels(context: BuildContext, options: BuildOptions, path: Path) -> _B
     context.progress("read", 0.0)
     source = table.read_voxels(path, context.budget)
     context.protect(source.files)
-    wanted = as_asked(source, options)
+    wanted = as_asked(source, options, context.budget)
     in_memory = context.tree_in_memory(wanted.layout, source.files)
     voxels = getattr(source, "voxel_count", 0) if wanted.layout.grid == source.layout.grid else 0
     return _Built(in_memory, local.transcode(context, wanted, in_memory, voxels))
@@ -116,6 +116,7 @@ def _from_mesh(
 def load(
     path: PathLike,
     *,
+    crop: Crop = False,
     arch: Arch = "auto",
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
     temp_dir: TempDir = None,
@@ -129,4 +130,7 @@ def load(
     [[1, 2, 3]]
     """
     budget, file = Budget.from_megabytes(memory_limit, temp_dir), inputs.existing_file(path)
-    return Tree(inputs.open_tree(file, budget), budget, check_arch(arch))
+    source = inputs.open_tree(file, budget)
+    if crop:
+        source = SpooledTree.of(cropped(source, budget), budget)
+    return Tree(source, budget, check_arch(arch))

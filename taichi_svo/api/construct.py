@@ -12,11 +12,11 @@ from taichi_svo.core.arguments import (
     finite_numbers,
     positive_number,
 )
-from taichi_svo.core.arrays import triples
+from taichi_svo.core.arrays import point_bounds, triples
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, ChannelValues
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, depth_of, depth_to_hold
+from taichi_svo.core.grid import MAX_DEPTH, Grid, checked_size, depth_to_hold
 from taichi_svo.core.placement import Placement
 from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of
@@ -28,10 +28,13 @@ def from_dense(
     *,
     origin: Sequence[float] = (0, 0, 0),
     voxel_size: float = 1.0,
+    crop: bool = False,
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """The non-zero cells of an (X, Y, Z) array, padded to a power-of-two cube.
+    """The non-zero cells of an (X, Y, Z) array.
+
+    Dense outputs are padded to a power-of-two cube, unless ``crop`` is given here or there.
 
     >>> tree = taichi_svo.from_dense(np.ones((3, 2, 5)))
     >>> tree.grid_size, tree.voxel_count
@@ -39,7 +42,7 @@ def from_dense(
     """
     budget = Budget.from_megabytes(memory_limit)
     source = DenseVoxels("The array", np.asarray(array), budget)
-    source.layout = Layout(_grid(origin, voxel_size, source.layout.depth))
+    source.layout = Layout(_grid(origin, voxel_size, source.layout.grid.shape, is_padded=not crop))
     return _tree(source, budget, arch)
 
 
@@ -64,10 +67,10 @@ def from_coords(
     """
     name = "The voxels"
     cells = triples(name, "coordinates", coords)
-    smallest = min(depth_to_hold(int(cells.max(initial=0)) + 1), MAX_DEPTH)
-    depth = smallest if grid_size is None else depth_of(grid_size)
+    smallest = 1 << min(depth_to_hold(int(cells.max(initial=0)) + 1), MAX_DEPTH)
+    size = smallest if grid_size is None else checked_size(grid_size)
     payload = _payload(name, len(cells), colors, normals)
-    source = ListedVoxels(name, cells, payload, _grid(origin, voxel_size, depth))
+    source = ListedVoxels(name, cells, payload, _grid(origin, voxel_size, [size] * 3))
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
 
 
@@ -79,6 +82,7 @@ def from_points(
     normals: ArrayLike | None = None,
     voxel_size: float | None = None,
     bounds: Sequence[float] | None = None,
+    crop: bool = False,
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
@@ -89,13 +93,13 @@ def from_points(
     >>> taichi_svo.from_points([[0, 0, 0], [0.1, 0, 0], [1, 1, 1]], grid_size=4).coords().tolist()
     [[0, 0, 0], [3, 3, 3]]
     """
-    name, placement = "The point cloud", Placement(grid_size, voxel_size, bounds)
+    name, placement = "The point cloud", Placement(grid_size, voxel_size, bounds, crop)
     cloud = triples(name, "points", points).astype(np.float64)
     if not len(cloud):
         raise InputError(f"{name}: has no points.")
-    grid = placement.grid(Cube.around(cloud.min(axis=0), cloud.max(axis=0)))
+    grid = placement.grid(point_bounds(cloud))
     payload = _payload(name, len(cloud), colors, normals)
-    places, size = grid.to_grid(cloud), grid.size
+    places, size = grid.to_grid(cloud), np.array(grid.shape)
     # Rounding must not lose a point on the cube's side.
     inside = (np.abs(places / size - 0.5) <= 0.5 + 1e-12).all(axis=1) | (bounds is None)
     cells = np.clip(np.floor(places[inside]), 0, size - 1)
@@ -111,10 +115,11 @@ def _payload(name: str, count: int, colors: object, normals: object) -> ChannelV
     return payload
 
 
-def _grid(origin: Sequence[float], voxel_size: float, depth: int) -> Grid:
-    corner = np.array(finite_numbers("The origin", origin, 3))
-    side = positive_number("The voxel size", voxel_size) * (1 << depth)
-    return Grid.filling(Cube.at(corner, side), depth)
+def _grid(
+    origin: Sequence[float], voxel_size: float, shape: Sequence[int], is_padded: bool = False
+) -> Grid:
+    corner = finite_numbers("The origin", origin, 3)
+    return Grid.of_shape(corner, positive_number("The voxel size", voxel_size), shape, is_padded)
 
 
 def _tree(source: VoxelSource, budget: Budget, arch: str) -> Tree:

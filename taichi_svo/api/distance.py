@@ -17,7 +17,7 @@ from taichi_svo.core.arguments import (
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.grid import Cube, Grid, depth_of
+from taichi_svo.core.grid import Cube, Grid, depth_of, depth_to_hold
 from taichi_svo.core.options import (
     Arch,
     Bounds,
@@ -104,14 +104,14 @@ def distance_field(
         grid_size, voxel_size=voxel_size, bounds=bounds, solid=solid, payload=False
     )
     paths, named = [] if output is None else [_field_path(output)], inputs.input_path(source)
-    if grid_size is not None:
-        require_room(budget, grid_size)
+    if options.placement.size:
+        require_room(budget, 1 << depth_to_hold(options.placement.size))
     with publishing(paths) as outputs:
         if isinstance(source, Tree):
-            voxels = as_asked(source._open.source, options)
+            voxels = as_asked(source._open.source, options, budget)
             arch = source._open.arch if arch == "auto" else arch
         elif named is not None and table.holds_voxels(named):
-            voxels = as_asked(table.read_voxels(named, budget), options)
+            voxels = as_asked(table.read_voxels(named, budget), options, budget)
         else:
             size = grid_size or (_MESH_GRID_SIZE if voxel_size is None else None)
             keywords = replace(options, grid_size=size).keywords()

@@ -57,6 +57,7 @@ def info(
 def _grid_facts(layout: Layout, voxels: int | None, nodes: int | None) -> dict[str, Any]:
     return {
         "grid_size": layout.grid.size,
+        "shape": list(layout.grid.shape),
         "voxels": voxels,
         "nodes": nodes,
         "payload": layout.payload,

@@ -18,6 +18,7 @@ from taichi_svo.pipeline import local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
+from taichi_svo.pipeline.sources import cropped
 from taichi_svo.query.hits import Hits
 from taichi_svo.query.open_tree import OpenTree
 from taichi_svo.storage.publish import publishing
@@ -55,7 +56,13 @@ class Tree:
 
     @property
     def grid_size(self) -> int:
+        """The width of the tree's cube in voxels: a power of two."""
         return self._grid.size
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The voxels along x, y and z of the box that is in use, at the cube's low corner."""
+        return self._grid.shape
 
     @property
     def voxel_count(self) -> int:
@@ -154,12 +161,18 @@ class Tree:
         with self._open.querying() as queries:
             return queries.raycast(starts, headings, max_distance)
 
-    def to_dense(self, level: int | None = None) -> Array:
-        """(N, N, N) bool, indexed [x, y, z]. Refused beyond the memory limit."""
-        size = 1 << self._open.depth_at(level)
-        self._open.budget.require(f"A dense grid of {size}^3", size**3)
-        dense = np.zeros((size,) * 3, bool)
-        for chunk in self._open.chunks(level):
+    def to_dense(self, level: int | None = None, *, crop: bool = False) -> Array:
+        """A bool array of the tree's `shape`, indexed [x, y, z]. Refused beyond the memory limit.
+
+        A tree that was made from an array is padded to its cube, unless there is a ``crop``. For
+        any other tree whose shape is a cube, that gives the box of its voxels.
+        """
+        source, budget = self._open.at_level(level), self._open.budget
+        source = cropped(source, budget) if crop else source
+        shape = source.layout.grid.output_shape
+        budget.require(f"A dense grid of {' x '.join(map(str, shape))}", math.prod(shape))
+        dense = np.zeros(shape, bool)
+        for chunk in source.chunks(budget.chunk_voxels(payload=True)):
             dense[tuple(chunk.coords().T)] = True
         return dense
 
@@ -181,15 +194,23 @@ class Tree:
             return DeviceTree(device, index.layout, *arrays)
 
     def save(
-        self, path: PathLike | Iterable[PathLike], *, progress: Progress | None = None
+        self,
+        path: PathLike | Iterable[PathLike],
+        *,
+        crop: bool = False,
+        progress: Progress | None = None,
     ) -> None:
-        """Write one file or several, all or nothing. The extension picks the format."""
+        """Write one file or several, all or nothing. The extension picks the format.
+
+        ``crop`` is as for `to_dense`, and ``progress`` as for `build`.
+        """
         paths, tree = output_paths(path), self._open
         source, report = tree.source, checked_progress(progress)
         with publishing(paths) as outputs:
             context = BuildContext(outputs, tree.budget.beside(paths), tree.arch, report)
             context.protect(source.files)
-            local.transcode(context, source, None, self.voxel_count)
+            wanted = cropped(source, context.budget) if crop else source
+            local.transcode(context, wanted, None, self.voxel_count)
 
 
 def _points(what: str, values: ArrayLike) -> Array:

@@ -1,7 +1,8 @@
 """The grid of a tree, its cells, and the lattice that vertices snap to."""
 
 import operator
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,11 +47,39 @@ class Grid:
     voxel_size: float
     depth: int
     shape: tuple[int, int, int]
+    is_padded: bool = False  # the shape is an input array's, and outputs are the whole cube
 
     @classmethod
     def filling(cls, cube: Cube, depth: int) -> "Grid":
         size = 1 << depth
         return cls(cube.origin, cube.side / size, depth, (size, size, size))
+
+    @classmethod
+    def of_shape(
+        cls,
+        origin: Iterable[float],
+        voxel_size: float,
+        shape: Iterable[int],
+        is_padded: bool = False,
+    ) -> "Grid":
+        """With the smallest tree that holds the shape."""
+        (x, y, z), (across, high, deep) = map(float, origin), map(int, shape)
+        depth = depth_to_hold(max(across, high, deep))
+        return cls((x, y, z), float(voxel_size), depth, (across, high, deep), is_padded)
+
+    @property
+    def output_shape(self) -> tuple[int, int, int]:
+        return (self.size,) * 3 if self.is_padded else self.shape
+
+    @property
+    def stored_shape(self) -> tuple[int, int, int] | None:
+        """None for the whole cube."""
+        return None if min(self.output_shape) == self.size else self.shape
+
+    @property
+    def last_voxel(self) -> tuple[int, int, int]:
+        x, y, z = self.shape
+        return x - 1, y - 1, z - 1
 
     @property
     def size(self) -> int:
@@ -64,7 +93,20 @@ class Grid:
         """The same cube with fewer levels."""
         factor = 1 << (self.depth - depth)
         x, y, z = (-(-cells // factor) for cells in self.shape)
-        return Grid(self.origin, self.voxel_size * factor, depth, (x, y, z))
+        return Grid(self.origin, self.voxel_size * factor, depth, (x, y, z), self.is_padded)
+
+    def cropped(self) -> "Grid":
+        return replace(self, is_padded=False)
+
+    def holds(self, cell: "Cell") -> bool:
+        """Whether all of a cell lies within the shape."""
+        return self._room_at(cell) >= 1 << cell.height
+
+    def meets(self, cell: "Cell") -> bool:
+        return self._room_at(cell) > 0
+
+    def _room_at(self, cell: "Cell") -> int:
+        return min(cells - low for cells, low in zip(self.shape, cell.corner, strict=True))
 
     def to_world(self, points: Array) -> Array:
         """Points measured in voxels from the origin, in world coordinates."""
@@ -101,21 +143,38 @@ class Cell:
         return [self.descendant(1, octant) for octant in range(8)]
 
 
-def depth_of(grid_size: int) -> int:
-    """log2 of a valid grid size."""
+def checked_size(grid_size: int) -> int:
     try:
         size = operator.index(grid_size)
     except TypeError:
         raise OptionError(f"The grid size must be an integer, not {grid_size!r}.") from None
-    if not 2 <= size <= 1 << MAX_DEPTH:
-        raise OptionError(f"The grid size must be from 2 to {1 << MAX_DEPTH}, not {size}.")
-    depth = size.bit_length() - 1
+    if not 1 <= size <= 1 << MAX_DEPTH:
+        raise OptionError(f"The grid size must be from 1 to {1 << MAX_DEPTH}, not {size}.")
+    return size
+
+
+def depth_of(grid_size: int) -> int:
+    """log2 of a tree's width."""
+    size = checked_size(grid_size)
+    depth = depth_to_hold(size)
     if size != 1 << depth:
-        raise OptionError(
-            f"The grid size {size} is not a power of two. Use {1 << depth} or {2 << depth}, "
-            "or set the size of a voxel with --voxel-size."
-        )
+        raise OptionError(f"The grid size must be a power of two here, such as {1 << depth}.")
     return depth
+
+
+def stored_grid(cube: Cube, depth: int, shape: object) -> Grid:
+    """For a shape from a file; None fills the cube. Raises ValueError if it does not fit."""
+    grid = Grid.filling(cube, depth)
+    if shape is None:
+        return grid
+    cells = np.asarray(shape)
+    if (
+        cells.shape != (3,)
+        or cells.dtype.kind not in "iu"
+        or not 0 < min(cells) <= max(cells) <= grid.size
+    ):
+        raise ValueError(f"the shape must be three whole numbers from 1 to {grid.size}")
+    return replace(grid, shape=tuple(cells.tolist()))
 
 
 def depth_to_hold(cells: int) -> int:

@@ -19,6 +19,8 @@ from taichi_svo.core.declare import Option, options_of
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.placement import Placement
 
+_RULES = ("conservative", "center")
+
 Arch: TypeAlias = Annotated[
     str,
     Option(
@@ -40,7 +42,8 @@ GeometryOnly: TypeAlias = Annotated[bool, Option("No colours or normals.")]
 TextureFile: TypeAlias = Annotated[
     PathLike | None, Option("An image for a mesh that has UVs.", metavar="IMAGE", meshes_only=True)
 ]
-Solid: TypeAlias = Annotated[bool, Option("Fill the inside of a closed mesh.", meshes_only=True)]
+Solid: TypeAlias = Annotated[bool, Option("Fill the inside, and span any holes.", meshes_only=True)]
+Crop: TypeAlias = Annotated[bool, Option("Make the grid a box that fits the model, not a cube.")]
 VoxelSize: TypeAlias = Annotated[
     float | None,
     Option("Instead of a grid size, the exact side of a voxel.", metavar="X", meshes_only=True),
@@ -48,7 +51,7 @@ VoxelSize: TypeAlias = Annotated[
 Bounds: TypeAlias = Annotated[
     Sequence[float] | None,
     Option(
-        "A box from its low corner to its high one, padded to a cube. The rest is clipped.",
+        "A box from its low corner to its high one, padded to a cube unless cropped. It clips.",
         metavar="X0,Y0,Z0,X1,Y1,Z1",
         meshes_only=True,
     ),
@@ -61,12 +64,21 @@ class TreeOptions:
 
     grid_size: Annotated[
         int | None,
-        Option("Voxels a side, a power of two. Default: 1024, or a voxel input's own.", "-s", "N"),
+        Option("Voxels on the longest side. Default: 1024, or a voxel input's own.", "-s", "N"),
     ] = None
     _: KW_ONLY
     voxel_size: VoxelSize = None
     bounds: Bounds = None
+    crop: Crop = False
     solid: Solid = False
+    rule: Annotated[
+        str,
+        Option(
+            "Set the voxels that the mesh touches, or a solid of those whose centres are inside.",
+            choices=_RULES,
+            meshes_only=True,
+        ),
+    ] = "conservative"
     payload: Annotated[
         bool | None,
         Option("Store colours and normals. Default: if the input or another option has any."),
@@ -94,9 +106,10 @@ class TreeOptions:
     def __post_init__(self) -> None:
         if self.geometry_only and self.payload:
             raise OptionError("Choose either a payload or geometry only, not both.")
-        if self.solid and self.cutouts:
+        check_choice("rule", self.rule, _RULES)
+        if self.is_solid and self.cutouts:
             raise OptionError("A solid has no cutouts. Leave out one of the options.")
-        _ = self.placement  # which checks its three options
+        _ = self.placement  # which checks its options
         if self._asks_for_colors and self.wants_payload is False:
             raise OptionError("A geometry-only tree has no colours. Leave out one of the options.")
         mode = self.color_mode
@@ -112,7 +125,15 @@ class TreeOptions:
 
     @cached_property
     def placement(self) -> Placement:
-        return Placement(self.grid_size, self.voxel_size, self.bounds)
+        return Placement(self.grid_size, self.voxel_size, self.bounds, bool(self.crop))
+
+    @property
+    def by_centres(self) -> bool:
+        return self.rule == "center"
+
+    @property
+    def is_solid(self) -> bool:
+        return bool(self.solid) or self.by_centres
 
     @property
     def wants_payload(self) -> bool | None:
@@ -133,8 +154,8 @@ class TreeOptions:
 
     def refuse_those_for_meshes(self) -> None:
         for name, option in options_of(TreeOptions).items():
-            value = getattr(self, name)
-            is_given = bool(value) if getattr(TreeOptions, name) is False else value is not None
+            value, default = getattr(self, name), getattr(TreeOptions, name)
+            is_given = value is not None and (default is None or value != default)
             if option.meshes_only and is_given:
                 shown = "--" + name.replace("_", "-") if option.is_flag else name
                 raise OptionError(f"{shown} applies to meshes, and the input is voxels already.")

@@ -1,14 +1,21 @@
-"""Choose the cube and the grid size for a model."""
+"""Choose the grid for a model."""
 
 import math
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from taichi_svo.core.arguments import DEFAULT_GRID_SIZE, finite_numbers, positive_number
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, depth_of, depth_to_hold
+from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, checked_size
+
+Box: TypeAlias = tuple[Array, Array]  # the low corner and the high one
+
+_TEXT_ROUNDING = 1e-6  # of a model's size, as six digits leave it
+_FLOAT32_ROUNDING = 2.0**-23  # of its distance from the origin
+_MOST_ROUNDING = 0.1  # of a voxel; more than that is geometry
 
 
 class Placement:
@@ -19,34 +26,57 @@ class Placement:
         grid_size: int | None = None,
         voxel_size: float | None = None,
         bounds: Sequence[float] | None = None,
+        crop: bool = False,
     ) -> None:
         if grid_size is not None and voxel_size is not None:
             raise OptionError("Give either a grid size or a voxel size, not both.")
-        self.depth = None if grid_size is None else depth_of(grid_size)
+        self.size = None if grid_size is None else checked_size(grid_size)
         self.voxel_size = (
             None if voxel_size is None else positive_number("The voxel size", voxel_size)
         )
         self.box = None if bounds is None else _checked_box(bounds)
+        self.crop = crop
 
-    def grid(self, natural: Cube) -> Grid:
-        """The grid for a model whose own cube is ``natural``."""
-        cube = natural if self.box is None else Cube.around(*self.box)
+    def grid(self, model: Box, natural: Cube | None = None) -> Grid:
+        """The grid for a model with this box. ``natural`` is a cube that the model brings."""
+        low, high = box = self.box or model
+        cube = Cube.around(*box) if self.box or self.crop or not natural else natural
+        size = self.size or DEFAULT_GRID_SIZE
+        voxel_size = self.voxel_size or cube.side / size
+        if self.crop:
+            shape = [self._cells(extent, voxel_size, box) for extent in high - low]
+            centred = low - (np.multiply(shape, voxel_size) - (high - low)) / 2
+            return Grid.of_shape(low if self.box else centred, voxel_size, shape)
         if self.voxel_size is None:
-            return Grid.filling(cube, self.depth or depth_of(DEFAULT_GRID_SIZE))
-        # The slack keeps a model of exactly 2**k voxels from doubling the grid by rounding.
-        cells = cube.side / self.voxel_size * (1 - 1e-12)
+            return Grid.of_shape(cube.origin, voxel_size, [size] * 3)
+        size = max(2, 1 << (self._cells(cube.side, voxel_size, box) - 1).bit_length())
+        centred = np.array(cube.origin) - (voxel_size * size - cube.side) / 2
+        return Grid.of_shape(low if self.box else centred, voxel_size, [size] * 3)
+
+    @staticmethod
+    def _cells(extent: float, voxel_size: float, box: Box) -> int:
+        cells = (extent - rounding_of(box, voxel_size)) / voxel_size
         if cells > 1 << MAX_DEPTH:
             raise OptionError(
-                f"A voxel size of {self.voxel_size:g} needs more than {1 << MAX_DEPTH} voxels "
-                f"a side. Use at least {cube.side / (1 << MAX_DEPTH):.3g}."
+                f"A voxel size of {voxel_size:g} needs more than {1 << MAX_DEPTH} voxels "
+                f"a side. Use at least {(box[1] - box[0]).max() / (1 << MAX_DEPTH):.3g}."
             )
-        depth = depth_to_hold(math.ceil(cells))
-        side = self.voxel_size * (1 << depth)
-        centred = np.array(cube.origin) - (side - cube.side) / 2
-        return Grid.filling(Cube.at(centred if self.box is None else self.box[0], side), depth)
+        return max(1, math.ceil(cells))
 
 
-def _checked_box(bounds: Sequence[float]) -> tuple[Array, Array]:
+def rounding_of(box: Box, voxel_size: float) -> float:
+    """How much too large a box may be, just because its numbers were rounded when stored."""
+    corners = np.array(box)
+    with np.errstate(over="ignore"):
+        are_float32 = (corners.astype(np.float32) == corners).all()
+    rounding = max(
+        _TEXT_ROUNDING * (box[1] - box[0]).max(),
+        _FLOAT32_ROUNDING * np.abs(corners).max() * are_float32,
+    )
+    return float(min(rounding, _MOST_ROUNDING * voxel_size))
+
+
+def _checked_box(bounds: Sequence[float]) -> Box:
     try:
         flat: Sequence[float] = np.ravel(bounds).tolist()
     except ValueError:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
+from taichi_svo.core.boxes import check_within
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_channels
 from taichi_svo.core.chunk import Chunk
@@ -26,7 +27,7 @@ class DagReader:
         require_size(path, header.FORMAT.size + 4 * header.words, path)
         self.words = RecordFile(path, "<u4", header.words, header.FORMAT.size)
         self.node_count = header.nodes
-        facts = sidecar.read(path, header.nodes)
+        facts = sidecar.read(path, header.depth, header.nodes)
         self._stated_voxels = facts.voxels if facts else None
         levels = bool(facts and facts.levels)
 
@@ -46,9 +47,9 @@ class DagReader:
                 f"{data_path}: missing. Put it beside {path.name}, or delete "
                 f"{sidecar.path_beside(path).name} to open the geometry alone."
             )
-        cube = facts.cube if facts else header.cube
+        grid = facts.grid(header.depth) if facts else Grid.filling(header.cube, header.depth)
         channels = () if self.payloads is None else PAYLOAD
-        self.layout = Layout(Grid.filling(cube, header.depth), channels, levels)
+        self.layout = Layout(grid, channels, levels)
         self.files: Sequence[Path] = [path, data_path, sidecar.path_beside(path)]
 
     @cached_property
@@ -90,7 +91,8 @@ class DagReader:
         """The chunks of the top ``depth`` levels, without payloads."""
         words = RandomAccess(self.words, self._budget.file_window)
         with self._checking():
-            yield from expand(words.take, self.level_spans[:depth], max_voxels)
+            for chunk in expand(words.take, self.level_spans[:depth], max_voxels):
+                yield check_within(self.path, chunk, self.layout.grid.coarsened(depth))
 
     def _check_voxels(self, voxels: int) -> None:
         if self._stated_voxels not in (None, voxels):

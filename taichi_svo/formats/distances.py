@@ -8,7 +8,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.grid import Cube
+from taichi_svo.core.grid import Cube, Grid, depth_of
 from taichi_svo.formats.voxels import npz
 from taichi_svo.storage.publish import Output
 
@@ -20,15 +20,14 @@ _VERSION = 1
 def holds_distances(path: Path) -> bool:
     if path.suffix.lower() != SUFFIX:
         return False
-    with npz.open_archive(path) as archive:
-        return {"format.npy", "distances.npy"} <= set(archive.namelist())
+    return {"format", "distances"} <= npz.member_names(path)
 
 
 def read(path: Path, budget: Budget) -> tuple[Array, Cube]:
     if not holds_distances(path):
         raise InputError(f"{path}: is not a distance field. Make one with 'taichi-svo distance'.")
     arrays = npz.load_arrays(path, budget)
-    cube, values = npz.read_cube(path, arrays, _FORMAT, _VERSION), arrays["distances"]
+    cube, values = npz.read_grid(path, arrays, _FORMAT, [_VERSION]).cube, arrays["distances"]
     size = values.shape[0] if values.ndim == 3 else 0
     if values.shape != (size,) * 3 or size < 2 or size.bit_count() != 1 or values.dtype != "<f4":
         raise InputError(f"{path}: 'distances' must be a float32 cube, a power of two wide.")
@@ -39,5 +38,5 @@ def read(path: Path, budget: Budget) -> tuple[Array, Cube]:
 
 def write(output: Output, values: Array, cube: Cube) -> None:
     with zipfile.ZipFile(output.create(), "w") as archive:
-        npz.write_tag(archive, _FORMAT, _VERSION, cube, len(values))
+        npz.write_tag(archive, _FORMAT, _VERSION, Grid.filling(cube, depth_of(len(values))))
         npz.write_member(archive, "distances", "<f4", values.shape, values)

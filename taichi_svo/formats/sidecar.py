@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from taichi_svo.core.errors import InputError, warn
-from taichi_svo.core.grid import Cube
+from taichi_svo.core.grid import Cube, Grid, stored_grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.text import companion, read_text
 
 SUFFIX = ".json"
 _FORMAT = "taichi-svo sidecar"
-_VERSION = 1
+_VERSIONS = (1, 2)  # 2 has a shape. A grid that fills its cube is still written as 1.
 
 
 @dataclass(frozen=True)
@@ -22,21 +22,27 @@ class Sidecar:
     nodes: int  # ties the sidecar to its tree
     payload: bool
     levels: bool
+    shape: tuple[int, int, int] | None
 
     @classmethod
     def of(cls, layout: Layout, voxels: int, nodes: int) -> "Sidecar":
-        return cls(layout.grid.cube, voxels, nodes, layout.payload, layout.levels)
+        grid = layout.grid
+        return cls(grid.cube, voxels, nodes, layout.payload, layout.levels, grid.stored_shape)
+
+    def grid(self, depth: int) -> Grid:
+        return stored_grid(self.cube, depth, self.shape)
 
     def encode(self) -> bytes:
         fields = {
             "format": _FORMAT,
-            "version": _VERSION,
+            "version": 2 if self.shape else 1,
             "origin": self.cube.origin,
             "side": self.cube.side,
             "voxels": self.voxels,
             "nodes": self.nodes,
             "payload": self.payload,
             "levels": self.levels,
+            **({"shape": self.shape} if self.shape else {}),
         }
         return (json.dumps(fields, indent=1) + "\n").encode()
 
@@ -45,22 +51,23 @@ def path_beside(tree: Path) -> Path:
     return companion(tree, tree.suffix.lower() + SUFFIX)
 
 
-def read(tree: Path, nodes: int) -> Sidecar | None:
+def read(tree: Path, depth: int, nodes: int) -> Sidecar | None:
     """The sidecar of a tree that has this many nodes, if there is one."""
     path = path_beside(tree)
     if not path.exists():
         return None
     try:
         fields = json.loads(read_text(path))
-        if (fields["format"], fields["version"]) != (_FORMAT, _VERSION):
-            raise InputError(
-                f"{path}: is not a version {_VERSION} sidecar. Try a newer taichi-svo."
-            )
+        if fields["format"] != _FORMAT or fields["version"] not in _VERSIONS:
+            raise InputError(f"{path}: is not a version 1 or 2 sidecar. Try a newer taichi-svo.")
         cube = Cube.at(fields["origin"], fields["side"])
         counts = int(fields["voxels"]), int(fields["nodes"])
-        found = Sidecar(cube, *counts, bool(fields["payload"]), bool(fields["levels"]))
+        shape = tuple(fields["shape"]) if fields["version"] > 1 else None
+        found = Sidecar(cube, *counts, bool(fields["payload"]), bool(fields["levels"]), shape)
         if not (cube.side > 0 and math.isfinite(cube.side + sum(cube.origin))):
             raise ValueError("the cube is empty or not finite")
+        if found.nodes == nodes:
+            found.grid(depth)  # which checks the shape
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(
             f"{path}: damaged ({error}). Delete it to open the tree without its world position."

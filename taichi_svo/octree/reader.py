@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs, spans
+from taichi_svo.core.boxes import check_within
 from taichi_svo.core.bricks import bricks_from_octants, child_keys
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_channels
@@ -34,13 +35,13 @@ class OctreeReader:
         require_size(self._data.path, header.data * octree.DATA.itemsize, path)
         self.node_count, self.data_count = header.nodes, header.data
         self._root = self._nodes.read(header.nodes - 1, header.nodes)
-        self._facts = sidecar.read(path, header.nodes)
-        cube = self._facts.cube if self._facts else Cube()
+        self._facts = sidecar.read(path, header.depth, header.nodes)
+        grid = self._facts.grid(header.depth) if self._facts else Grid.filling(Cube(), header.depth)
         # The records outrank the sidecar, under which another program may have rebuilt the tree.
         payload, levels = self._has_payload(), bool(self._root["data"][0])
         if self._facts and self.node_count == 1:
             payload, levels = self._facts.payload, self._facts.levels
-        self.layout = Layout(Grid.filling(cube, header.depth), PAYLOAD if payload else (), levels)
+        self.layout = Layout(grid, PAYLOAD if payload else (), levels)
         self.files: Sequence[Path] = [
             path,
             self._nodes.path,
@@ -80,7 +81,8 @@ class OctreeReader:
                 keys, masks, data = self._expand(cell, node, start, stop)
                 voxels += len(data)
                 channels = payload_channels(self._payloads(data)) if with_payload else {}
-                yield from Chunk(cell, keys, masks, len(data), channels).split(limit)
+                chunk = Chunk(cell, keys, masks, len(data), channels)
+                yield from check_within(self.path, chunk, self.layout.grid).split(limit)
         if self._facts and self._facts.voxels != voxels:
             raise self._damaged(f"it has {voxels} voxels, not the {self._facts.voxels} stated")
 

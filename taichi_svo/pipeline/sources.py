@@ -1,16 +1,23 @@
-"""Voxel sources made from others: at a coarser level, or with another payload."""
+"""Voxel sources made from others: at a coarser level, cropped, or with another payload."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 
+import numpy as np
+
+from taichi_svo.core.arrays import point_bounds
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.coarsen import coarsened_chunks
 from taichi_svo.core.colors import colors_without_model
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.grid import Grid
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.dag.reader import DagReader
+from taichi_svo.formats.voxels.sorting import Batches, SortedVoxels
 
 
 def at_depth(source: VoxelSource, depth: int, channels: tuple[Channel, ...]) -> VoxelSource:
@@ -18,19 +25,50 @@ def at_depth(source: VoxelSource, depth: int, channels: tuple[Channel, ...]) -> 
     return source if depth == source.layout.depth else _CoarseSource(source, depth, channels)
 
 
-def as_asked(source: VoxelSource, options: TreeOptions) -> VoxelSource:
-    """Voxels as the options want them. They can be coarsened, but not placed anew."""
+def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> VoxelSource:
+    """Voxels as the options want them. They can be coarsened and cropped, but not placed anew."""
     options.refuse_those_for_meshes()
-    depth, payload = options.placement.depth or source.layout.depth, options.wants_payload
-    if depth > source.layout.depth:
-        width = source.layout.grid.size
-        raise OptionError(f"The input's grid is {width} wide and cannot be made finer.")
+    depth, payload = _depth_for(source.layout.grid, options.placement.size), options.wants_payload
     channels = tuple(channel for channel in source.layout.channels if channel not in PAYLOAD)
     if payload or (payload is None and source.layout.payload):
         channels = (*PAYLOAD, *channels)
     levels = bool(options.levels) or (source.layout.levels and payload is not False)
     source = at_depth(source, depth, channels)
-    return _RecoloredSource(source, Layout(source.layout.grid, channels, levels), options)
+    source = _RecoloredSource(source, Layout(source.layout.grid, channels, levels), options)
+    return cropped(source, budget) if options.crop else source
+
+
+def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
+    """In the shape that it came with if that is no mere cube, and otherwise in its voxels' box."""
+    grid, limit = source.layout.grid, budget.chunk_voxels(payload=True)
+    if grid.is_padded or min(grid.shape) < max(grid.shape):
+        same = copy(source)
+        same.layout = replace(source.layout, grid=grid.cropped())
+        return same
+    boxes = [point_bounds(chunk.coords()) for chunk in source.chunks(limit)]
+    corners = np.reshape(boxes, (-1, 3)).astype(int) if boxes else np.zeros((1, 3), int)
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    fitted = Grid.of_shape(grid.to_world(low), grid.voxel_size, high - low + 1)
+
+    def moved() -> Batches:
+        return ((chunk.coords() - low, chunk.channels) for chunk in source.chunks(limit))
+
+    return SortedVoxels(replace(source.layout, grid=fitted), moved, budget, source.files)
+
+
+def _depth_for(grid: Grid, size: int | None) -> int:
+    """That of the level whose tree, or whose longest side, is ``size`` wide."""
+    levels = [grid.coarsened(depth) for depth in range(grid.depth, 0, -1)]
+    for level in levels:
+        if size in (None, level.size, max(level.shape)):
+            return level.depth
+    assert size is not None
+    if size > max(grid.output_shape):
+        raise OptionError(
+            f"The input's grid is {max(grid.output_shape)} wide and cannot be made finer."
+        )
+    sizes = ", ".join(str(max(level.output_shape)) for level in levels[:4])
+    raise OptionError(f"Voxels can only be coarsened by halving. Use one of {sizes} and so on.")
 
 
 class _CoarseSource:

@@ -9,10 +9,9 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.errors import writing
 from taichi_svo.core.mesh import PerCorner
 from taichi_svo.storage.records import RandomAccess
-from taichi_svo.storage.spool import read_array, write_all
+from taichi_svo.storage.spool import read_array, write_all, writing_scratch
 
 _ROWS_AT_ONCE = 1 << 16
 _LEAST_BLOCK_BITS = 3
@@ -137,5 +136,5 @@ class RowTable:
 
     def _write(self, rows: Array) -> None:
         assert self._file is not None
-        with writing(f"Scratch file in {self._budget.temp_dir or tempfile.gettempdir()}"):
+        with writing_scratch(self._budget):
             write_all(self._file, rows)

@@ -5,6 +5,7 @@ import math
 import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -58,7 +59,7 @@ class Spool:
         return tempfile.TemporaryFile(dir=self._budget.temp_dir, buffering=0)
 
     def _spill(self) -> None:
-        with writing(f"Scratch file in {self._budget.temp_dir or tempfile.gettempdir()}"):
+        with writing_scratch(self._budget):
             self._file = self._file or self._open()
             self._file.seek(self._starts[0])
             for piece in self._pieces:
@@ -122,6 +123,10 @@ class Stored:
 
     def batches(self, size: int) -> Iterator[Array]:
         return (self.rows(span.start, span.stop) for span in spans(len(self), size))
+
+
+def writing_scratch(budget: Budget) -> AbstractContextManager[None]:
+    return writing(f"Scratch file in {budget.temp_dir or tempfile.gettempdir()}")
 
 
 def read_array(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -5,21 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from taichi_svo.core.arguments import Progress
+from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import LATTICE_BITS, Cell
-from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.core.prefetch import prefetched
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize.clip import clip_batch
-from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.clip import Clipped, clip_batch, clip_points
+from taichi_svo.voxelize.feed import DeviceBatch
 from taichi_svo.voxelize.kernels import survey
 from taichi_svo.voxelize.lattice import Frame, Snapper
 from taichi_svo.voxelize.measure import surface_voxels
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.solid_survey import SolidSurvey
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 
@@ -32,7 +34,7 @@ class BinnedMesh:
 
 
 def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
-    return Partitioner(device, settings.layout.depth, budget, gaps=bool(settings.options.solid))
+    return Partitioner(device, settings.layout.grid, budget, gaps=settings.options.is_solid)
 
 
 def bin_mesh(
@@ -43,78 +45,97 @@ def bin_mesh(
     spool: Spool,
     progress: Progress,
 ) -> BinnedMesh:
-    depth, width, solid = settings.layout.depth, settings.record_width, bool(settings.options.solid)
-    frame, scratch = Frame.of(mesh, settings), Scratch(device)
-    snapper, body = Snapper(device, frame, mesh, width), _SolidMeasure(scratch)
-    cells = partitioner_for(device, settings, budget).splitter(Cell(depth), width, spool)
-    # When clipping, the columns also take what lies under the cube, which has only points.
-    column_width = GEOMETRY_WIDTH if frame.clips else width
-    columns = Partitioner(device, depth, budget, columns=True).splitter(
-        Cell(depth), column_width, spool
-    )
-    needs_attributes = settings.layout.payload or settings.has_cutouts
-    done, clipped_voxels = 0, 0.0
+    grid, solid, frame = settings.layout.grid, settings.options.is_solid, Frame.of(mesh, settings)
+    snapper = Snapper(device, frame, mesh, settings.record_width)
+    binner = _Binner(device, frame, settings, budget, spool)
+    body = SolidSurvey(Scratch(device), mesh.triangle_count * solid, budget)
+    needs_attributes, done = settings.layout.payload or settings.has_cutouts, 0
     for batch in prefetched(mesh.batches(budget.batch_triangles, needs_attributes)):
         snapped = snapper.records(batch, done)
         if solid:
             body.add(snapped)
-        if frame.clips:
-            places = scratch.ints("places", snapped.count)
-            device.launch(
-                survey.locate_triangles, snapped.records, width, snapped.count, solid, places
-            )
-            places = device.download(places, snapped.count, np.int32)
-            records, under = clip_batch(frame, batch, snapped.on_host(device), places)
-            clipped_voxels += float(surface_voxels(records, depth).sum(dtype=np.float64))
-            cells.add_from_host(records)
-            if solid:
-                columns.add_from_host(np.concatenate([records[:, :GEOMETRY_WIDTH], under]))
-        else:
-            cells.add(snapped)
-            if solid:
-                columns.add(snapped)
+        binner.add(batch, snapped)
         done += snapped.count
         progress("partition", done / mesh.triangle_count)
+    if solid and not body.is_clean():
+        from taichi_svo.voxelize.mending.patches import patches_for
 
-    binned = cells.cells()
-    if not body.is_closed:
-        warn(
-            f"{mesh.name}: the mesh is open or unevenly oriented, so the fill may leak or leave "
-            "gaps. Repair it, or build the surface alone."
-        )
-    if not solid and not binned:
+        for points in patches_for(mesh, frame, grid, budget, progress):
+            for span in spans(len(points), budget.batch_triangles):
+                binner.add_patches(points[span])
+
+    cells = binner.cells.cells()
+    if not solid and not cells:
         warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
-    steps = 2 ** (LATTICE_BITS - depth)  # along a voxel
-    voxels = max(snapper.covered_steps / steps**2, body.is_closed * abs(body.volume) / steps**3)
-    room = sum(8**entry.cell.height for entry in binned)
-    least = min(int(clipped_voxels if frame.clips else voxels), room)
-    return BinnedMesh(settings, binned, columns.cells(), 0 if settings.has_cutouts else least)
+    steps = 2 ** (LATTICE_BITS - grid.depth)  # along a voxel
+    on_surface = 0 if settings.options.by_centres else snapper.covered_steps / steps**2
+    voxels = max(on_surface, body.is_closed * abs(body.volume) / steps**3)
+    room = sum(8**entry.cell.height for entry in cells)
+    least = min(int(binner.clipped_voxels if frame.clips else voxels), room)
+    return BinnedMesh(settings, cells, binner.columns.cells(), 0 if settings.has_cutouts else least)
 
 
-class _SolidMeasure:
-    """The two sums of `survey.measure_solid`."""
+class _Binner:
+    """Clips triangles, and hands them to the cells, and for a solid to the columns."""
 
-    def __init__(self, scratch: Scratch) -> None:
-        self._scratch, self._boundary, self.volume = scratch, 0, 0.0
+    def __init__(
+        self, device: Device, frame: Frame, settings: VoxelizeSettings, budget: Budget, spool: Spool
+    ) -> None:
+        self._device, self._frame, self._scratch = device, frame, Scratch(device)
+        self._grid, self._solid = settings.layout.grid, settings.options.is_solid
+        self._thickens = settings.options.by_centres and settings.needs_owners
+        root, width = Cell(self._grid.depth), settings.record_width
+        self.cells = partitioner_for(device, settings, budget).splitter(root, width, spool)
+        # When clipping, the columns also take what lies under the grid, which has only points.
+        self._column_width = GEOMETRY_WIDTH if frame.clips else width
+        columns = Partitioner(device, self._grid, budget, columns=True)
+        self.columns = columns.splitter(root, self._column_width, spool)
+        self.clipped_voxels = 0.0
 
-    @property
-    def is_closed(self) -> bool:
-        return self._boundary % 2**64 == 0
+    def add(self, batch: Triangles, snapped: DeviceBatch) -> None:
+        if self._frame.clips:
+            records, under = self._clipped(batch, snapped)
+            self.clipped_voxels += float(
+                surface_voxels(records, self._grid.depth).sum(dtype=np.float64)
+            )
+            self.cells.add_from_host(self._thickened(records) if self._thickens else records)
+            if self._solid:
+                self.columns.add_from_host(np.concatenate([records[:, :GEOMETRY_WIDTH], under]))
+            return
+        if self._thickens:
+            self.cells.add_from_host(self._thickened(snapped.on_host(self._device)))
+        else:
+            self.cells.add(snapped)
+        if self._solid:
+            self.columns.add(snapped)
 
-    def add(self, batch: DeviceBatch) -> None:
-        device = self._scratch.device
-        group_size = group_size_for(device, batch.count)
-        groups = -(-batch.count // group_size)
-        boundaries = self._scratch.get("boundaries", groups, np.uint64)
-        volumes = self._scratch.get("volumes", groups, np.float32)
+    def add_patches(self, points: Array) -> None:
+        records, under = clip_points(self._frame, points)
+        self.cells.add_from_host(records, are_patches=True)
+        padding = (0, 0), (0, self._column_width - GEOMETRY_WIDTH)
+        self.columns.add_from_host(np.pad(np.concatenate([records, under]), padding))
+
+    def _clipped(self, batch: Triangles, snapped: DeviceBatch) -> Clipped:
+        device, places = self._device, self._scratch.ints("places", snapped.count)
         device.launch(
-            survey.measure_solid,
-            batch.records,
-            batch.width,
-            batch.count,
-            group_size,
-            boundaries,
-            volumes,
+            survey.locate_triangles,
+            records=snapped.records,
+            width=snapped.width,
+            count=snapped.count,
+            far_sides=self._frame.far_sides,
+            solid=self._solid,
+            places=places,
         )
-        self._boundary += int(device.download(boundaries, groups, np.uint64).sum())
-        self.volume += float(device.download(volumes, groups, np.float32).sum(dtype=np.float64))
+        places = device.download(places, snapped.count, np.int32)
+        return clip_batch(self._frame, batch, snapped.on_host(device), places)
+
+    def _thickened(self, records: Array) -> Array:
+        """Each triangle, and again half a voxel up and down the diagonal.
+
+        By centres, the outermost voxel may have the surface in its neighbour. One of the copies
+        then meets it, and gives it a colour.
+        """
+        half, copies = 1 << (LATTICE_BITS - self._grid.depth - 1), records.repeat(3, axis=0)
+        moved = copies[:, :GEOMETRY_WIDTH] + np.tile([0, half, -half], len(records))[:, None]
+        copies[:, :GEOMETRY_WIDTH] = np.clip(moved, 0, 3 * self._frame.far_sides)
+        return copies

@@ -1,14 +1,14 @@
-"""Cut the triangles that cross the sides of the cube, on the host, where float64 is at hand.
+"""Cut the triangles that cross the sides of the grid, on the host, where float64 is at hand.
 
 A triangle here is a (3, k) array: each corner's position, then whatever varies across it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.grid import LATTICE_STEPS
 from taichi_svo.core.mesh import Triangles
 from taichi_svo.voxelize import triangle_records as column
 from taichi_svo.voxelize.kernels.survey import CUT, INSIDE
@@ -26,41 +26,48 @@ def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) ->
     """``records`` are the whole batch's, and ``places`` are from `survey.locate_triangles`."""
     whole, cut = np.flatnonzero(places == INSIDE), np.flatnonzero(places == CUT)
     crossing, width = batch[cut], records.shape[1]
-    points = np.rint((crossing.corners - frame.corner) * (LATTICE_STEPS / frame.side))
+    points = frame.snapped(crossing.corners)
     varying = [points]
     if width > column.COLORS:
         varying.append(crossing.colors.expanded() if crossing.colors else np.ones(points.shape))
     if width > column.UVS:
         varying.append(crossing.uvs.expanded() if crossing.uvs else np.zeros((len(cut), 3, 2)))
-    triangles, sources = _within(np.concatenate(varying, axis=2), cut, axes=3)
+    triangles, sources = _within(np.concatenate(varying, axis=2), cut, frame.far_sides)
 
     pieces = records[sources]
-    pieces[:, : column.GEOMETRY_WIDTH] = _on_lattice(triangles[..., :3]).reshape(-1, 9)
+    pieces[:, : column.GEOMETRY_WIDTH] = _on_lattice(frame, triangles[..., :3]).reshape(-1, 9)
     if width > column.COLORS:
         pieces.view(np.float32)[:, column.COLORS : column.UVS] = triangles[..., 3:6].reshape(-1, 9)
     if width > column.UVS:
         pieces.view(np.float32)[:, column.UVS : column.TEXTURE] = triangles[..., 6:].reshape(-1, 6)
     kept = np.insert(records.take(whole, axis=0), np.searchsorted(whole, sources), pieces, axis=0)
-    return Clipped(kept, _under_the_cube(points))
+    return Clipped(kept, _under_the_cube(frame, points))
 
 
-def _under_the_cube(points: Array) -> Array:
-    triangles, sources = _within(points, np.arange(len(points)), axes=2)
+def clip_points(frame: Frame, points: Array) -> Clipped:
+    """Geometry records for (n, 3, 3) lattice points, which may lie anywhere."""
+    inside = _within(points, np.arange(len(points)), frame.far_sides)[0] if frame.clips else points
+    under = _under_the_cube(frame, points if frame.clips else points[:0])
+    return Clipped(_on_lattice(frame, inside).reshape(-1, 9), under)
+
+
+def _under_the_cube(frame: Frame, points: Array) -> Array:
+    triangles, sources = _within(points, np.arange(len(points)), frame.far_sides[:2])
     under = triangles[:, :, 2].min(axis=1) < 0
-    flattened = _on_lattice(keep_side(triangles[under], sources[under], 2, 0, -1)[0])
+    flattened = _on_lattice(frame, keep_side(triangles[under], sources[under], 2, 0, -1)[0])
     flattened[:, :, 2] = UNDER_THE_CUBE
     return flattened.reshape(-1, 9)
 
 
-def _on_lattice(points: Array) -> Array:
-    steps: Array = np.clip(np.rint(points), 0, LATTICE_STEPS).astype(np.int32)
+def _on_lattice(frame: Frame, points: Array) -> Array:
+    steps: Array = np.clip(np.rint(points), 0, frame.far_sides).astype(np.int32)
     return steps
 
 
-def _within(triangles: Array, numbers: Array, axes: int) -> tuple[Array, Array]:
-    for axis in range(axes):
+def _within(triangles: Array, numbers: Array, far_sides: Sequence[int]) -> tuple[Array, Array]:
+    for axis, far_side in enumerate(far_sides):
         triangles, numbers = keep_side(triangles, numbers, axis, 0, 1)
-        triangles, numbers = keep_side(triangles, numbers, axis, LATTICE_STEPS, -1)
+        triangles, numbers = keep_side(triangles, numbers, axis, far_side, -1)
     return triangles, numbers
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from taichi_svo.core import morton
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.grid import Cell
+from taichi_svo.core.grid import Cell, Grid
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Spool
@@ -17,9 +17,9 @@ class Columns:
     """Takes `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
 
     def __init__(
-        self, device: Device, depth: int, budget: Budget, widest: Sequence[BinnedCell]
+        self, device: Device, grid: Grid, budget: Budget, widest: Sequence[BinnedCell]
     ) -> None:
-        self._partitioner = Partitioner(device, depth, budget, columns=True)
+        self._partitioner = Partitioner(device, grid, budget, columns=True)
         self._spool = Spool(budget)
         self._widest = _by_key(widest)
         self._children: dict[Cell, dict[int, BinnedCell]] = {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.grid import Grid
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
@@ -47,13 +48,14 @@ class RegionArguments(TypedDict):
     width: int
     count: int
     depth: int
+    last: tuple[int, int, int]  # voxel of the grid
     corner: tuple[int, int, int]
     size: int
 
 
 class TriangleFeed:
-    def __init__(self, device: Device, depth: int, budget: Budget) -> None:
-        self.scratch, self._depth = Scratch(device), depth
+    def __init__(self, device: Device, grid: Grid, budget: Budget) -> None:
+        self.scratch, self._grid = Scratch(device), grid
         self._batch_size = budget.batch_triangles
         # A bin that fits one batch stays on the device for the passes that follow.
         self._whole_bin: tuple[Bin, DeviceBatch] | None = None
@@ -80,7 +82,8 @@ class TriangleFeed:
             records=batch.records,
             width=batch.width,
             count=batch.count,
-            depth=self._depth,
+            depth=self._grid.depth,
+            last=self._grid.last_voxel,
             corner=corner,
             size=size,
         )

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from taichi_svo.core.arrays import Array, halves
-from taichi_svo.core.grid import LATTICE_STEPS
+from taichi_svo.core.grid import LATTICE_BITS, LATTICE_STEPS
 from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles
+from taichi_svo.core.placement import rounding_of
 from taichi_svo.formats.meshes.normals import triangle_normals
 from taichi_svo.runtime.corner_arrays import CornerArguments, CornerUploader
 from taichi_svo.runtime.device import Device
@@ -24,21 +25,31 @@ class Frame:
 
     corner: Array
     side: float
-    clips: bool  # whether the mesh sticks out of it
+    far_sides: tuple[int, ...]  # of the grid's shape, in lattice steps
+    clips: bool  # whether the mesh sticks out of the grid
 
     @classmethod
     def of(cls, mesh: Mesh, settings: VoxelizeSettings) -> "Frame":
-        cube, (low, high) = settings.layout.grid.cube, mesh.bounds()
-        corner = np.array(cube.origin) - mesh.offset
-        sticks_out = (low < corner).any() or (high > corner + cube.side).any()
+        grid, (low, high) = settings.layout.grid, mesh.bounds()
+        corner = np.array(grid.origin) - mesh.offset
+        excess = np.maximum(corner - low, high - corner - np.multiply(grid.shape, grid.voxel_size))
         # Without bounds, it can stick out only by rounding.
-        return cls(corner, cube.side, settings.options.bounds is not None and bool(sticks_out))
+        rounding = rounding_of((low, high), grid.voxel_size)
+        clips = settings.options.bounds is not None and bool(excess.max() > rounding)
+        far_sides = tuple(cells << (LATTICE_BITS - grid.depth) for cells in grid.shape)
+        return cls(corner, grid.cube.side, far_sides, clips)
+
+    def snapped(self, positions: Array) -> Array:
+        """The lattice points that the kernels find, as float64."""
+        points = np.rint((positions - self.corner) * (LATTICE_STEPS / self.side))
+        limited: Array = points if self.clips else np.clip(points, 0, self.far_sides)
+        return np.ascontiguousarray(limited + 0.0)  # which makes one number of 0 and -0
 
 
 class Snapper:
     def __init__(self, device: Device, frame: Frame, mesh: Mesh, width: int) -> None:
         self._device, self._clips, self._mesh, self._width = device, frame.clips, mesh, width
-        self._scratch = Scratch(device)
+        self._scratch, self._far_sides = Scratch(device), frame.far_sides
         self._uploader = CornerUploader(self._scratch)
         self._frame = device.upload(
             np.append(frame.corner, LATTICE_STEPS / frame.side).view(np.int64)
@@ -58,6 +69,7 @@ class Snapper:
             count=count,
             group_size=group_size,
             frame=self._frame,
+            far_sides=self._far_sides,
             keep_outside=self._clips,
             records=records,
             width=self._width,

@@ -11,7 +11,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.grid import LATTICE_BITS, PARTITION_HEIGHT, Cell
+from taichi_svo.core.grid import LATTICE_BITS, PARTITION_HEIGHT, Cell, Grid
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
@@ -19,6 +19,7 @@ from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
 from taichi_svo.voxelize.kernels.binning import sort_into_bins
+from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _MAX_LEVELS = 4
 _MOST_COPIES = 2  # of a full batch, that are sorted at once; a large triangle lands in many bins
@@ -30,6 +31,11 @@ class BinnedCell:
 
     cell: Cell
     triangles: Bin
+    patches: Bin  # geometry records of a solid's, as `mending` defines them
+
+    @property
+    def is_gap(self) -> bool:
+        return not (self.triangles.count or self.patches.count)
 
 
 class Partitioner:
@@ -39,25 +45,27 @@ class Partitioner:
     """
 
     def __init__(
-        self, device: Device, depth: int, budget: Budget, columns: bool = False, gaps: bool = False
+        self, device: Device, grid: Grid, budget: Budget, columns: bool = False, gaps: bool = False
     ) -> None:
-        self.scratch, self.depth, self.budget = Scratch(device), depth, budget
+        self.scratch, self.grid, self.budget = Scratch(device), grid, budget
         self.columns, self.gaps = columns, gaps
-        self._partition_height = min(depth, PARTITION_HEIGHT)
+        self._partition_height = min(grid.depth, PARTITION_HEIGHT)
 
     def splitter(self, cell: Cell, width: int, spool: Spool, least_levels: int = 0) -> "Splitter":
         remaining = cell.height - self._partition_height
         levels = (remaining - 1) % _MAX_LEVELS + 1 if remaining > 0 else least_levels
-        return Splitter(self, cell, levels, Bins(spool, 8**levels, width, np.int32))
+        return Splitter(self, cell, levels, width, spool)
 
     def is_final(self, binned: BinnedCell) -> bool:
-        return binned.cell.height <= self._partition_height or not binned.triangles.count
+        return binned.cell.height <= self._partition_height or binned.is_gap
 
     def split(self, binned: BinnedCell, spool: Spool) -> list[BinnedCell]:
         """Toward the partitions; a partition itself, which proved too dense, into eight."""
         splitter = self.splitter(binned.cell, binned.triangles.width, spool, least_levels=1)
         for records in binned.triangles.batches(self.budget.batch_triangles):
             splitter.add_from_host(records)
+        for records in binned.patches.batches(self.budget.batch_triangles):
+            splitter.add_from_host(records, are_patches=True)
         return splitter.cells()
 
     def nested_spool(self) -> Spool:
@@ -78,26 +86,38 @@ class Partitioner:
 class Splitter:
     """One pass over the triangles of a cell."""
 
-    def __init__(self, partitioner: Partitioner, cell: Cell, levels: int, bins: Bins) -> None:
-        self._partitioner, self._cell, self._levels, self._bins = partitioner, cell, levels, bins
+    def __init__(
+        self, partitioner: Partitioner, cell: Cell, levels: int, width: int, spool: Spool
+    ) -> None:
+        self._partitioner, self._cell, self._levels = partitioner, cell, levels
+        self._bins, self._patches = (
+            Bins(spool, 8**levels, columns, np.int32) for columns in (width, GEOMETRY_WIDTH)
+        )
         self._scratch, self._device = partitioner.scratch, partitioner.scratch.device
 
-    def add_from_host(self, records: Array) -> None:
+    def add_from_host(self, records: Array, are_patches: bool = False) -> None:
         count, width = records.shape
         if count:
-            self.add(DeviceBatch(self._scratch.upload("records", records), width, count))
+            self.add(
+                DeviceBatch(self._scratch.upload("records", records), width, count), are_patches
+            )
 
-    def add(self, batch: DeviceBatch) -> None:
+    def add(self, batch: DeviceBatch, are_patches: bool = False) -> None:
+        bins = self._patches if are_patches else self._bins
         if self._levels:
-            self._sort(batch, 0, batch.count)
+            self._sort(batch, 0, batch.count, bins)
         else:
-            self._bins.add_sorted(batch.on_host(self._device), np.array([batch.count]))
+            bins.add_sorted(batch.on_host(self._device), np.array([batch.count]))
 
     def cells(self) -> list[BinnedCell]:
         return list(self._cells(self._cell, 0, len(self._bins.counts)))
 
-    def _sort(self, batch: DeviceBatch, first: int, count: int) -> None:
+    def _sort(self, batch: DeviceBatch, first: int, count: int, bins: Bins) -> None:
         device, bin_height = self._device, self._cell.height - self._levels
+        grid, first_bin = self._partitioner.grid, np.array(self._cell.corner) >> bin_height
+        last_bin = np.minimum(
+            (np.array(grid.last_voxel) >> bin_height) - first_bin, 2**self._levels - 1
+        )
         group_size = group_size_for(device, count)
         groups = -(-count // group_size)
         entries = 8**self._levels * groups
@@ -111,9 +131,9 @@ class Splitter:
                 first=first,
                 count=count,
                 group_size=group_size,
-                shift=LATTICE_BITS - self._partitioner.depth + bin_height,
-                first_bin=tuple(voxel >> bin_height for voxel in self._cell.corner),
-                levels=self._levels,
+                shift=LATTICE_BITS - grid.depth + bin_height,
+                first_bin=tuple(first_bin.tolist()),
+                last_bin=tuple(last_bin.tolist()),
                 axes=(1, 1, int(not self._partitioner.columns)),
                 places=places,
                 copying=copying,
@@ -123,20 +143,21 @@ class Splitter:
         sort(copying=False, sorted_records=batch.records)
         copies = self._scratch.scan(places, entries).total
         if copies > _MOST_COPIES * self._partitioner.budget.batch_triangles and count > 1:
-            self._sort(batch, first, count // 2)
-            self._sort(batch, first + count // 2, count - count // 2)
+            self._sort(batch, first, count // 2, bins)
+            self._sort(batch, first + count // 2, count - count // 2, bins)
             return
         counts = np.diff(device.download(places, entries + 1, np.int32)[::groups])
         on_host = np.empty(copies * batch.width, np.int32)
         target = self._scratch.stand_in("sorted", on_host)
         sort(copying=True, sorted_records=target)
         device.copy(target, on_host, len(on_host))
-        self._bins.add_sorted(on_host.reshape(-1, batch.width), counts)
+        bins.add_sorted(on_host.reshape(-1, batch.width), counts)
 
     def _cells(self, cell: Cell, first: int, count: int) -> Iterator[BinnedCell]:
-        occupied = self._bins.counts[first : first + count].any()
+        span = slice(first, first + count)
+        occupied = self._bins.counts[span].any() or self._patches.counts[span].any()
         if occupied and count > 1:
             for octant, child in enumerate(cell.children()):
                 yield from self._cells(child, first + octant * count // 8, count // 8)
-        elif occupied or self._partitioner.gaps:
-            yield BinnedCell(cell, self._bins[first])
+        elif occupied or (self._partitioner.gaps and self._partitioner.grid.meets(cell)):
+            yield BinnedCell(cell, self._bins[first], self._patches[first])

@@ -14,6 +14,7 @@ from taichi_svo.voxelize import triangle_records
 from taichi_svo.voxelize.kernels import (
     attributes,
     binning,
+    centres,
     cutouts,
     owners,
     shading,
@@ -39,11 +40,14 @@ class VoxelizeSettings:
         payload = mesh.has_colors if options.wants_payload is None else options.wants_payload
         channels: tuple[Channel, ...] = PAYLOAD if payload else ()
         channels += (TRIANGLE_ID,) if options.triangle_ids else ()
-        layout = Layout(options.placement.grid(mesh.cube), channels, bool(options.levels))
-        if mesh.is_point_cloud and options.solid:
+        low, high = (corner + mesh.offset for corner in mesh.bounds())
+        layout = Layout(
+            options.placement.grid((low, high), mesh.cube), channels, bool(options.levels)
+        )
+        if mesh.is_point_cloud and options.is_solid:
             raise OptionError(f"{mesh.name}: a point cloud has no inside. Leave out --solid.")
         is_masked = any(texture.cutout for texture in mesh.textures)
-        if is_masked and not (options.cutouts or options.solid):
+        if is_masked and not (options.cutouts or options.is_solid):
             warn(
                 f"{mesh.name}: a material is partly transparent, and is voxelized whole. "
                 "--cutouts drops those parts."
@@ -72,7 +76,7 @@ class VoxelizeSettings:
     def binning_modules(self) -> list[str]:
         """The kernel modules of the first pass."""
         modules = [binning, attributes] if self.needs_owners else [binning]
-        modules += [survey] if self.options.solid or self.options.bounds is not None else []
+        modules += [survey] if self.options.is_solid or self.options.bounds is not None else []
         return [module.__name__ for module in modules]
 
     @property
@@ -80,7 +84,8 @@ class VoxelizeSettings:
         """Those that turn binned cells into chunks."""
         modules = [binning, surface]
         modules += [cutouts if self.has_cutouts else owners, shading] if self.needs_owners else []
-        modules += [solid] if self.options.solid else []
+        modules += [solid] if self.options.is_solid else []
+        modules += [centres] if self.options.by_centres else []
         return [module.__name__ for module in modules]
 
     @property

@@ -1,41 +1,48 @@
-"""Add the inside of a closed mesh to its surface."""
+"""Add the inside of a mesh to its surface. With its patches (see `mending`), any mesh is closed."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.boxes import trimmed
 from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK, unpack_bricks
 from taichi_svo.core.channels import COLOR, NORMAL
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import colors_without_model
-from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, Cell
+from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize.columns import Columns
-from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.voxelize.feed import RegionArguments, TriangleFeed
+from taichi_svo.voxelize.kernels.centres import mark_centres
 from taichi_svo.voxelize.kernels.solid import count_crossings, fill_columns
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.surface import Surface, TableArguments
 
 
 class Filler:
-    """Its chunks have solid spans, and no channels."""
+    """Its chunks have solid spans and no channels, and may be empty."""
 
-    def __init__(self, device: Device, feed: TriangleFeed, columns: Columns) -> None:
+    def __init__(
+        self, device: Device, feed: TriangleFeed, columns: Columns, settings: VoxelizeSettings
+    ) -> None:
         self._device, self._feed, self._columns = device, feed, columns
+        self._grid, self._by_centres = settings.layout.grid, settings.options.by_centres
         self._scratch = Scratch(device)
 
-    def gap(self, cell: Cell) -> Chunk | None:
-        """A cell without surface: full, or None if it lies outside. One column tells which."""
-        ranks, masks = (
-            self._scratch.ints("no ranks", 1),
-            self._scratch.get("no masks", 1, np.uint64),
-        )
+    def gap(self, cell: Cell) -> Iterator[Chunk]:
+        """A cell without surface is full or empty. One column tells which."""
+        ranks = self._scratch.ints("no ranks", 1)
+        masks = self._scratch.get("no masks", 1, np.uint64)
         unused = TableArguments(occupied=masks, brick_starts=ranks, masks=masks, voxel_starts=ranks)
         windings, _ = self._cross(cell, 1, unused, 0)
-        return Chunk.full(cell) if self._device.download(windings, 1, np.int32)[0] else None
+        if self._device.download(windings, 1, np.int32)[0]:
+            yield from self._full(cell)
 
-    def filled(self, surface: Surface) -> Chunk | None:
-        """The surface with the inside added."""
+    def filled(self, surface: Surface, unpatched: Chunk | None) -> Chunk:
+        """If a surface has the voxels of patches too, ``unpatched`` has the mesh's own."""
         device, chunk = self._device, surface.chunk
         cell, bricks = chunk.cell, chunk.brick_count
         size, blocks = 1 << cell.height, 8 ** max(0, cell.height - BLOCK_HEIGHT)
@@ -48,26 +55,25 @@ class Filler:
             **surface.table,
             windings=windings,
             crossings=crossings,
+            with_surface=unpatched is None and not self._by_centres,
             filled=filled,
             inside=inside,
         )
-
-        # The entries are the surface's bricks, then single inner bricks, then whole inner blocks.
-        flags = device.download(inside, 2 * blocks, np.int32).view(np.uint64)
-        whole = np.flatnonzero(flags == FULL_BRICK)
-        flags[whole] = 0
-        partial = np.flatnonzero(flags)
-        inner = np.concatenate([unpack_bricks(partial, flags[partial]), 64 * whole])
         keys = device.download(chunk.keys, bricks, np.int64)
-        keys = np.concatenate([keys, inner + (cell.first_key >> BRICK_BITS)])
-        if not len(keys):
-            return None
-        masks = np.full(len(keys), FULL_BRICK)
-        masks[:bricks] = device.download(filled, bricks, np.uint64)
-        spans = np.zeros(len(keys), np.int32)
-        spans[len(keys) - len(whole) :] = BLOCK_HEIGHT - BRICK_HEIGHT
-        order = np.argsort(keys, kind="stable")
-        return Chunk.of_bricks(cell, keys[order], masks[order], solid_spans=spans[order])
+        masks = device.download(filled, bricks, np.uint64)
+        if self._by_centres:
+            masks |= self._centres_on_triangles(surface)
+        elif unpatched is not None:
+            masks[np.searchsorted(keys, unpatched.keys)] |= unpatched.masks
+        flags = device.download(inside, 2 * blocks, np.int32).view(np.uint64)
+        return trimmed(_with_inner(cell, keys[masks != 0], masks[masks != 0], flags), self._grid)
+
+    def _full(self, cell: Cell) -> Iterator[Chunk]:
+        if self._grid.holds(cell) or cell.height <= PARTITION_HEIGHT:
+            yield trimmed(Chunk.full(cell), self._grid)
+            return
+        for child in filter(self._grid.meets, cell.children()):
+            yield from self._full(child)
 
     def _cross(
         self, cell: Cell, size: int, table: TableArguments, voxels: int
@@ -75,18 +81,45 @@ class Filler:
         """The windings under the cube of this size at a cell's corner, and the crossings in it."""
         windings = self._scratch.filled("windings", size * size, 0)
         crossings = self._scratch.filled("crossings", voxels, 0)
-        triangles = self._columns.through(cell)
-        for batch in self._feed.batches(triangles) if triangles else ():
-            region = self._feed.region(batch, cell.corner, size)
+        for region, large in self._batches(cell, size):
             self._device.launch(
                 count_crossings,
                 **region,
-                large=self._feed.list_for("large", batch),
+                large=large,
                 **table,
                 windings=windings,
                 crossings=crossings,
             )
         return windings, crossings
+
+    def _centres_on_triangles(self, surface: Surface) -> Array:
+        """A mask for each brick of the surface."""
+        cell, words = surface.chunk.cell, 2 * surface.chunk.brick_count
+        marks = self._scratch.filled("centres", words, 0)
+        for region, large in self._batches(cell, 1 << cell.height):
+            self._device.launch(mark_centres, **region, large=large, **surface.table, marks=marks)
+        return self._device.download(marks, words, np.int32).view(np.uint64)
+
+    def _batches(self, cell: Cell, size: int) -> Iterator[tuple[RegionArguments, I32s]]:
+        """The triangles of a cell's column, with scratch for listing the large ones."""
+        triangles = self._columns.through(cell)
+        for batch in self._feed.batches(triangles) if triangles else ():
+            yield self._feed.region(batch, cell.corner, size), self._feed.list_for("large", batch)
+
+
+def _with_inner(cell: Cell, keys: Array, masks: Array, flags: Array) -> Chunk:
+    """``flags`` has a word for each block, with a bit for each further brick that is full."""
+    whole = np.flatnonzero(flags == FULL_BRICK)
+    flags[whole] = 0
+    partial = np.flatnonzero(flags)
+    # The entries are the surface's bricks, then single inner bricks, then whole inner blocks.
+    inner = np.concatenate([unpack_bricks(partial, flags[partial]), 64 * whole])
+    keys = np.concatenate([keys, inner + (cell.first_key >> BRICK_BITS)])
+    masks = np.concatenate([masks, np.full(len(inner), FULL_BRICK)])
+    spans = np.zeros(len(keys), np.int32)
+    spans[len(keys) - len(whole) :] = BLOCK_HEIGHT - BRICK_HEIGHT
+    order = np.argsort(keys, kind="stable")
+    return Chunk.of_bricks(cell, keys[order], masks[order], solid_spans=spans[order])
 
 
 def paint(chunk: Chunk, surface: Chunk | None, settings: VoxelizeSettings) -> None:
@@ -99,9 +132,10 @@ def paint(chunk: Chunk, surface: Chunk | None, settings: VoxelizeSettings) -> No
         )
     if surface is not None and surface.voxel_count:
         start, stop = np.searchsorted(surface.keys, [chunk.keys[0], chunk.keys[-1] + 1])
-        shared = unpack_bricks(surface.keys[start:stop], surface.masks[start:stop])
-        places = np.searchsorted(keys, shared)
+        nearby = unpack_bricks(surface.keys[start:stop], surface.masks[start:stop])
+        places = np.searchsorted(keys, nearby)
+        shared = np.flatnonzero(keys.take(places, mode="clip") == nearby)
         first = int(np.bitwise_count(surface.masks[:start]).sum(dtype=np.int64))
         for channel, values in surface.channels.items():
-            channels[channel][places] = values[first : first + len(places)]
+            channels[channel][places[shared]] = values.take(first + shared, axis=0)
     chunk.channels = channels

@@ -54,10 +54,11 @@ class SurfaceVoxelizer:
             device.resident(SparseStore) if device.sparse else device.resident(PortableStore)
         )
 
-    def surface(self, cell: Cell, triangles: Bin) -> Surface | None:
+    def surface(self, cell: Cell, *bins: Bin) -> Surface | None:
         """The surface in a cell no larger than a partition; None if it has too many voxels."""
         try:
-            rasterize_bin(self._feed, cell, triangles, self._short_path, self._mark_others)
+            for triangles in bins:
+                rasterize_bin(self._feed, cell, triangles, self._short_path, self._mark_others)
             return self._extract(cell)
         except BaseException:
             # The store outlives this build, and must not carry its voxels into the next.

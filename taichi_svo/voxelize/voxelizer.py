@@ -1,6 +1,6 @@
 """From the binned cells of a mesh to their chunks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from taichi_svo.core.arguments import Progress, ignore_progress
 from taichi_svo.core.budget import Budget
@@ -13,7 +13,7 @@ from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.shading import Shader
 from taichi_svo.voxelize.solid import Filler, paint
-from taichi_svo.voxelize.surface import Surface, SurfaceVoxelizer
+from taichi_svo.voxelize.surface import SurfaceVoxelizer
 
 
 class Voxelizer:
@@ -27,17 +27,19 @@ class Voxelizer:
         columns: Sequence[BinnedCell] = (),
         solid_spans: bool = False,
     ) -> None:
-        self._settings, depth = settings, settings.layout.depth
+        self._settings, grid = settings, settings.layout.grid
         self._solid_spans = solid_spans and not settings.needs_owners
         self._max_voxels = budget.chunk_voxels(settings.needs_owners)
         self._partitioner = partitioner_for(device, settings, budget)
-        feed = TriangleFeed(device, depth, budget)
+        feed = TriangleFeed(device, grid, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels, settings.has_short_path)
         if settings.needs_owners:
             self._shader = Shader(device, feed, settings)
-        if settings.options.solid:
-            column_feed = TriangleFeed(device, depth, budget)
-            self._filler = Filler(device, column_feed, Columns(device, depth, budget, columns))
+        if settings.options.is_solid:
+            column_feed = TriangleFeed(device, grid, budget)
+            self._filler = Filler(
+                device, column_feed, Columns(device, grid, budget, columns), settings
+            )
 
     def chunks(
         self, cells: Sequence[BinnedCell], progress: Progress = ignore_progress
@@ -50,31 +52,34 @@ class Voxelizer:
                 progress("voxelize", min(1.0, done / len(cells)))
 
     def _partition_chunks(self, binned: BinnedCell) -> Iterator[Chunk]:
-        if not binned.triangles.count:
+        if binned.is_gap:
             yield from self._solid_chunks(self._filler.gap(binned.cell), None)
-            return
-        surface = self._surfaces.surface(binned.cell, binned.triangles)
-        if surface is None:
+        elif (chunks := self._chunks_at_once(binned)) is not None:
+            yield from chunks
+        else:
             for child in self._partitioner.split(binned, self._partitioner.nested_spool()):
                 yield from self._partition_chunks(child)
-            return
-        chunk: Chunk = surface.chunk
-        if chunk.voxel_count and self._settings.needs_owners:
-            chunk = self._shader.shade(surface, binned.triangles)
-        if self._settings.options.solid:
-            yield from self._solid_chunks(self._filler.filled(surface), surface)
-        elif chunk.voxel_count:
-            yield chunk
 
-    def _solid_chunks(self, filled: Chunk | None, surface: Surface | None) -> Iterator[Chunk]:
-        if filled is None:
-            return
-        if self._solid_spans:
-            yield filled
-            return
-        has_channels = self._settings.needs_owners
-        shaded = surface.chunk.on_host() if surface and has_channels else None
-        for chunk in filled.expanded(self._max_voxels):
-            if has_channels:
-                paint(chunk, shaded, self._settings)
-            yield chunk
+    def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
+        """None if the cell has too many voxels for that."""
+        settings, is_patched = self._settings, binned.patches.count > 0
+        if (surface := self._surfaces.surface(binned.cell, binned.triangles)) is None:
+            return None
+        chunk: Chunk = surface.chunk
+        if chunk.voxel_count and settings.needs_owners:
+            chunk = self._shader.shade(surface, binned.triangles)
+        if not settings.options.is_solid:
+            return [chunk] if chunk.voxel_count else []
+        own = chunk.on_host() if settings.needs_owners or is_patched else None
+        if is_patched:  # their crossings need voxels to be stored at, too
+            surface = self._surfaces.surface(binned.cell, binned.triangles, binned.patches)
+        if surface is None:
+            return None
+        return self._solid_chunks([self._filler.filled(surface, own if is_patched else None)], own)
+
+    def _solid_chunks(self, filled: Iterable[Chunk], surface: Chunk | None) -> Iterator[Chunk]:
+        for whole in (chunk for chunk in filled if chunk.voxel_count):
+            for chunk in [whole] if self._solid_spans else whole.expanded(self._max_voxels):
+                if self._settings.needs_owners:
+                    paint(chunk, surface, self._settings)
+                yield chunk

@@ -60,3 +60,13 @@ def contents(stem):
 
 def folder_contents(folder="."):
     return {p.name: p.is_file() and p.read_bytes() for p in Path(folder).iterdir()}
+
+
+def winding_numbers(mesh, tree, exact=True):
+    """libigl's, at the centres of a tree's voxels."""
+    import igl
+
+    centres = tree.to_world(np.indices(tree.shape).reshape(3, -1).T + 0.5)
+    measure = igl.winding_number if exact else igl.fast_winding_number
+    vertices, faces = np.array(mesh.vertices, np.float64), np.array(mesh.faces, np.int64)
+    return measure(vertices, faces, centres).reshape(tree.shape)

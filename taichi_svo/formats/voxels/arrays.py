@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array, run_starts, triples
+from taichi_svo.core.arrays import Array, triples
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, ChannelValues
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.coarsen import Pool
 from taichi_svo.core.colors import integer_white
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.grid import MAX_DEPTH, Cell, Cube, Grid, depth_to_hold
+from taichi_svo.core.grid import MAX_DEPTH, Cell, Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.voxels.layers import chunks_from_layers
+from taichi_svo.formats.voxels.sorting import pooled_chunk
 
 
 def dense_layout(name: object, shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> Layout:
@@ -27,8 +27,7 @@ def dense_layout(name: object, shape: tuple[int, ...], dtype: np.dtype[np.generi
         or dtype.kind not in "biuf"
     ):
         raise InputError(f"{name}: needs a 3-D array of numbers, not {dtype} of shape {shape}.")
-    depth = depth_to_hold(max(shape))
-    return Layout(Grid.filling(Cube(side=float(1 << depth)), depth))
+    return Layout(Grid.of_shape((0, 0, 0), 1, shape, is_padded=True))
 
 
 def occupied(name: object, layer: Array) -> Array:
@@ -68,8 +67,16 @@ def payload_of(name: object, count: int, colors: Any, normals: Any) -> ChannelVa
     return channels
 
 
+def check_coords(name: object, coords: Array, grid: Grid) -> None:
+    if (coords < 0).any() or (coords % 1).any():
+        raise InputError(f"{name}: coordinates must be whole and not negative.")
+    for highest, cells in zip(coords.max(axis=0, initial=0), grid.shape, strict=True):
+        if highest >= cells:
+            raise InputError(f"{name}: {highest} is beyond a grid of {cells}.")
+
+
 class ListedVoxels:
-    """Voxels in any order. One that is listed several times is pooled, as for a coarser level."""
+    """Voxels in memory, in any order. One that is listed several times is pooled."""
 
     def __init__(
         self,
@@ -79,18 +86,9 @@ class ListedVoxels:
         grid: Grid,
         files: Sequence[Path] = (),
     ) -> None:
-        if (coords < 0).any() or (coords % 1).any():
-            raise InputError(f"{name}: coordinates must be whole and not negative.")
-        if coords.size and coords.max() >= grid.size:
-            raise InputError(f"{name}: {coords.max()} is beyond a grid of {grid.size}.")
+        check_coords(name, coords, grid)
         self.layout, self.files = Layout(grid, tuple(channels)), files
-        keys = morton.encode(coords)
-        pool = Pool(keys, None, channels).taken(np.argsort(keys, kind="stable"))
-        values = pool.partial
-        if len(run_starts(pool.keys)) < len(keys):
-            pool = pool.merged()
-            values = pool.values()
-        self._whole = Chunk.of_voxels(Cell(grid.depth), pool.keys, values)
+        self._whole = pooled_chunk(Cell(grid.depth), morton.encode(coords), channels)
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         return self._whole.split(max_voxels)

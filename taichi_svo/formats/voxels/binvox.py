@@ -6,7 +6,7 @@ from pathlib import Path
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.grid import Cube, Grid, depth_to_hold
+from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.voxels import runs
 from taichi_svo.formats.voxels.layers import LayerWriter, chunks_from_layers
@@ -25,9 +25,9 @@ class Reader:
         )
         if not 0 < min(scales) >= max(scales) * (1 - 1e-6):
             raise InputError(f"{path}: 'scale' must be positive and the same on every axis.")
-        depth = depth_to_hold(self._runs.size)
-        cube = Cube((x, y, z), scales[0] * ((1 << depth) / self._runs.size))
-        self.layout = Layout(Grid.filling(cube, depth))
+        size = self._runs.size
+        voxel_size = scales[0] / size
+        self.layout = Layout(Grid.of_shape((x, y, z), voxel_size, [size] * 3, is_padded=True))
         self.files: Sequence[Path] = [path]
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
@@ -38,18 +38,18 @@ class Reader:
 
 class BinvoxWriter(LayerWriter):
     def __init__(self, destination: Destination) -> None:
-        super().__init__(destination, _AXES)
+        grid = destination.layout.grid
+        size, (x, y, z) = max(grid.output_shape), grid.origin  # its readers expect a cube
+        super().__init__(destination, _AXES, (size, size, size))
         self._file = self.output.create()
-        grid = self.layout.grid
-        size, (x, y, z) = grid.size, grid.origin
         self._file.write(
             f"#binvox 1\ndim {size} {size} {size}\ntranslate {x!r} {y!r} {z!r}\n"
-            f"scale {grid.cube.side!r}\ndata\n".encode()
+            f"scale {grid.voxel_size * size!r}\ndata\n".encode()
         )
 
     @staticmethod
     def least_size(layout: Layout, voxels: int) -> int:
-        return runs.least_size(layout.grid.size)
+        return runs.least_size(max(layout.grid.output_shape))
 
     def finish(self) -> None:
         writer = runs.RunWriter(self._file)

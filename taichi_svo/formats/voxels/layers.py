@@ -72,11 +72,11 @@ def _slabs(layers: Iterable[Array], axes: Axes) -> Iterator[tuple[int, Array]]:
 class LayerWriter(Writer):
     """Collects bricks by slab, so that a subclass can write `strips` when it finishes."""
 
-    def __init__(self, destination: Destination, axes: Axes) -> None:
+    def __init__(self, destination: Destination, axes: Axes, shape: tuple[int, int, int]) -> None:
         super().__init__(destination)
-        self._size, self._axes = self.layout.grid.size, axes
-        self._across = -(-self._size // 4)
-        self._slabs = Bins(Spool(destination.budget), self._across, 2, np.int64)
+        self._axes, self._shape = axes, [shape[axis] for axis in axes]
+        slabs, _, self._across = (-(-cells // 4) for cells in self._shape)
+        self._slabs = Bins(Spool(destination.budget), slabs, 2, np.int64)
 
     def add(self, chunk: Chunk) -> None:
         slabs, rows, columns = morton.decode(chunk.keys).astype(np.int64).T[list(self._axes)]
@@ -85,20 +85,20 @@ class LayerWriter(Writer):
 
     def strips(self) -> Iterator[Array]:
         """All cells in the order of the axes, as flat boolean arrays of whole rows."""
-        size, across, axes = self._size, self._across, self._axes
+        (layers, height, width), across, axes = self._shape, self._across, self._axes
         in_brick = np.array(_IN_BRICK, np.uint64)
         shifts = in_brick[:, None] << axes[1] | in_brick << axes[2]
-        strip_height = max(1, min(across, _ROWS_AT_ONCE // across))  # in bricks
-        for slab in range(across):
+        strip_height = max(1, min(-(-height // 4), _ROWS_AT_ONCE // across))  # in bricks
+        for slab in range(len(self._slabs.counts)):
             bricks = np.concatenate(
                 [np.empty((0, 2), np.int64), *self._slabs[slab].batches(1 << 16)]
             )
             bricks = bricks[np.argsort(bricks[:, 0])]
             rows, columns = np.divmod(bricks[:, 0], across)
-            for layer in in_brick[:size]:
-                for top in range(0, across, strip_height):
+            for layer in in_brick[: layers - 4 * slab]:
+                for top in range(0, -(-height // 4), strip_height):
                     span = slice(*np.searchsorted(rows, [top, top + strip_height]))
                     masks = bricks[span, 1].view(np.uint64) >> (layer << np.uint64(axes[0]))
                     cells = np.zeros((strip_height, 4, across, 4), bool)
                     cells[rows[span] - top, :, columns[span]] = masks[:, None, None] >> shifts & 1
-                    yield cells.reshape(-1, 4 * across)[:size, :size].reshape(-1)
+                    yield cells.reshape(-1, 4 * across)[: height - 4 * top, :width].reshape(-1)

@@ -62,13 +62,13 @@ class Reader:
 
 class NpyWriter(LayerWriter):
     def __init__(self, destination: Destination) -> None:
-        super().__init__(destination, (0, 1, 2))
+        super().__init__(destination, (0, 1, 2), destination.layout.grid.output_shape)
         self._file = self.output.create()
-        write_header(self._file, "|b1", self.layout.grid.shape)
+        write_header(self._file, "|b1", self.layout.grid.output_shape)
 
     @staticmethod
     def least_size(layout: Layout, voxels: int) -> int:
-        return layout.grid.size**3
+        return math.prod(layout.grid.output_shape)
 
     def finish(self) -> None:
         for cells in self.strips():

@@ -47,9 +47,9 @@ class VoxWriter(Writer):
         self._height = min(self.layout.depth, _MODEL_HEIGHT)
         self._models: dict[int, list[Stored]] = {}  # rows of x, y, z, red, green, blue
         self._palette, self._count = Palette(), 0
-        size = self.layout.grid.size
+        shape = np.array(self.layout.grid.output_shape)
         # The grid stands centred on the floor, or if it is too tall for that, centred in the world.
-        self._corner = -np.array([1, 1, size > _WORLD_REACH]) * (size // 2)
+        self._corner = -np.array([1, 1, shape[2] > _WORLD_REACH]) * (shape // 2)
         self._leaves_the_world = False
 
     @staticmethod
@@ -74,12 +74,18 @@ class VoxWriter(Writer):
             self._models.setdefault(model, []).append(Stored.put(self._spool, piece))
 
     def finish(self) -> None:
-        file, size, entries = self.output.create(), 1 << self._height, self._palette.choose()
+        file, entries = self.output.create(), self._palette.choose()
+        # Several models keep their whole size, since the scene places each by its centre.
+        size = (
+            [1 << self._height] * 3
+            if self.layout.depth > _MODEL_HEIGHT
+            else self.layout.grid.output_shape
+        )
         models = self._models or {0: []}
         start = file.seek(20)
         for pieces in models.values():
             count = sum(map(len, pieces))
-            file.write(_chunk(b"SIZE", _ints(size, size, size)))
+            file.write(_chunk(b"SIZE", _ints(*size)))
             file.write(b"XYZI" + _ints(4 + 4 * count, 0, count))
             for rows in (piece.load() for piece in pieces):
                 voxels = rows[:, :4].copy()

@@ -15,7 +15,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError, reading
-from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, depth_to_hold
+from taichi_svo.core.grid import MAX_DEPTH, Grid
 from taichi_svo.formats.meshes.checks import truncated
 from taichi_svo.formats.meshes.graph import walk
 from taichi_svo.formats.voxels.arrays import ListedVoxels, payload_of
@@ -157,7 +157,7 @@ def read(path: Path, budget: Budget) -> ListedVoxels:
     low, high = np.min(corners or [(0, 0, 0)], axis=0), np.max(corners or [(0, 0, 0)], axis=0)
     if (width := int((high - low).max()) + 1) > 1 << MAX_DEPTH:
         raise InputError(f"{path}: its models lie {width:,} voxels apart, more than a grid spans.")
-    depth, coords = depth_to_hold(width), (np.concatenate(cells) - low).astype(np.int64)
+    coords = (np.concatenate(cells) - low).astype(np.int64)
     payload = payload_of(path, len(coords), contents.palette[np.concatenate(numbers)], None)
-    grid = Grid.filling(Cube.at(low.astype(float), float(1 << depth)), depth)
+    grid = Grid.of_shape(low, 1, high - low + 1, is_padded=True)
     return ListedVoxels(path, coords, payload, grid, [path])

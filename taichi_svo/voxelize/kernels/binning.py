@@ -4,7 +4,6 @@ A thread takes one *group* of consecutive triangles. So it needs no atomics, and
 order of the mesh.
 """
 
-from taichi_svo.core.grid import LATTICE_STEPS
 from taichi_svo.kernels.bits import three_at
 from taichi_svo.kernels.corners import Positions, Rows
 from taichi_svo.kernels.morton import local_key
@@ -53,6 +52,7 @@ def snap_triangles(
     count: i32,
     group_size: i32,
     frame: I64s,
+    far_sides: IVec3,
     keep_outside: Flag,
     records: I32s,
     width: i32,
@@ -60,7 +60,7 @@ def snap_triangles(
 ) -> None:
     """Fill in the records' points, and sum `covered_steps` for each group.
 
-    Unless ``keep_outside``, a point outside the cube is so only by rounding, and is moved onto it.
+    Unless ``keep_outside``, a point outside the grid is so only by rounding, and is moved onto it.
     """
     positions, rows = Positions(table, are_doubles), Rows(indices, indexed)
     ti.loop_config(block_dim=block_size(1))
@@ -73,7 +73,7 @@ def snap_triangles(
                 for axis in range(3):
                     steps = _snapped(positions, row, axis, frame)
                     records[start + 3 * corner + axis] = ti.min(
-                        ti.max(steps, -reach), LATTICE_STEPS + reach
+                        ti.max(steps, -reach), far_sides[axis] + reach
                     )
             a, b = three_at(records, start), three_at(records, start + 3)
             area += covered_steps(a, b, three_at(records, start + 6))
@@ -109,7 +109,7 @@ def sort_into_bins(
     group_size: i32,
     shift: i32,
     first_bin: IVec3,
-    levels: i32,
+    last_bin: IVec3,
     axes: IVec3,
     places: I32s,
     copying: Flag,
@@ -118,16 +118,16 @@ def sort_into_bins(
     """Run twice: first it counts into ``places``, and once those are scanned it is ``copying``.
 
     ``places`` has an entry for each bin and group, by bin. A bin is ``2**shift`` lattice steps
-    wide, and there are ``2**levels`` a side. ``axes`` is 0 for an axis that is ignored, else 1.
+    wide, and ``last_bin`` counts from the first. ``axes`` is 0 for an axis that is ignored, else 1.
     """
     ti.loop_config(block_dim=block_size(1))
     for group in range((count + group_size - 1) // group_size):
-        groups, last_bin = (count + group_size - 1) // group_size, (1 << levels) - 1
+        groups = (count + group_size - 1) // group_size
         for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
             start = (first + triangle) * width
             a, b = three_at(records, start) * axes, three_at(records, start + 3) * axes
             c = three_at(records, start + 6) * axes
-            # The cube's far side falls into the last bin.
+            # The grid's far side falls into the last bin.
             low = ti.min(ti.max((ti.min(a, b, c) >> shift) - first_bin, 0), last_bin)
             high = ti.min(ti.max((ti.max(a, b, c) >> shift) - first_bin, 0), last_bin)
             at, is_alone = low, (high - low).max() == 0

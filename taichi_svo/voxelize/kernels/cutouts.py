@@ -39,6 +39,7 @@ def claim_opaque(
     width: i32,
     count: i32,
     depth: i32,
+    last: IVec3,
     corner: IVec3,
     size: i32,
     others: I32s,
@@ -52,6 +53,6 @@ def claim_opaque(
     atlas: I32s,
 ) -> None:
     claims = Claims(BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle)
-    batch = RecordBatch(records, width, count, depth, corner, size)
+    batch = RecordBatch(records, width, count, depth, last, corner, size)
     opaque = _OpaqueClaims(claims, batch, atlas)
     for_each_tile(Chosen(batch, others[0], others), large, rasterize, opaque)

@@ -16,6 +16,7 @@ class RecordBatch:
     width: i32
     count: i32
     depth: i32
+    last: IVec3  # the last voxel of the grid
     corner: IVec3
     extent: IVec3 | i32
 
@@ -24,9 +25,10 @@ class RecordBatch:
         shift, start = LATTICE_BITS - self.depth, index * self.width
         a, b = three_at(self.records, start), three_at(self.records, start + 3)
         c = three_at(self.records, start + 6)
-        low, high = voxel_range(a, b, c, shift, (1 << self.depth) - 1)
+        low, high = voxel_range(a, b, c, shift, self.last)
         whole_box = high - low + 1
-        low, high = ti.max(low - self.corner, 0), ti.min(high - self.corner, self.extent - 1)
+        low = ti.max(low - self.corner, 0)
+        high = ti.min(ti.min(high, self.last) - self.corner, self.extent - 1)
         origin = self.corner << shift
         a, b, c = a - origin, b - origin, c - origin
         return Triangle(index, a, b, c, shift, low, high, whole_box)

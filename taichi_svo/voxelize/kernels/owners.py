@@ -33,6 +33,7 @@ def claim_small(
     width: i32,
     count: i32,
     depth: i32,
+    last: IVec3,
     corner: IVec3,
     size: i32,
     others: I32s,
@@ -45,7 +46,7 @@ def claim_small(
 ) -> None:
     """Lower each voxel's owner to the small triangles of a batch that set it."""
     claims = Claims(BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle)
-    batch = RecordBatch(records, width, count, depth, corner, size)
+    batch = RecordBatch(records, width, count, depth, last, corner, size)
     rasterize_small_ones(batch, claims, others)
 
 
@@ -55,6 +56,7 @@ def claim_others(
     width: i32,
     count: i32,
     depth: i32,
+    last: IVec3,
     corner: IVec3,
     size: i32,
     others: I32s,
@@ -68,5 +70,5 @@ def claim_others(
 ) -> None:
     """The same for the triangles that are listed in ``others``."""
     claims = Claims(BlockTable(occupied, brick_starts, masks, voxel_starts), owners, first_triangle)
-    batch = RecordBatch(records, width, count, depth, corner, size)
+    batch = RecordBatch(records, width, count, depth, last, corner, size)
     for_each_tile(Chosen(batch, others[0], others), large, rasterize, claims)

@@ -2,13 +2,15 @@
 
 A crossing always lies in a surface voxel, so it is stored at that voxel's rank, and the cost
 follows the surface. ``windings`` holds one number for each column of the region.
+
+The low 16 bits of a voxel's ``crossings`` sum them all, and the high ones those under its centre.
 """
 
 from taichi_svo.kernels.bits import bits_below, has_bit, none_negative
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import I32s, IVec3, U64s, i32, ti, u64
+from taichi_svo.runtime.language import Flag, I32s, IVec3, U64s, i32, ti, u64
 from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile, row_span
 
@@ -27,6 +29,7 @@ class _Counts:
 class _CrossingTarget:
     counts: _Counts
     floor: i32  # the layer of the region at which the cube starts
+    layers: i32  # of the cube, that lie within the grid
 
 
 @func
@@ -46,7 +49,10 @@ def _cross_tile(triangle: Triangle, tile: Tile, target: _CrossingTarget) -> None
         # triangles that share the edge, exactly one then has it.
         excluded = ti.cast(ti.select(along_x != 0, along_x, along_y) < 0, ti.i64)
         constant = (-along_x * x - along_y * y - excluded) >> shift
-        offset, _inexact = plane_offset(normal, ti.Vector([x[0], y[0], z[0]]), shift)
+        point = ti.Vector([x[0], y[0], z[0]])
+        offset, _inexact = plane_offset(normal, point, shift)
+        product = ti.cast(normal, ti.u64) * ti.cast(point, ti.u64)
+        lost_half = ti.i64((product[0] + product[1] + product[2]) >> ti.u64(shift - 1)) & 1
         first = ti.Vector([tile.column, tile.row]) * tile.width
         last = ti.min(triangle.high.xy - low.xy, first + tile.width - 1)
         for j in range(first[1], last[1] + 1):
@@ -54,12 +60,14 @@ def _cross_tile(triangle: Triangle, tile: Tile, target: _CrossingTarget) -> None
             from_i, to_i = row_span(along_x, terms, first[0], last[0])
             for i in range(from_i, to_i + 1):
                 rise = offset - normal[0] * i - normal[1] * j  # the crossing's layer, times nz
-                if none_negative(along_x * i + terms) & (rise < normal[2] * counts.size):
+                if none_negative(along_x * i + terms) & (rise < normal[2] * target.layers):
                     if rise < 0:
                         counts.windings[(low[1] + j) * counts.size + low[0] + i] += ti.i32(sign)
                     else:
-                        key = local_key(low[0] + i, low[1] + j, rise // normal[2])
-                        counts.crossings[counts.table.voxel_rank(key)] += ti.i32(sign)
+                        layer = rise // normal[2]
+                        is_under = 2 * (rise - layer * normal[2]) + lost_half < normal[2]
+                        rank = counts.table.voxel_rank(local_key(low[0] + i, low[1] + j, layer))
+                        counts.crossings[rank] += ti.i32(sign) * (1 + (ti.i32(is_under) << 16))
 
 
 @kernel
@@ -68,6 +76,7 @@ def count_crossings(
     width: i32,
     count: i32,
     depth: i32,
+    last: IVec3,
     corner: IVec3,
     size: i32,
     large: I32s,
@@ -85,27 +94,30 @@ def count_crossings(
         ti.Vector([corner.x, corner.y, -1]),
         ti.Vector([size, size, corner.z + size + 1]),
     )
-    target = _CrossingTarget(_Counts(table, size, windings, crossings), corner.z + 1)
+    layers = ti.min(size, last.z + 1 - corner.z)
+    target = _CrossingTarget(_Counts(table, size, windings, crossings), corner.z + 1, layers)
     for_each_tile(
-        RecordBatch(records, width, count, depth, bottom, extent), large, _cross_tile, target
+        RecordBatch(records, width, count, depth, last, bottom, extent), large, _cross_tile, target
     )
 
 
 @func
 def _filled_brick(counts: _Counts, index: i32, first_column: i32) -> u64:
-    """Climb the 16 columns of one surface brick."""
+    """Climb the 16 columns of one surface brick, and find the centres that are inside."""
     mask, first_rank = counts.table.masks[index], counts.table.voxel_starts[index]
-    side, filled = ti.min(counts.size, 4), mask
+    side, filled = ti.min(counts.size, 4), ti.u64(0)
     for j in range(side):
         for i in range(side):
             column = first_column + j * counts.size + i
             winding = counts.windings[column]
             for k in range(side):
-                bit = local_key(i, j, k)
+                bit, at_centre = local_key(i, j, k), winding
                 if has_bit(mask, bit):
-                    winding += counts.crossings[first_rank + bits_below(mask, bit)]
-                elif winding != 0:
-                    filled |= ti.u64(1) << ti.u64(bit)
+                    both = counts.crossings[first_rank + bits_below(mask, bit)]
+                    total = (both << 16) >> 16
+                    at_centre += (both - total) >> 16
+                    winding += total
+                filled |= ti.u64(at_centre != 0) << ti.u64(bit)
             counts.windings[column] = winding
     return filled
 
@@ -119,6 +131,7 @@ def fill_columns(
     voxel_starts: I32s,
     windings: I32s,
     crossings: I32s,
+    with_surface: Flag,
     filled: U64s,
     inside: I32s,
 ) -> None:
@@ -137,7 +150,8 @@ def fill_columns(
                 key = lower + 4 * upper
                 if table.has_brick(key):
                     index = table.brick_index(key)
-                    filled[index] = _filled_brick(counts, index, first_column)
+                    surface = masks[index] * ti.u64(with_surface)
+                    filled[index] = _filled_brick(counts, index, first_column) | surface
                 elif windings[first_column] != 0:
                     flags |= 1 << (key & 31)
             if flags != 0:

@@ -22,13 +22,16 @@ def mark_small(
     width: i32,
     count: i32,
     depth: i32,
+    last: IVec3,
     corner: IVec3,
     size: i32,
     others: I32s,
     store: Store,
 ) -> None:
     """Set the voxels of the small triangles in the cube of ``size`` voxels at ``corner``."""
-    rasterize_small_ones(RecordBatch(records, width, count, depth, corner, size), store, others)
+    rasterize_small_ones(
+        RecordBatch(records, width, count, depth, last, corner, size), store, others
+    )
 
 
 @kernel
@@ -37,6 +40,7 @@ def mark_others(
     width: i32,
     count: i32,
     depth: i32,
+    last: IVec3,
     corner: IVec3,
     size: i32,
     others: I32s,
@@ -44,7 +48,7 @@ def mark_others(
     store: Store,
 ) -> None:
     """The same for the triangles that are listed in ``others``."""
-    batch = RecordBatch(records, width, count, depth, corner, size)
+    batch = RecordBatch(records, width, count, depth, last, corner, size)
     for_each_tile(Chosen(batch, others[0], others), large, rasterize, store)
 
 

@@ -1,6 +1,5 @@
 """What solids and clipped grids must know of the snapped triangles."""
 
-from taichi_svo.core.grid import LATTICE_STEPS
 from taichi_svo.kernels.bits import three_at
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, U64s, i32, ti, u64
@@ -24,12 +23,19 @@ def _point_hash(point: IVec3) -> u64:
 
 @kernel
 def measure_solid(
-    records: I32s, width: i32, count: i32, group_size: i32, boundaries: U64s, volumes: F32s
+    records: I32s,
+    width: i32,
+    count: i32,
+    group_size: i32,
+    boundaries: U64s,
+    volumes: F32s,
+    edges: U64s,
 ) -> None:
     """For each group of triangles, its share of two sums over the mesh.
 
     ``boundaries`` add up to 0 modulo 2**64 if every edge meets its reverse, and ``volumes`` to what
-    a closed mesh holds, in cubic lattice steps.
+    a closed mesh holds, in cubic lattice steps. ``edges`` gets a hash for each edge that runs one
+    of its two ways, and 0 for the others.
     """
     ti.loop_config(block_dim=block_size(1))
     for group in range((count + group_size - 1) // group_size):
@@ -38,10 +44,11 @@ def measure_solid(
             a, b = three_at(records, triangle * width), three_at(records, triangle * width + 3)
             c = three_at(records, triangle * width + 6)
             start, end, other = _point_hash(a), _point_hash(b), _point_hash(c)
-            for _ in range(3):
-                boundary += _scrambled(start + ti.u64(3) * end) - _scrambled(
-                    end + ti.u64(3) * start
-                )
+            has_area = (start != end) & (end != other) & (other != start)
+            for edge in range(3):
+                hashed = _scrambled(start + ti.u64(3) * end)
+                boundary += hashed - _scrambled(end + ti.u64(3) * start)
+                edges[3 * triangle + edge] = ti.select(has_area & (start < end), hashed, ti.u64(0))
                 start, end, other = end, other, start
             shadow = ti.cast((b - a).xy, ti.f32).cross(ti.cast((c - a).xy, ti.f32)) / 2
             volume += shadow * ti.f32(a.z + b.z + c.z) / 3
@@ -49,10 +56,12 @@ def measure_solid(
 
 
 @kernel
-def locate_triangles(records: I32s, width: i32, count: i32, solid: Flag, places: I32s) -> None:
-    """INSIDE the cube, OUTSIDE beyond one of its sides, or else to be CUT.
+def locate_triangles(
+    records: I32s, width: i32, count: i32, far_sides: IVec3, solid: Flag, places: I32s
+) -> None:
+    """INSIDE the grid, OUTSIDE beyond one of its sides, or else to be CUT.
 
-    What lies under the cube counts for a solid, and so is CUT too.
+    What lies under the grid counts for a solid, and so is CUT too.
     """
     ti.loop_config(block_dim=block_size(1024))
     for triangle in range(count):
@@ -60,8 +69,8 @@ def locate_triangles(records: I32s, width: i32, count: i32, solid: Flag, places:
         c = three_at(records, triangle * width + 6)
         low, high = ti.min(a, b, c), ti.max(a, b, c)
         place = CUT
-        if (low.min() >= 0) & (high.max() <= LATTICE_STEPS):
+        if (low.min() >= 0) & (high <= far_sides).all():
             place = INSIDE
-        elif (low.max() > LATTICE_STEPS) | (ti.min(high.x, high.y, high.z * (1 - solid)) < 0):
+        elif (low > far_sides).any() | (ti.min(high.x, high.y, high.z * (1 - solid)) < 0):
             place = OUTSIDE
         places[triangle] = place

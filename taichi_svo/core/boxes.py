@@ -1,0 +1,53 @@
+"""Chunks of a grid whose shape does not fill the tree's cube."""
+
+import numpy as np
+
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.grid import Grid
+
+_BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
+# By axis and count: the voxels of a brick's first so many layers.
+_FIRST_LAYERS = np.array(
+    [[_BITS[along < count].sum() for count in range(5)] for along in morton.decode(np.arange(64)).T]
+)
+
+
+def trimmed(chunk: Chunk, grid: Grid) -> Chunk:
+    """A chunk that has solid spans and no channels, without what lies beyond the grid's shape."""
+    if grid.holds(chunk.cell):
+        return chunk
+    keys, masks, spans = chunk.keys, chunk.masks, chunk.solid_spans
+    assert spans is not None and not chunk.channels
+    while True:
+        room = _room(keys, grid).min(axis=1)
+        is_cut = (spans > 0) & (room > 0) & (room < 4 << spans)
+        copies = np.where(is_cut, 8, room > 0)  # a span that is cut becomes its eight children
+        spans, masks = (spans - is_cut).repeat(copies), masks.repeat(copies)
+        keys = keys.repeat(copies) + (ranks_in_runs(copies) << (3 * spans))
+        if not is_cut.any():
+            break
+    masks = masks & _allowed(keys, grid)
+    kept = masks != 0
+    return Chunk.of_bricks(chunk.cell, keys[kept], masks[kept], solid_spans=spans[kept])
+
+
+def check_within(name: object, chunk: Chunk, grid: Grid) -> Chunk:
+    """For a chunk from a file, whose stated shape may be wrong."""
+    if not grid.holds(chunk.cell) and (chunk.masks & ~_allowed(chunk.keys, grid)).any():
+        raise InputError(f"{name}: damaged: it has voxels beyond its shape {grid.shape}.")
+    return chunk
+
+
+def _room(keys: Array, grid: Grid) -> Array:
+    """(n, 3) voxels from the low corner of each brick to the grid's far sides."""
+    room: Array = grid.shape - 4 * morton.decode(keys)
+    return room
+
+
+def _allowed(keys: Array, grid: Grid) -> Array:
+    x, y, z = np.clip(_room(keys, grid), 0, 4).T
+    masks: Array = _FIRST_LAYERS[0, x] & _FIRST_LAYERS[1, y] & _FIRST_LAYERS[2, z]
+    return masks

@@ -1,0 +1,68 @@
+"""Find the voxels whose centres lie exactly on a triangle.
+
+Counting crossings puts such a centre inside on one side of a model, and outside on the other.
+Taking them all keeps a symmetric model symmetric.
+"""
+
+from taichi_svo.kernels.bits import in_brick, lowest_wide_bit
+from taichi_svo.kernels.morton import morton_decode
+from taichi_svo.kernels.overlap import plane_offset
+from taichi_svo.runtime.decorators import func, kernel, record
+from taichi_svo.runtime.language import I32s, IVec3, U64s, i32, ti, u1, u64
+from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
+from taichi_svo.voxelize.kernels.rasterize import rasterize
+from taichi_svo.voxelize.kernels.tiles import Triangle, for_each_tile
+
+
+@func
+def _has_centre(triangle: Triangle, voxel: IVec3) -> u1:
+    shift = ti.i64(triangle.shift)
+    centre = (2 * ti.cast(voxel, ti.i64) + 1) << (shift - 1)
+    a, b, c = triangle.a - centre, triangle.b - centre, triangle.c - centre
+    normal, found = (b - a).cross(c - a), False
+    offset, inexact = plane_offset(normal, a, shift)
+    if ((offset | inexact) == 0) & (normal != 0).any():
+        # Each edge and the centre make a triangle, which must not face the other way.
+        signs = (normal >> 63) | 1
+        found = ((signs * a.cross(b)) | (signs * b.cross(c)) | (signs * c.cross(a))).min() >= 0
+    return found
+
+
+@record
+class _Centres:
+    batch: RecordBatch
+    table: BlockTable
+    marks: I32s
+
+    @func
+    def add(self, triangle: i32, brick: i32, mask: u64) -> None:
+        corners, rest = self.batch.triangle(triangle), mask
+        first_voxel = morton_decode(ti.i64(brick) << 6)
+        while rest != 0:
+            bit = lowest_wide_bit(rest)
+            if _has_centre(corners, first_voxel + in_brick(bit)):
+                word = 2 * self.table.brick_index(brick) + (bit >> 5)
+                ti.atomic_or(self.marks[word], 1 << (bit & 31))
+            rest &= rest - ti.u64(1)
+
+
+@kernel
+def mark_centres(
+    records: I32s,
+    width: i32,
+    count: i32,
+    depth: i32,
+    last: IVec3,
+    corner: IVec3,
+    size: i32,
+    large: I32s,
+    occupied: U64s,
+    brick_starts: I32s,
+    masks: U64s,
+    voxel_starts: I32s,
+    marks: I32s,
+) -> None:
+    """``marks`` has the two halves of a mask for each brick of the table."""
+    batch = RecordBatch(records, width, count, depth, last, corner, size)
+    table = BlockTable(occupied, brick_starts, masks, voxel_starts)
+    for_each_tile(batch, large, rasterize, _Centres(batch, table, marks))

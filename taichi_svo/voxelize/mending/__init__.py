@@ -1,0 +1,10 @@
+"""Find the *patches* that make an imperfect mesh a closed one, for filling it.
+
+Patches are triangles whose crossings count, but which set no voxels themselves. So a flipped face
+is mended by two reversed copies, a repeated one by one, and a hole by a membrane. Mesh and patches
+together have no open edge, exactly; a poor guess can misplace a membrane, but never cause a streak.
+
+`patches` runs the steps: `sides` finds what the faces enclose, `bodies` chooses how often each face
+counts, and `membrane` spans the edges that stay open. All work on the host, so every back end gets
+the same patches. Points are lattice points, in float64 since they may lie far outside the grid.
+"""
