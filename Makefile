@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-cuda lint benchmark
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -12,6 +12,10 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed
 	$(BIN)/python -m pytest -n 2
+
+test-cuda: $(VENV)/installed
+	TAICHI_SVO_REQUIRE=cuda,$(TAICHI_SVO_REQUIRE) $(BIN)/python tests/cuda_stand_in \
+		$(BIN)/python -m pytest -n 2 -m cuda
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

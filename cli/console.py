@@ -12,7 +12,8 @@ from types import FrameType
 
 import taichi_svo
 
-_BAR_WIDTH = 30
+_BAR_WIDTH, _LINE_WIDTH = 28, 79
+_LEAST_SECONDS_TO_GUESS = 3
 _REDRAW_SECONDS = 0.1
 
 
@@ -26,6 +27,17 @@ def printable(text: str) -> str:
         c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text
     )
     return "".join(escaped)
+
+
+def _time_left(spent: float, fraction: float) -> str:
+    """Of a stage, at its pace so far."""
+    if spent < _LEAST_SECONDS_TO_GUESS or not 0 < fraction < 1:
+        return ""
+    left = spent * (1 - fraction) / fraction
+    size, unit = next(
+        (s, u) for s, u in ((3600, "h"), (60, "min"), (1, "s")) if left >= 2 * s or s == 1
+    )
+    return f", {left / size:.0f} {unit} left"
 
 
 class Console(logging.Handler):
@@ -48,8 +60,9 @@ class Console(logging.Handler):
             self._enter(stage)
         if self._has_bar and (self._drawn_at is None or now > self._drawn_at + _REDRAW_SECONDS):
             bar = "#" * round(fraction * _BAR_WIDTH)
+            line = f"{stage:<10} [{bar:-<{_BAR_WIDTH}}] {fraction:4.0%} {self.seconds:6.1f} s"
             self._write(
-                f"\r{stage:<10} [{bar:-<{_BAR_WIDTH}}] {fraction:4.0%} {self.seconds:6.1f} s"
+                f"\r{line + _time_left(now - self._stage_started, fraction):<{_LINE_WIDTH}}"
             )
             self._drawn_at = now
 
@@ -78,7 +91,7 @@ class Console(logging.Handler):
 
     def _erase_bar(self) -> None:
         if self._drawn_at is not None:
-            self._write("\r" + " " * (_BAR_WIDTH + 30) + "\r")
+            self._write("\r" + " " * _LINE_WIDTH + "\r")
             self._drawn_at = None
 
     def _write(self, text: str) -> None:

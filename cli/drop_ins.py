@@ -73,6 +73,8 @@ def _build(name: str, geometry_only: bool) -> None:
     extra = given.d if given.d < 1 else given.d / 100
     output = f"{given.f.stem}{given.s}_{partition_count(given.s, given.l)}.octree"
     with reporting(given.v) as console:
+        if given.s < 2 or given.s.bit_count() != 1:  # other readers know no shape
+            raise taichi_svo.OptionError(f"-s must be a power of two, not {given.s}.")
         if given.c not in _COLOR_MODES:  # the original goes on too
             console.say(f"Warning: unknown colour mode {given.c!r}; using model.")
             given.c = "model"

@@ -9,6 +9,7 @@ BACKENDS = ("cpu", "cpu-saved", "cpu-portable", "vulkan", "cuda", "metal")
 
 os.environ["TI_SKIP_VERSION_CHECK"] = "ON"
 _running = None
+_unusable = {}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -17,7 +18,10 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: BACKENDS.index(_backend_of(item)))
     for item in items:
         name = _backend_of(item)
-        item.add_marker(pytest.mark.xdist_group(item.path.stem if name == "cpu" else name))
+        is_spread = name in ("cpu", "cuda")  # which have a whole run to themselves
+        item.add_marker(pytest.mark.xdist_group(item.path.stem + name if is_spread else name))
+        if name == "cuda":
+            item.add_marker(pytest.mark.cuda)
 
 
 def _backend_of(item):
@@ -37,8 +41,12 @@ def _runtime(request, tmp_path, monkeypatch):
     arch = name.partition("-")[0]
     if name == "cpu-portable" and name not in REQUIRED:
         pytest.skip("the CPU tries the GPUs' store only on request, which keeps the suite short")
-    if not start.is_available(arch):
-        absent(name, f"Taichi finds no {arch} device here")
+    if name == "metal" and name not in REQUIRED:
+        pytest.skip("every Mac claims to have Metal, so it runs only on request")
+    if request.node.get_closest_marker("slow") and "slow" not in REQUIRED:
+        pytest.skip("slow tests run only on request")
+    if reason := _unusable.get(arch) or start.why_missing(arch):
+        absent(name, reason)
     monkeypatch.setenv("TAICHI_SVO_STORE", "portable" if name == "cpu-portable" else "")
     # Unless told otherwise, a process that has imported Taichi does without saved kernels.
     monkeypatch.setenv("TAICHI_SVO_AOT", "1" if name == "cpu-saved" else "")
@@ -50,6 +58,22 @@ def _runtime(request, tmp_path, monkeypatch):
         ti.reset()
         start.start(arch)
         _running = name, current_runtime()
+        if arch != "cpu" and (reason := _refusal(arch)):
+            _unusable[arch] = reason
+            absent(name, reason)
+
+
+def _refusal(arch):
+    """Why the self-check refuses a back end, if it does."""
+    from taichi_svo import BackendError
+    from taichi_svo.pipeline.devices import device_for
+    from taichi_svo.self_check.run import FAMILIES
+
+    try:
+        with device_for(arch, [family.modules[0] for family in FAMILIES.values()]):
+            return None
+    except BackendError as error:
+        return str(error)
 
 
 @pytest.fixture(params=BACKENDS)

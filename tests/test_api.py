@@ -17,10 +17,9 @@ from support.models import blob, box, voxel_set
 
 import taichi_svo
 from taichi_svo import api
-from taichi_svo.pipeline.self_check import self_check
 from taichi_svo.runtime import guard, internals
 from taichi_svo.runtime.start import start
-from taichi_svo.voxelize.kernels.surface import mark_small
+from taichi_svo.self_check.run import FAMILIES, check
 
 
 @pytest.mark.parametrize(
@@ -108,21 +107,56 @@ def test_builds_from_several_threads():
         assert [tree.voxel_count for tree in trees] == [n**3 - (n - 2) ** 3 for n in sizes]
 
 
-def test_a_back_end_that_computes_wrongly_is_refused(backend, monkeypatch):
+@pytest.mark.parametrize(
+    ("family", "kernel", "argument", "command"),
+    [
+        ("surface", "mark_small", "count", lambda arch: taichi_svo.build(blob(1), 8, arch=arch)),
+        ("shading", "shade_voxels", "count", lambda arch: taichi_svo.build(blob(1), 8, arch=arch)),
+        (
+            "solids",
+            "count_crossings",
+            "count",
+            lambda arch: taichi_svo.build(blob(1), 8, solid=True, arch=arch),
+        ),
+        (
+            "DAG",
+            "append_new",
+            "count",
+            lambda arch: taichi_svo.build(blob(1), 8, "t.svdag", arch=arch),
+        ),
+        (
+            "distances",
+            "sweep_lines",
+            "lines",
+            lambda arch: taichi_svo.distance_field(blob(1), 8, arch=arch),
+        ),
+        (
+            "rays",
+            "cast_rays",
+            "depth",
+            lambda arch: taichi_svo.build(blob(1), 8, arch=arch).contains([0, 0, 0]),
+        ),
+    ],
+)
+def test_a_back_end_that_computes_wrongly_is_refused(
+    backend, monkeypatch, family, kernel, argument, command
+):
     monkeypatch.delenv("TAICHI_SVO_AOT")
+    monkeypatch.setenv("TAICHI_SVO_CACHE", "cache")  # which remembers no pass
     device = start(backend)
-    self_check(device)
+    check(device, [family])
+    monkeypatch.setenv("TAICHI_SVO_CACHE", "another")
     launch = device.launch
 
-    def lose_a_triangle(kernel, *arguments, **keywords):
-        if kernel is mark_small:
-            keywords["count"] -= 1
-        return launch(kernel, *arguments, **keywords)
+    def do_half(launched, *arguments, **keywords):
+        if launched.name == kernel:
+            keywords[argument] //= 2
+        return launch(launched, *arguments, **keywords)
 
-    monkeypatch.setattr(device, "launch", lose_a_triangle)
-    monkeypatch.setattr(device, "checked", False)
-    with pytest.raises(taichi_svo.BackendError, match=f"{backend} back end computes wrongly"):
-        self_check(device) if backend == "cpu" else taichi_svo.build(blob(1), 8, arch=backend)
+    monkeypatch.setattr(device, "launch", do_half)
+    monkeypatch.setattr(device, "passed", FAMILIES.keys() - {family})
+    with pytest.raises(taichi_svo.BackendError, match=f"computes wrongly: .* of {family}"):
+        check(device, [family]) if backend == "cpu" else command(backend)
 
 
 def test_a_running_back_end_is_not_replaced():

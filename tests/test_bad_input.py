@@ -52,9 +52,8 @@ def test_the_error_names_the_file_and_the_cause(name, data, cause):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"grid_size": 1000}, "512 or 1024.*--voxel-size"),
-        ({"grid_size": 1}, "from 2 to"),
-        ({"grid_size": 2**22}, "from 2 to"),
+        ({"grid_size": 0}, "from 1 to"),
+        ({"grid_size": 2**22}, "from 1 to"),
         ({"grid_size": 64, "voxel_size": 0.1}, "not both"),
         ({"voxel_size": -1}, "positive"),
         ({"voxel_size": 1e-9}, "needs more than"),

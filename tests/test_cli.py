@@ -1,6 +1,5 @@
 """The commands: their output, their exit statuses and what they import."""
 
-import ctypes.util
 import json
 import os
 import sys
@@ -107,7 +106,7 @@ def test_from_a_mesh_to_a_picture():
     ("command", "status", "words"),
     [
         ("build absent.obj", 1, "absent.obj"),
-        ("build cube.stl -s 100", 2, "64 or 128"),
+        ("build cube.stl -s 0", 2, "from 1 to"),
         ("build cube.stl --payload --geometry-only", 2, "not both"),
         ("build cube.stl --bounds 1,2", 2, "6 numbers"),
         ("build cube.stl --texture absent.png", 1, "no UVs"),
@@ -126,18 +125,24 @@ def test_errors_are_one_line(command, status, words):
 @pytest.mark.skipif(sys.platform != "linux", reason="hides drivers in Linux's way")
 def test_doctor_and_a_missing_back_end(monkeypatch):
     monkeypatch.setenv("VK_ICD_FILENAMES", "absent.json")
+    monkeypatch.setenv("TI_ENABLE_CUDA", "0")
     findings = json.loads(run(*TAICHI_SVO, "doctor", "--json").stdout)
     statuses = [findings[arch]["status"] for arch in ("cpu", "vulkan", "metal")]
     assert statuses == ["ok", "missing", "missing"]
-    assert ctypes.util.find_library("cuda") or findings["cuda"]["status"] == "missing"
+    assert findings["cuda"]["status"] == "missing"
     result = run(*TAICHI_SVO, "build", "cube.stl", "--arch", "vulkan", status=1)
     assert result.stderr.splitlines()[-1].startswith("Error: The vulkan back end is not available")
     assert not Path("cube.octree").exists()
 
 
-@pytest.mark.parametrize("backend", ["vulkan"], indirect=True)
-def test_doctor_approves_a_back_end_that_passes_these_tests(backend):
-    assert taichi_svo.doctor()[backend]["status"] == "ok"
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["vulkan", "cuda"], indirect=True)
+def test_doctor_approves_a_back_end_that_passes_these_tests(backend, monkeypatch):
+    monkeypatch.setattr("taichi_svo.api.doctor.ARCHS", [backend])
+    found = taichi_svo.doctor()[backend]
+    assert found["status"] == "ok" and found["device"] and found["driver"]
+    assert {"shading", "solids", "DAG", "distances", "rays"} < set(found["passed"].split(", "))
+    assert "taichi 1.7" in found["versions"] and "TI_SKIP_VERSION_CHECK=ON" in found["settings"]
 
 
 def test_heavy_packages_are_imported_only_when_needed():

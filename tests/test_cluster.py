@@ -80,6 +80,12 @@ def test_equal_to_a_local_build(client, size, options):
     _assert_as_local(_rod(), size, {"client": client}, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*open edges")
+def test_an_open_solid_in_a_box(client):
+    holed = _rod().vertices, _rod().faces[100:]
+    _assert_as_local(holed, 1500, {"client": client}, [".svdag"], solid=True, crop=True)
+
+
 def test_workers_share_the_merging_of_a_dag(client, shared_merges):
     _assert_as_local(_rod(), 4096, {"client": client}, [".svdag"], geometry_only=True)
 

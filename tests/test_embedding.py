@@ -74,6 +74,7 @@ print("intact")
 """
 
 
+@pytest.mark.slow
 def test_the_hosts_runtime_is_left_alone_and_may_be_reset(backend):
     result = run_python(HOST_PROGRAM, backend)
     assert "intact" in result.stdout and "Warning" not in result.stderr, result.stderr

@@ -15,7 +15,7 @@ LAYERS = [
     {"voxelize", "octree", "dag"},
     {"pipeline"},
     {"cluster", "distance", "query"},
-    {"rendering"},
+    {"rendering", "self_check"},
     {"api"},
 ]
 

@@ -13,6 +13,7 @@ import taichi as ti
 import taichi_svo
 from taichi_svo import kernels
 from taichi_svo.runtime.decorators import kernels_in
+from taichi_svo.runtime import program
 from taichi_svo.voxelize.kernels import fields, stores
 
 ti.init(arch=ti.vulkan, enable_fallback=False)
@@ -32,12 +33,15 @@ def embedded(out: ti.types.ndarray(ti.f32, 1)):
 def with_f64(out: ti.types.ndarray(ti.f32, 1)):
     out[0] = ti.f32(ti.sqrt(ti.f64(out[1])))
 
+ti.sync()
+program.current_arch = lambda: "metal"
 flat_array = fields.ArrayForm(False, fields.Triples.FLAT)
 ours = {fields.snap_kernel(flat_array, flat_array)}
 ours.update(vars(fields.field_kernels(True, "i32")).values())
 for module in pkgutil.walk_packages(taichi_svo.__path__, "taichi_svo."):
-    # Those that read files always run on the CPU.
-    if "kernels" in module.name.split(".") and ".formats." not in module.name:
+    # Those that read files always run on the CPU, and activation is for CUDA.
+    is_portable = ".formats." not in module.name and not module.name.endswith(".activation")
+    if "kernels" in module.name.split(".") and is_portable:
         ours.update(kernels_in(import_module(module.name)))
 found = {embedded, *(kernel.for_taichi for kernel in ours)}
 words, flat, cube = ti.ndarray(ti.i32, 4), ti.field(ti.i32, 4), ti.field(ti.i32, (4, 4, 4))
@@ -70,10 +74,13 @@ except RuntimeError:
 _TYPE_INT, _ATOMICS, _FLOAT_ATOMICS = 21, {227, *range(229, 243)}, {230, 5614, 5615, 6035}
 
 
+_LOCAL_SIZE = 16, [17]  # an OpExecutionMode, and its mode
+
+
 def _instructions(path):
     words, position = np.fromfile(path, "<u4").tolist(), 5
     while position < len(words):
-        yield words[position] & 0xFFFF, words[position + 1 : position + 4]
+        yield words[position] & 0xFFFF, words[position + 1 : position + 6]
         position += words[position] >> 16
 
 
@@ -90,4 +97,7 @@ def test_kernels_fit_metal(backend):
         result_types = [args[0] for code, args in instructions if code in _ATOMICS]
         assert narrow.issuperset(result_types), shader
         atomics += len(result_types)
+        # Each atomic comes with a barrier there, which is safe only in a group of one thread.
+        sizes = [args[2:] for code, args in instructions if (code, args[1:2]) == _LOCAL_SIZE]
+        assert not result_types or sizes == [[1, 1, 1]], shader
     assert atomics > 5

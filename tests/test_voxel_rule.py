@@ -175,7 +175,9 @@ def test_vertices_snap_as_float64_rounds(backend, corner, side, dtype):
     expected = np.rint((points.astype(np.float64) - corner) * (STEPS / side)).clip(0, STEPS)
     mesh = LoadedMesh("points", points.reshape(-1, 3), np.arange(3000).reshape(-1, 3))
     with device_for(backend, [binning.__name__]) as device:
-        snapper = Snapper(device, Frame(np.full(3, float(corner)), side, clips=False), mesh, 9)
+        snapper = Snapper(
+            device, Frame(np.full(3, float(corner)), side, (2**24,) * 3, clips=False), mesh, 9
+        )
         found = snapper.records(next(mesh.batches(1000, False)), 0).on_host(device)
     assert np.array_equal(found.reshape(-1), expected)
 

@@ -15,21 +15,29 @@ from taichi_svo.core.arguments import (
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.grid import LATTICE_BITS
+from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.options import Arch, BuildOptions, Crop, MemoryLimit, TempDir
+from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.pipeline import forecast, inputs, local
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.devices import device_for, gave_way
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import as_asked, cropped
+from taichi_svo.runtime.device import DeviceError
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
-from taichi_svo.voxelize.binning import bin_mesh
+from taichi_svo.voxelize.binning import BinnedMesh, bin_mesh
+from taichi_svo.voxelize.lattice import Frame
 from taichi_svo.voxelize.settings import VoxelizeSettings
 
 if TYPE_CHECKING:
     from taichi_svo.cluster.connection import Cluster
+
+
+_WORTH_ESTIMATING = 10**8  # nodes
 
 
 class _Built(NamedTuple):
@@ -42,7 +50,8 @@ def build(source: Any, options: BuildOptions) -> Tree:
     """Voxelize a mesh, or convert a voxel file.
 
     Args:
-        source: a path, a trimesh mesh or scene, or ``(vertices, faces)`` of shapes (n, 3), (m, 3).
+        source: a path, a `Tree`, a trimesh mesh or scene, or ``(vertices, faces)`` of shapes
+            (n, 3) and (m, 3).
         {options}
 
     Returns:
@@ -52,16 +61,25 @@ def build(source: Any, options: BuildOptions) -> Tree:
     >>> taichi_svo.build(trimesh.creation.box(), grid_size=16).voxel_count == 16**3 - 14**3
     True
     """
+    try:
+        return _build(source, options)
+    except DeviceError as error:
+        if options.arch != "auto" or not gave_way(error):
+            raise
+    return _build(source, options)
+
+
+def _build(source: Any, options: BuildOptions) -> Tree:
     paths = output_paths(options.output, options.dag)
     budget = Budget.from_megabytes(options.memory_limit, options.temp_dir)
     clustered = options.scheduler is not None or options.client is not None
     progress, path = checked_progress(options.progress), inputs.input_path(source)
     with publishing(paths) as outputs, ExitStack() as stack:
         context = BuildContext(outputs, budget.beside(paths), options.arch, progress)
-        if path is not None and table.holds_voxels(path):
+        if isinstance(source, Tree) or (path is not None and table.holds_voxels(path)):
             if clustered:
                 raise OptionError("A cluster voxelizes meshes, and the input is voxels already.")
-            built = _from_voxels(context, options, path)
+            built = _from_voxels(context, options, path or source)
         else:
             cluster = None
             if clustered:
@@ -74,9 +92,11 @@ def build(source: Any, options: BuildOptions) -> Tree:
     return Tree(tree, budget, options.arch, built.arch, paths)
 
 
-def _from_voxels(context: BuildContext, options: BuildOptions, path: Path) -> _Built:
+def _from_voxels(context: BuildContext, options: BuildOptions, given: Path | Tree) -> _Built:
     context.progress("read", 0.0)
-    source = table.read_voxels(path, context.budget)
+    source = (
+        given._open.source if isinstance(given, Tree) else table.read_voxels(given, context.budget)
+    )
     context.protect(source.files)
     wanted = as_asked(source, options, context.budget)
     in_memory = context.tree_in_memory(wanted.layout, source.files)
@@ -104,13 +124,24 @@ def _from_mesh(
     # On a cluster, the back end that was named is that of the workers.
     with device_for(None if cluster else context.arch, settings.binning_modules) as device:
         binned = bin_mesh(device, mesh, settings, context.budget, spool, context.progress)
+    least_nodes = _least_dag_nodes(mesh, binned, context.budget) if context.outputs else 0
     del mesh  # and with it whatever it has loaded or mapped
-    context.check_room(settings.layout, binned.least_voxels)
+    context.check_room(settings.layout, binned.least_voxels, least_nodes)
     if cluster:
         from taichi_svo.cluster import coordinator
 
         return _Built(in_memory, coordinator.voxelize(cluster, context, binned, in_memory))
     return _Built(in_memory, local.voxelize(context, binned, in_memory))
+
+
+def _least_dag_nodes(mesh: Mesh, binned: BinnedMesh, budget: Budget) -> int:
+    """0 where a DAG is sure to be too small to worry about."""
+    if estimate.most_estimated(binned.surface_voxels) < _WORTH_ESTIMATING:
+        return 0
+    frame, depth = Frame.of(mesh, binned.settings), binned.settings.layout.depth
+    points = (frame.snapped(b.corners) for b in mesh.batches(budget.batch_triangles, False))
+    inside = (p[((p >= 0) & (p <= frame.far_sides)).all(axis=(1, 2))] for p in points)
+    return estimate.least_nodes(p / 2 ** (LATTICE_BITS - depth) for p in inside)
 
 
 def load(

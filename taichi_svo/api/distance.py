@@ -73,11 +73,11 @@ class DistanceField:
 
     def to_device(self) -> "DeviceDistanceField":
         """A copy in a Taichi field, whose ``trilinear`` and ``tetrahedral`` kernels can call."""
-        from taichi_svo.query.kernels.embedded import DeviceDistanceField
+        from taichi_svo.query.kernels import embedded
 
-        with device_for(self._arch) as device:
+        with device_for(self._arch, [embedded.__name__], needs_taichi=True) as device:
             device.check_length(self.distances.size, self.distances.dtype)
-            return DeviceDistanceField(device, self._grid, self.distances)
+            return embedded.DeviceDistanceField(device, self._grid, self.distances)
 
 
 def distance_field(
@@ -97,6 +97,7 @@ def distance_field(
     ``grid_size`` defaults to 256 for a mesh and to the source's own for voxels. A field takes 4.5
     bytes a cell, and is refused beyond the memory limit. ``output`` is an .npz to write.
     """
+    from taichi_svo.distance import kernels
     from taichi_svo.distance.transform import distances_of, require_room
 
     budget, report = Budget.from_megabytes(memory_limit), checked_progress(progress)
@@ -118,7 +119,7 @@ def distance_field(
             tree = build(source, **keywords, arch=arch, memory_limit=memory_limit, progress=report)
             voxels = tree._open.source
         report("distance", 0.0)
-        with device_for(arch) as device:
+        with device_for(arch, [kernels.__name__]) as device:
             distances = distances_of(device, voxels, budget)
         for staged in outputs:
             staged.protect(voxels.files)

@@ -1,49 +1,77 @@
 """`doctor`: try each back end, in a process of its own because a bad driver may crash."""
 
 import json
+import os
+import platform
 import subprocess
 import sys
-from typing import Any
+from importlib.metadata import version
 
+from taichi_svo import __version__
 from taichi_svo.core.arguments import ARCHS
 from taichi_svo.core.errors import BackendError
 
-_TIMEOUT_SECONDS = 180
+_TIMEOUT_SECONDS = 600
+_SETTINGS = ("TI_", "TAICHI_SVO_", "CUDA_VISIBLE_DEVICES", "VK_", "LD_LIBRARY_PATH")
 
 
 def doctor() -> dict[str, dict[str, str]]:
-    """For each back end, its ``status`` (``ok``, ``missing`` or ``broken``) and a ``detail``."""
-    return {arch: _examine(arch) for arch in ARCHS}
+    """Run the whole self-check on each back end, and gather what a bug report needs.
+
+    Returns:
+        For each back end: its ``status`` (``ok``, ``missing`` or ``broken``), a ``detail``, the
+        ``device`` and ``driver``, the checks that it ``passed``, and the ``system``, ``versions``
+        and ``settings`` from the environment that it ran with.
+    """
+    packages = (f"{name} {version(name)}" for name in ("taichi", "numpy", "trimesh"))
+    common = {
+        "system": platform.platform(),
+        "versions": ", ".join(
+            [f"taichi-svo {__version__}", f"Python {platform.python_version()}", *packages]
+        ),
+        "settings": " ".join(
+            f"{k}={v}" for k, v in sorted(os.environ.items()) if k.startswith(_SETTINGS)
+        ),
+    }
+    return {arch: _examine(arch) | common for arch in ARCHS}
 
 
-def _examine(arch: str) -> dict[str, Any]:
+def _examine(arch: str) -> dict[str, str]:
+    """The child reports after each step, so that a crash leaves what was known by then."""
     program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as d; d._report({arch!r})"
     try:
         result = subprocess.run(
             [sys.executable, "-c", program], capture_output=True, timeout=_TIMEOUT_SECONDS
         )
-    except subprocess.TimeoutExpired:
-        return {"status": "broken", "detail": f"The self-check ran over {_TIMEOUT_SECONDS} s."}
-    for line in result.stdout.splitlines():
-        if line.startswith(b'{"status"'):
-            return dict(json.loads(line))
-    last_words = ["", *result.stderr.decode(errors="replace").splitlines()][-1]
-    detail = f"The self-check crashed with status {result.returncode}. {last_words}"
-    return {"status": "broken", "detail": detail.strip()}
+        last_words = ["", *result.stderr.decode(errors="replace").splitlines()][-1]
+        output, end = result.stdout, f"crashed with status {result.returncode}. {last_words}"
+    except subprocess.TimeoutExpired as error:
+        output, end = error.stdout or b"", f"ran over {_TIMEOUT_SECONDS} s."
+    findings = {"status": "broken", "detail": f"The self-check {end}".strip()}
+    findings |= dict.fromkeys(("device", "driver", "passed"), "")
+    for line in output.splitlines():
+        findings |= json.loads(line) if line.startswith(b'{"') else {}
+    return findings
 
 
 def _report(arch: str) -> None:
-    from taichi_svo.pipeline.self_check import self_check
-    from taichi_svo.runtime.start import is_available, start
+    from taichi_svo.runtime.identity import identity_of
+    from taichi_svo.runtime.start import start, why_missing
+    from taichi_svo.self_check.run import FAMILIES, check
 
-    status, detail = "missing", "Taichi finds no device or driver."
-    if is_available(arch):
-        try:
-            device = start(arch)
-            self_check(device)
-            store = "sparse SNodes" if device.sparse else "the portable store"
-            status, detail = "ok", f"Computes correctly, with {store}."
-        except BackendError as error:
-            status, detail = "broken", str(error)
-    sys.stdout.write("\n" + json.dumps({"status": status, "detail": detail}) + "\n")
-    sys.stdout.flush()
+    def say(**facts: str) -> None:
+        sys.stdout.write(f"\n{json.dumps(facts)}\n")
+        sys.stdout.flush()
+
+    if reason := why_missing(arch):
+        return say(status="missing", detail=f"{reason[0].upper()}{reason[1:]}.")
+    say(**identity_of(arch)._asdict())
+    try:
+        with start(arch).in_use() as device:
+            for count, family in enumerate(FAMILIES, 1):
+                check(device, [family])
+                say(passed=", ".join(list(FAMILIES)[:count]))
+    except BackendError as error:
+        return say(status="broken", detail=str(error))
+    store = "sparse SNodes" if device.sparse else "the portable store"
+    say(status="ok", detail=f"Computes correctly, with {store}.")

@@ -9,7 +9,7 @@ from taichi_svo.core.errors import BackendError, InputError, OptionError
 from taichi_svo.core.grid import LATTICE_STEPS, MAX_DEPTH, depth_to_hold
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.runtime.language import ti
-from taichi_svo.runtime.program import current_runtime, first_index
+from taichi_svo.runtime.program import current_runtime, first_index, is_sparse
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize.kernels import fields
 from taichi_svo.voxelize.kernels.fields import ArrayForm, Triples
@@ -41,7 +41,7 @@ class FieldVoxelizer:
         )
         self._first_index = first_index(field)
         self._kernels = fields.field_kernels(isinstance(field, ti.Field), str(field.dtype))
-        with device_for("auto") as device:
+        with device_for("auto", [fields.__name__], needs_taichi=True) as device:
             self._scratch, self._runtime = Scratch(device), current_runtime()
 
     def voxelize(self, vertices: Any, faces: Any, *, value: float = 1, clear: bool = True) -> None:
@@ -60,7 +60,7 @@ class FieldVoxelizer:
             )
         vertex_count, vertex_form = _describe("vertices", vertices)
         count, face_form = _describe("faces", faces)
-        with device_for("auto") as device:
+        with device_for("auto", [fields.__name__], needs_taichi=True) as device:
             records = self._scratch.ints("records", fields.RECORD_WIDTH * count)
             device.launch(
                 fields.snap_kernel(vertex_form, face_form),
@@ -75,7 +75,11 @@ class FieldVoxelizer:
             )
             if clear:
                 device.launch(self._kernels.clear, self._field)
-            for corner in product(*(range(0, n, 1 << REGION_HEIGHT) for n in self._shape)):
+            # On CUDA a write may miss a block that another thread has just activated. So zeros,
+            # which may be lost, activate the blocks first.
+            values = [0, value] if device.arch == "cuda" and is_sparse(self._field) else [value]
+            corners = product(*(range(0, n, 1 << REGION_HEIGHT) for n in self._shape))
+            for corner, written in product(corners, values):
                 device.launch(
                     self._kernels.mark,
                     records=records,
@@ -85,7 +89,7 @@ class FieldVoxelizer:
                     large=self._scratch.ints("large", count + 1),
                     field=self._field,
                     first_index=self._first_index,
-                    value=value,
+                    value=written,
                 )
 
 

@@ -1,5 +1,6 @@
 """`preload`, apart from the rest so that it can run before NumPy is imported."""
 
+from taichi_svo.runtime import cuda
 from taichi_svo.runtime.saved.library import load_ahead
 from taichi_svo.runtime.saved.loader import KernelName
 
@@ -17,4 +18,5 @@ def preload(arch: str = "auto") -> None:
 
     >>> taichi_svo.preload()
     """
-    load_ahead(arch, _ALWAYS_NEEDED)
+    if arch != "auto" or not cuda.is_installed():  # asking that driver for a device takes long
+        load_ahead(arch, _ALWAYS_NEEDED)

@@ -1,6 +1,7 @@
 """`render` and `view`."""
 
 import time
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -71,7 +72,7 @@ def render(source: Tree | DistanceField | PathLike, options: RenderOptions) -> P
     if any(path.suffix.lower() != ".png" for path in paths):
         raise OptionError(f"{options.output}: the picture must be a .png.")
     subject, samples = _Subject(source, options), options.samples
-    with publishing(paths) as outputs, device_for(subject.arch) as device:
+    with publishing(paths) as outputs, subject.device() as device:
         stage, film = subject.stage(device)
         scene = stage.scene
         shot = Shot(subject.camera, scene.grid, stage.outline, options.pixels)
@@ -117,7 +118,7 @@ def view(source: Tree | DistanceField | PathLike, options: ViewOptions) -> None:
     from taichi_svo.rendering import viewer
 
     viewer.require_display()
-    with device_for(subject.arch) as device:
+    with subject.device() as device:
         stage, film = subject.stage(device)
         viewer.show(stage, film, subject.camera, options.shadows, "taichi-svo")
 
@@ -135,6 +136,13 @@ class _Subject:
         self.method = options.method or ("frustum" if needs_field else "tree")
         self._tree = source._open if isinstance(source, Tree) else _tree_of(source)
         self._depth, self.arch = self._tree.depth_at(options.level), self._tree.arch
+
+    def device(self) -> AbstractContextManager["Device"]:
+        from taichi_svo.distance import kernels
+        from taichi_svo.query.index import KERNEL_MODULES
+
+        modules = KERNEL_MODULES if self.method == "tree" else [*KERNEL_MODULES, kernels.__name__]
+        return device_for(self.arch, modules, needs_taichi=True)
 
     def stage(self, device: "Device") -> tuple["Stage", "Film"]:
         from taichi_svo.rendering import film, staging

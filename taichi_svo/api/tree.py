@@ -184,9 +184,10 @@ class Tree:
 
     def to_device(self) -> "DeviceTree":
         """A copy in Taichi fields, whose ``contains`` and ``raycast`` your kernels can call."""
+        from taichi_svo.query.index import KERNEL_MODULES
         from taichi_svo.query.kernels.embedded import DeviceTree
 
-        with device_for(self._open.arch) as device:
+        with device_for(self._open.arch, KERNEL_MODULES, needs_taichi=True) as device:
             index, depth = self._open.whole_index(device, appearances=True), self._grid.depth
             arrays = index.words(depth), index.ranks(depth), index.appearances(depth)
             for array in arrays:

@@ -16,6 +16,7 @@ from taichi_svo import __version__
 from taichi_svo.cluster import probe
 from taichi_svo.core.errors import BackendError, OptionError
 from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.runtime import cuda
 from taichi_svo.storage.spool import SharedSpool
 
 _CONNECT_SECONDS = 5
@@ -152,8 +153,9 @@ def _local_cluster(arch: str) -> Any:
     """A single-threaded worker for each core, or one worker for a GPU."""
     from dask.system import CPU_COUNT
 
+    is_cpu = arch == "cpu" or (arch == "auto" and not cuda.suits_auto())
     return _distributed().LocalCluster(
-        n_workers=CPU_COUNT if arch in ("auto", "cpu") else 1,
+        n_workers=CPU_COUNT if is_cpu else 1,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,

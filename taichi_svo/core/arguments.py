@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from taichi_svo.core.errors import OptionError
+from taichi_svo.core.errors import CALLERS_OWN, OptionError
 
 ARCHS = ("cpu", "cuda", "vulkan", "metal")
 DEFAULT_GRID_SIZE = 1024
@@ -24,7 +24,15 @@ def ignore_progress(stage: str, fraction: float) -> None:
 def checked_progress(progress: Progress | None) -> Progress:
     if progress is not None and not callable(progress):
         raise OptionError(f"progress must be a function of (stage, fraction), not {progress!r}.")
-    return progress or ignore_progress
+
+    def report(stage: str, fraction: float) -> None:
+        try:
+            (progress or ignore_progress)(stage, fraction)
+        except OSError as error:  # or it would be taken for a fault of our files
+            setattr(error, CALLERS_OWN, True)
+            raise
+
+    return report
 
 
 def as_path(what: str, name: object) -> Path:

@@ -8,6 +8,9 @@ from contextlib import contextmanager
 shown_instead: dict[str, str] = {}
 
 
+CALLERS_OWN = "_is_from_a_callback"  # marks an exception that is to pass through unchanged
+
+
 def printable(text: str) -> str:
     """Names and file contents may hold control characters, which a terminal would obey."""
     for hidden, shown in list(shown_instead.items()):
@@ -52,6 +55,8 @@ def reading(name: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if hasattr(error, CALLERS_OWN):
+            raise
         raise InputError(
             f"{error.filename or name}: cannot be read ({error.strerror or error}). "
             "Check the path and its permissions."
@@ -64,6 +69,8 @@ def writing(name: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if hasattr(error, CALLERS_OWN):
+            raise
         raise OutputError(
             f"{name}: cannot be written ({error.strerror or error}). "
             "Check the folder's permissions and free space, or choose another."

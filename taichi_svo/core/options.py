@@ -24,7 +24,7 @@ _RULES = ("conservative", "center")
 Arch: TypeAlias = Annotated[
     str,
     Option(
-        "The back end. auto joins a running Taichi, or takes CUDA, else Metal, else the CPU.",
+        "The back end. auto joins a running Taichi, or takes CUDA if it works, else the CPU.",
         choices=("auto", *ARCHS),
     ),
 ]

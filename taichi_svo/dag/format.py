@@ -15,6 +15,7 @@ from taichi_svo.core.grid import MAX_DEPTH, Cube
 DATA_SUFFIX = ".svdagdata"
 PAYLOAD = np.dtype(("<f4", 6))
 MAX_WORDS = 2**32 - 1
+LEAST_WORDS_PER_NODE = 4  # on average, where a surface passes through
 
 # A child's bit is 4x + 2y + z, where its Morton octant is x + 2y + 4z. Both tables are involutions.
 BIT_OF_OCTANT = np.array([0, 4, 2, 6, 1, 5, 3, 7])
@@ -40,10 +41,11 @@ def pack_nodes(children: Array, child_level_start: int) -> Array:
     return nodes.reshape(-1).compress(present.reshape(-1))
 
 
-def check_size(words: int) -> None:
+def check_size(words: int, name: object = None) -> None:
     if words > MAX_WORDS:
+        subject = f"{name}: the DAG" if name else "The DAG"
         raise OutputError(
-            "The DAG outgrows the 32-bit offsets of .svdag (16 GiB). "
+            f"{subject} outgrows the 32-bit offsets of .svdag (16 GiB). "
             "Use a smaller grid, or build the model in pieces with --bounds."
         )
 

@@ -8,7 +8,7 @@ by atomic minimum and the loser moves on; the lowest index always wins, whatever
 
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import I32s, I64s, i32, ti, u1
-from taichi_svo.runtime.target import block_size
+from taichi_svo.runtime.target import atomic_block_size, block_size
 
 FREE = 2**31 - 1  # in a slot; higher than any row's index
 
@@ -120,7 +120,7 @@ def look_up(
     batch = _Rows(rows, width)
     earlier = _Table(_Rows(known, width), known_slots, last_known_slot)
     unknown = _Table(batch, batch_slots, last_batch_slot)
-    ti.loop_config(block_dim=block_size(512))
+    ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for i in range(count):
         hashed = batch.hash(i) & hash_mask
         found = earlier.find(batch, i, hashed)
@@ -159,6 +159,6 @@ def append_new(
             if first == i:
                 for word in range(width):
                     known[index * width + word] = rows[i * width + word]
-    ti.loop_config(block_dim=block_size(512))
+    ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for index in range(first_unslotted, known_count + marks[count]):
         table.insert(index, table.rows.hash(index) & hash_mask, may_repeat=False)

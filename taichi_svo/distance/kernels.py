@@ -4,9 +4,10 @@ for Computing Distance Transforms in Linear Time*, 2000, in integers.
 ``cells`` is a flat [x, y, z] cube of squared distances. ``bits`` has a bit for each set voxel.
 """
 
+from taichi_svo.kernels.bits import reread
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import I32s, f32, i32, ti
-from taichi_svo.runtime.target import block_size
+from taichi_svo.runtime.target import atomic_block_size, block_size
 
 UNREACHED = 2**30
 ENTRY_WIDTH = 3  # of a parabola on a stack
@@ -50,7 +51,7 @@ def sweep_lines(
 
     Each line has a stack of the parabolas that are lowest somewhere so far.
     """
-    ti.loop_config(block_dim=64)
+    ti.loop_config(block_dim=atomic_block_size(64))
     for item in range(lines):
         line = first_line + item
         first = (line // stride) * stride * size + line % stride
@@ -61,9 +62,9 @@ def sweep_lines(
             if value < UNREACHED:
                 start, searching = 0, top >= bottom
                 while searching:
-                    other = stack[top + _POSITION]
-                    gain = value - stack[top + _VALUE] + i * i - other * other
-                    if gain < 2 * (i - other) * stack[top + _LOWEST_FROM]:
+                    other = reread(stack, top + _POSITION)
+                    gain = value - reread(stack, top + _VALUE) + i * i - other * other
+                    if gain < 2 * (i - other) * reread(stack, top + _LOWEST_FROM):
                         top -= ENTRY_WIDTH * entry_step
                         searching = top >= bottom
                     else:
@@ -75,9 +76,9 @@ def sweep_lines(
         if top >= bottom:
             for back in range(size):
                 i = size - 1 - back
-                gap = i - stack[top + _POSITION]
-                cells[first + i * stride] = gap * gap + stack[top + _VALUE]
-                if i == stack[top + _LOWEST_FROM]:
+                gap = i - reread(stack, top + _POSITION)
+                cells[first + i * stride] = gap * gap + reread(stack, top + _VALUE)
+                if i == reread(stack, top + _LOWEST_FROM):
                     top -= ENTRY_WIDTH * entry_step
 
 

@@ -32,6 +32,7 @@ class Format:
     writer: "type[Writer] | str | None" = None
     companions: tuple[str, ...] = ()  # the extensions of files that are useless on their own
     is_tree: bool = False  # it keeps a whole tree, which is a `TreeSource` when read
+    is_dag: bool = False
 
 
 _formats: dict[str, Format] = {}
@@ -56,6 +57,7 @@ register(
         writer="taichi_svo.dag.sink:DagWriter",
         companions=(".svdagdata",),
         is_tree=True,
+        is_dag=True,
     ),
     Format(".binvox", None, f"{_VOXELS}.binvox:Reader", f"{_VOXELS}.binvox:BinvoxWriter"),
     Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),

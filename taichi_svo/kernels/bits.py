@@ -1,7 +1,19 @@
 """Small helpers for bit masks and flat arrays, which the kernels of all stages share."""
 
 from taichi_svo.runtime.decorators import func
-from taichi_svo.runtime.language import FlatArray, Halves, IVec3, Vector, i32, i64, ti, u32, u64
+from taichi_svo.runtime.language import (
+    FlatArray,
+    Halves,
+    I32s,
+    IVec3,
+    Vector,
+    i32,
+    i64,
+    ti,
+    u32,
+    u64,
+)
+from taichi_svo.runtime.target import target_arch
 
 
 @func
@@ -63,6 +75,15 @@ def joined(halves: Halves) -> i64:
 @func
 def three_at(values: FlatArray, start: i32) -> Vector:
     return ti.Vector([values[start], values[start + 1], values[start + 2]])
+
+
+@func
+def reread(words: I32s, index: i32) -> i32:
+    """A word that this loop may have written. Metal can move a plain read of it out of the loop."""
+    if ti.static(target_arch() == "metal"):
+        return ti.atomic_or(words[index], 0)
+    else:
+        return words[index]
 
 
 @func

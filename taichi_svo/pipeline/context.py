@@ -10,6 +10,7 @@ from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.channels import PAYLOAD
 from taichi_svo.core.errors import OutputError
 from taichi_svo.core.stream import Layout
+from taichi_svo.dag.format import LEAST_WORDS_PER_NODE, MAX_WORDS, check_size
 from taichi_svo.formats.table import SVDAG, format_of, writer_for
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -38,19 +39,27 @@ class BuildContext:
         writers = (writer_for(output.path) for output in self.outputs)
         return list(dict.fromkeys(name for w in writers for name in w.kernel_modules(layout)))
 
-    def check_room(self, layout: Layout, least_voxels: int) -> None:
-        """Refuse outputs that their disks plainly cannot hold."""
+    def check_room(self, layout: Layout, least_voxels: int, least_dag_nodes: int = 0) -> None:
+        """Refuse outputs that their formats or their disks plainly cannot hold."""
         claimed: dict[int, int] = {}
+        dag_words = least_dag_nodes * LEAST_WORDS_PER_NODE
         for output in self.outputs:
-            size = writer_for(output.path).least_size(layout, least_voxels)
+            size, is_dag = (
+                writer_for(output.path).least_size(layout, least_voxels),
+                format_of(output.path).is_dag,
+            )
+            if is_dag:
+                check_size(dag_words, output.path)
+                size += 4 * dag_words
             disk = output.folder.stat().st_dev
             free = shutil.disk_usage(output.folder).free - claimed.get(disk, 0)
             if size > free:
-                remedy = "--geometry-only" if layout.payload else ""
-                if format_of(output.path).extension != SVDAG:
-                    remedy = f"-o {output.path.stem}{SVDAG} {remedy}"
+                flags = [] if is_dag else [f"-o {output.path.stem}{SVDAG}"]
+                flags += ["--geometry-only"] * layout.payload
+                dag_helps = flags and dag_words <= min(MAX_WORDS, free // 4)
                 raise OutputError(
                     f"{output.path}: needs at least {format_size(size)}, but the disk has "
-                    f"{format_size(free)} free. Use a smaller grid, or a DAG: {remedy.strip()}."
+                    f"{format_size(free)} free. Use a smaller grid"
+                    + (f", or a DAG: {' '.join(flags)}." if dag_helps else ".")
                 )
             claimed[disk] = claimed.get(disk, 0) + size

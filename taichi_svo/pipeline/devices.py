@@ -1,42 +1,67 @@
 """Borrow a checked back end. Taichi is imported only if the device that is asked for needs it.
 
-A caller that names all the kernel modules that it will launch from may get saved kernels.
+A caller names the kernel modules that it will launch from. They decide what the self-check covers,
+and unless it ``needs_taichi`` itself, for fields or results, it may get saved kernels.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from importlib import import_module
 
 from taichi_svo.core.arguments import check_arch
-from taichi_svo.runtime.device import Device, SavedDevice
+from taichi_svo.core.errors import BackendError
+from taichi_svo.runtime.device import Device, DeviceError, saved_device
 from taichi_svo.runtime.host import kernel_lock
 from taichi_svo.runtime.saved.library import library_for
+
+_SELF_CHECK = "taichi_svo.self_check.run"  # by name, since it uses the stages that use this module
 
 
 @contextmanager
 def lazy_device(
-    arch: str | None, modules: Sequence[str] | None = None
+    arch: str | None, modules: Sequence[str] = (), needs_taichi: bool = False
 ) -> Iterator[Callable[[], Device]]:
     """An ``arch`` of None takes whatever is at hand, and leaves the choice to later calls."""
-    with kernel_lock:
-        yield cache(lambda: _checked_device(arch and check_arch(arch), modules))
+    with kernel_lock(), ExitStack() as stack:
+
+        @cache
+        def borrow() -> Device:
+            device = _checked_device(arch and check_arch(arch), modules, needs_taichi)
+            return stack.enter_context(device.in_use())
+
+        yield borrow
 
 
 @contextmanager
-def device_for(arch: str | None, modules: Sequence[str] | None = None) -> Iterator[Device]:
-    with lazy_device(arch, modules) as device:
+def device_for(
+    arch: str | None, modules: Sequence[str] = (), needs_taichi: bool = False
+) -> Iterator[Device]:
+    with lazy_device(arch, modules, needs_taichi) as device:
         yield device()
 
 
-def _checked_device(arch: str | None, modules: Sequence[str] | None) -> Device:
-    if modules is not None and (library := library_for(arch or "cpu")) and library.open(modules):
-        return SavedDevice(library)
-    from taichi_svo.runtime.start import start, start_any
+def gave_way(error: DeviceError) -> bool:
+    """Whether a GPU that ``auto`` chose has been given up, for the CPU to do its work again."""
+    from taichi_svo.runtime import start
 
-    device = start(arch) if arch else start_any()
-    if not device.is_cpu and not device.checked:
-        from taichi_svo.pipeline.self_check import self_check
+    with kernel_lock():
+        return start.fall_back(str(error))
 
-        self_check(device)
-        device.checked = True
+
+def _checked_device(arch: str | None, modules: Sequence[str], needs_taichi: bool) -> Device:
+    if not needs_taichi and (library := library_for(arch or "cpu")) and library.open(modules):
+        return saved_device(library)
+    from taichi_svo.runtime import start
+
+    device = start.start(arch) if arch else start.start_any()
+    if device.is_cpu:
+        return device
+    try:
+        with device.in_use():
+            import_module(_SELF_CHECK).check_for(device, modules)
+    except BackendError as error:
+        if arch != "auto" or not start.fall_back(str(error)):
+            raise
+        return start.start("cpu")
     return device

@@ -52,7 +52,7 @@ def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> M
     else:
         raise InputError(
             f"Cannot build from a {type(source).__name__}. "
-            "Give a path, a trimesh object or (vertices, faces)."
+            "Give a path, a tree, a trimesh object or (vertices, faces)."
         )
     if texture is None:
         return mesh

@@ -1,7 +1,5 @@
 """The form in which any tree is queried: the words of its DAG, and payloads by rank."""
 
-import tempfile
-import weakref
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,17 +9,18 @@ from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, PAYLOAD, payload_rows
-from taichi_svo.core.errors import writing
 from taichi_svo.core.stream import VoxelSource
-from taichi_svo.dag import walk
-from taichi_svo.dag.builder import DagBuilder
+from taichi_svo.dag import builder, walk
 from taichi_svo.dag.expand import expand
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.pipeline.sources import at_depth
+from taichi_svo.query.kernels import traverse
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s, I64s
+from taichi_svo.storage.row_table import RowTable
 from taichi_svo.storage.spool import Spool, Stored
 
+KERNEL_MODULES = [*builder.KERNEL_MODULES, traverse.__name__]  # that make an index and walk it
 _BYTES_PER_WORD = 4
 _BYTES_PER_RANK = 8
 _BYTES_PER_APPEARANCE = 8
@@ -113,17 +112,9 @@ class TreeIndex:
     def _reduce(self, device: Device) -> tuple[walk.ReadWords, int]:
         """Build the DAG in scratch storage; return a reader and the number of words."""
         budget = self._budget
-        builder = DagBuilder(device, self.layout.depth, budget)
+        dag = builder.DagBuilder(device, self.layout.depth, budget)
         for chunk in self._source.chunks(self._chunk_voxels):
-            builder.add(chunk)
-        folder = str(budget.temp_dir or tempfile.gettempdir())
-        file = tempfile.SpooledTemporaryFile(budget.spool, dir=folder)  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        with writing(f"Scratch file in {folder}"):
-            words = builder.write(lambda _, words: file.write(words.data)).words
-
-        def read(start: int, stop: int) -> Array:
-            file.seek(_BYTES_PER_WORD * start)
-            return np.frombuffer(bytearray(file.read(_BYTES_PER_WORD * (stop - start))), np.uint32)
-
-        return read, words
+            dag.add(chunk)
+        table = RowTable(1, np.uint32, budget, budget.spool)
+        dag.write(lambda _, words: table.append(words[:, None]))
+        return (lambda start, stop: table.read(slice(start, stop))[:, 0]), len(table)

@@ -82,8 +82,9 @@ class OpenTree:
     @contextmanager
     def querying(self) -> Iterator["Queries"]:
         from taichi_svo.query.batched import Queries
+        from taichi_svo.query.index import KERNEL_MODULES
 
-        with device_for(self.arch) as device:
+        with device_for(self.arch, KERNEL_MODULES) as device:
             index = self.whole_index(device, appearances=False)
             if self._queries is None or self._queries.device is not device:  # after ti.reset()
                 self._queries = Queries(index, device)

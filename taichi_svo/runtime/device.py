@@ -4,7 +4,10 @@ On the CPU the arrays are NumPy's, which kernels use in place. On a GPU they are
 may be longer than asked for, so every kernel takes its counts as arguments. All are flat.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -12,7 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import BackendError
-from taichi_svo.runtime import kernels
+from taichi_svo.runtime import cuda, kernels
 from taichi_svo.runtime.decorators import Kernel
 from taichi_svo.runtime.guard import MappingGuard
 from taichi_svo.runtime.language import I32s, ti
@@ -27,6 +30,10 @@ _MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers
 _MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte offsets in them
 
 
+class DeviceError(BackendError):
+    """A GPU failed in the middle of some work."""
+
+
 class Device:
     """One Taichi runtime, with whatever this package keeps alive in it."""
 
@@ -34,9 +41,28 @@ class Device:
         self.arch = arch
         self.sparse = sparse  # whether to use sparse SNodes
         self.is_cpu = arch == "cpu"
-        self.checked = False  # against a reference computed on the host
+        self.passed: set[str] = set()  # the parts of the self-check
+        self.field_trees = 1  # those that are ours, and the empty one that Taichi starts with
         self.guard = MappingGuard(active=arch == "vulkan")
         self._residents: dict[object, Any] = {}
+
+    @contextmanager
+    def in_use(self) -> Iterator["Device"]:
+        """Around all use of the device by one thread."""
+        if self.arch != "cuda":
+            yield self
+            return
+        try:
+            with cuda.current_context():
+                yield self
+        except RuntimeError as error:
+            if not (
+                failure := re.search(r"CUDA_ERROR_\w+|Out of CUDA pre-allocated memory", str(error))
+            ):
+                raise
+            raise DeviceError(
+                f"The CUDA driver reports {failure[0]}. Lower the memory limit, or use --arch cpu."
+            ) from error
 
     def launch(self, kernel: Kernel[P, R], /, *arguments: P.args, **keywords: P.kwargs) -> R:
         return cast(R, kernel.for_taichi(*kernel.in_order(*arguments, **keywords)))
@@ -45,6 +71,7 @@ class Device:
         """An object with fields, made once and shared by all builds in this runtime."""
         if make not in self._residents:
             self._residents[make] = make()
+            self.field_trees += 1
         return cast(R, self._residents[make])
 
     def twin(self) -> "Device | None":
@@ -126,8 +153,14 @@ class SavedDevice(Device):
         return cast(R, None)
 
     def twin(self) -> Device:
-        return SavedDevice(self._library.twin)
+        return saved_device(self._library.twin)
 
     def resident(self, make: Callable[[], R]) -> R:
         """Only a placeholder: the fields are built into the saved kernels."""
         return cast(R, None)
+
+
+@cache
+def saved_device(library: Library) -> Device:
+    """The same one each time, so that what a tree keeps on it stays valid."""
+    return SavedDevice(library)

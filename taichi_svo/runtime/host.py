@@ -1,28 +1,36 @@
 """The CPU as a device, for kernels that read files. They need bytes and float64, and no GPU."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from threading import RLock
 
-from taichi_svo.runtime.device import Device, SavedDevice
+from taichi_svo.runtime.device import Device, saved_device
 from taichi_svo.runtime.saved.library import library_beside_taichi, library_for
 
-# Taichi is not thread-safe. Whoever launches kernels holds this.
-kernel_lock = RLock()
+_locks: dict[int, AbstractContextManager[object]] = {}
+
+
+def kernel_lock() -> AbstractContextManager[object]:
+    """Taichi is not thread-safe, so whoever launches kernels holds this.
+
+    A forked process gets its own, since a thread that it lacks may have held its parent's.
+    """
+    return _locks.setdefault(os.getpid(), RLock())
 
 
 @contextmanager
 def host_device(modules: Sequence[str]) -> Iterator[Device | None]:
     """None if Taichi runs on a GPU and there are no saved kernels: NumPy must then do."""
-    with kernel_lock:
+    with kernel_lock():
         yield _host_device(modules)
 
 
 def _host_device(modules: Sequence[str]) -> Device | None:
     library = library_for("cpu") or (library_beside_taichi() if _runs_on_a_gpu() else None)
     if library and library.open(modules):
-        return SavedDevice(library)
+        return saved_device(library)
     from taichi_svo.runtime.start import start_any
 
     return None if _runs_on_a_gpu() else start_any()

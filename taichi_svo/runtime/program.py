@@ -2,11 +2,13 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from taichi_svo.runtime import cuda, forks
 from taichi_svo.runtime.internals import impl, taichi, to_taichi_type
 
 
@@ -30,6 +32,19 @@ def first_index(field: Any) -> tuple[int, ...]:
     """The index of the first cell of a field or an array: not zero if the field has an offset."""
     offset = tuple(field.snode.ptr.offset) if isinstance(field, taichi.Field) else ()
     return offset or (0,) * len(field.shape)
+
+
+def field_trees() -> int:
+    """How many groups of fields the program has had, by anybody, the one in the making included."""
+    runtime = impl.get_runtime()
+    return int(runtime.prog.get_snode_tree_size()) + (not impl._root_fb.empty)
+
+
+def is_sparse(field: Any) -> bool:
+    snode = field.snode.ptr if isinstance(field, taichi.Field) else None
+    while snode is not None and snode.type.name in ("place", "dense", "root"):
+        snode = snode.parent
+    return snode is not None
 
 
 def take_fields_builder() -> Any:
@@ -60,6 +75,8 @@ class DeviceNdarray(taichi.ScalarNdarray):  # type: ignore[misc]
     """Vulkan and Metal never free an array that is dropped before the next synchronization."""
 
     def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not exiting() and getattr(self, "arr", None) is not None and current_runtime():
-            taichi.sync()
-            super().__del__()
+        is_live = not exiting() and getattr(self, "arr", None) is not None and current_runtime()
+        if is_live and not forks.has_inherited_taichi():
+            with cuda.current_context() if current_arch() == "cuda" else nullcontext():
+                taichi.sync()
+                super().__del__()

@@ -1,23 +1,21 @@
 """Start Taichi, or join the runtime that the host program has started."""
 
-import ctypes
 import io
 import os
-from contextlib import ExitStack, redirect_stdout, suppress
+from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass
 
 from taichi_svo.core.arguments import ARCHS
 from taichi_svo.core.errors import BackendError
-from taichi_svo.runtime import internals, program
+from taichi_svo.runtime import cuda, forks, internals, program
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import ti
 from taichi_svo.runtime.offline_cache import KernelCache
 
-# CUDA reserves this for SNodes; the store needs one 64 MB allocator chunk and some lists.
+# CUDA reserves this for SNodes; the store needs 16 MB in chunks of 8, and some lists.
 _SNODE_RESERVE_GB = 0.25
 # Without the driver's memory pools, as on some virtual GPUs, arrays come out of the reserve too.
 _FULL_RESERVE_GB = 1.5
-_MEMORY_POOLS_SUPPORTED = 115  # a device attribute of the CUDA driver
 _SPARSE_ARCHS = ("cpu", "cuda")
 
 
@@ -26,34 +24,68 @@ class _Joined:
     runtime: object
     device: Device
     is_provisional: bool = False
+    is_by_auto: bool = False  # we started it, and nobody has asked for this back end or its fields
 
 
 _joined: _Joined | None = None
+_has_fallen_back = False
 
 
 def start(arch: str = "auto") -> Device:
     """The device for ``arch``. A Taichi program that somebody relies on is never replaced."""
+    forks.refuse_inherited_taichi()
     if _joined and _joined.is_provisional and _joined.runtime is program.current_runtime():
         _joined.is_provisional = False
         if _resolved(arch) != "cpu":
             ti.reset()
     if program.current_runtime() is None:
-        initialize(_resolved(arch), KernelCache(_resolved(arch)))
+        _start_anew(arch)
     running = program.current_arch()
     if arch not in ("auto", running):
         raise BackendError(
             f"Taichi is already running on {running}, and starting {arch} would wipe its fields. "
             "Use arch='auto', or call ti.reset() first."
         )
+    _join().is_by_auto &= arch == "auto"
     return _join().device
 
 
 def start_any() -> Device:
     """Whatever runs, or else the CPU, which then gives way to the next back end that is named."""
+    forks.refuse_inherited_taichi()
     if program.current_runtime() is None:
         initialize("cpu", KernelCache("cpu"))
         _join().is_provisional = True
     return _join().device
+
+
+def fall_back(reason: str) -> bool:
+    """End a GPU's program if ``auto`` started it and it holds no one else's fields."""
+    joined = _joined if _joined and _joined.runtime is program.current_runtime() else None
+    if not (joined and joined.is_by_auto) or program.field_trees() > joined.device.field_trees:
+        return False
+    with joined.device.in_use():
+        ti.reset()
+    _note_fallback(reason)
+    return True
+
+
+def _start_anew(arch: str) -> None:
+    chosen = _resolved(arch)
+    try:
+        initialize(chosen, KernelCache(chosen))
+    except BackendError as error:
+        if chosen == arch or chosen == "cpu":
+            raise
+        _note_fallback(str(error))
+        initialize("cpu", KernelCache("cpu"))
+    _join().is_by_auto = arch == "auto" and not _join().device.is_cpu
+
+
+def _note_fallback(reason: str) -> None:
+    global _has_fallen_back
+    _has_fallen_back = True
+    cuda.announce_fallback(reason.partition(". ")[0])
 
 
 def _join() -> _Joined:
@@ -67,33 +99,41 @@ def _join() -> _Joined:
     return _joined
 
 
-def is_available(arch: str) -> bool:
+def why_missing(arch: str) -> str | None:
+    """None if the back end seems to be there."""
+    if arch == "cuda":
+        return cuda.problem()
     ti.set_logging_level(os.environ.get("TI_LOG_LEVEL") or "error")  # a missing driver is no news
-    return bool(internals.is_arch_supported(getattr(ti, arch)))
+    is_supported = internals.is_arch_supported(getattr(ti, arch))
+    return None if is_supported else "Taichi finds no device or driver"
 
 
 def _resolved(arch: str) -> str:
-    return next(filter(is_available, ("cuda", "metal", "cpu"))) if arch == "auto" else arch
+    """Vulkan may be a slow software driver, and Metal has never been run: both must be named."""
+    if arch != "auto":
+        return arch
+    return "cuda" if not _has_fallen_back and cuda.suits_auto() else "cpu"
 
 
-def _cuda_reserve() -> float:
-    has_pools = ctypes.c_int(0)
-    with suppress(OSError):
-        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
-        driver.cuInit(0)
-        driver.cuDeviceGetAttribute(ctypes.byref(has_pools), _MEMORY_POOLS_SUPPORTED, 0)
-    return _SNODE_RESERVE_GB if has_pools.value else _FULL_RESERVE_GB
+def _unavailable(arch: str, reason: str) -> BackendError:
+    return BackendError(
+        f"The {arch} back end is not available: {reason}. "
+        "Run 'taichi-svo doctor', or use --arch cpu."
+    )
 
 
 def initialize(arch: str, cache: KernelCache | None) -> None:
     """``ti.init`` with our settings."""
+    if arch == "cuda" and (problem := cuda.problem()):
+        raise _unavailable(arch, problem)
+    lacks_pools = arch == "cuda" and not cuda.has_memory_pools()
     folder = cache.folder if cache and cache.usable else None
     settings = {
         "offline_cache": folder is not None,
         # Even without a cache, Taichi crashes at exit unless this folder exists or can be made.
         "offline_cache_file_path": str(folder or os.path.dirname(__file__)),
-        "log_level": "error",
-        "device_memory_GB": _cuda_reserve() if arch == "cuda" else _SNODE_RESERVE_GB,
+        "log_level": "critical",  # errors are raised as well
+        "device_memory_GB": _FULL_RESERVE_GB if lacks_pools else _SNODE_RESERVE_GB,
         # CUDA reads this once, so setting it for each kernel is not enough.
         "fast_math": False,
         # Hand out small blocks of a loop, not one equal share a core: triangles differ in size,
@@ -110,10 +150,8 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
             ti.init(arch=getattr(ti, arch), enable_fallback=False, **settings)
         except RuntimeError as error:
             ti.reset()
-            raise BackendError(
-                f"The {arch} back end is not available: Taichi finds no usable device or driver "
-                f"({str(error).splitlines()[0]}). Run 'taichi-svo doctor', or use --arch cpu."
-            ) from error
+            reason = f"Taichi finds no usable device or driver ({str(error).splitlines()[0]})"
+            raise _unavailable(arch, reason) from error
     started = program.current_runtime()
     internals.translation_listeners[:] = [
         lambda name: cache.note(name) if cache and program.current_runtime() is started else None

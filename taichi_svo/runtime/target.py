@@ -13,6 +13,16 @@ def target_arch() -> str:
 
 
 @while_translating
+def atomic_block_size(elsewhere: int) -> int:
+    """For a loop with atomics, or with `kernels.bits.reread`.
+
+    On Metal each comes with a barrier for the whole group, which its threads would have to reach
+    together. A group of one always does.
+    """
+    return 1 if target_arch() == "metal" else elsewhere
+
+
+@while_translating
 def block_size(on_cpu: int) -> int:
     """How many rounds of a parallel loop are handed out at once."""
     return on_cpu if target_arch() == "cpu" else _PORTABLE_GROUP

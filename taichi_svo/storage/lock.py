@@ -3,10 +3,13 @@
 `filelock` would do, but importing it costs a tenth of a small build.
 """
 
+import errno
 import os
 import sys
 from contextlib import suppress
 from pathlib import Path
+
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 class FileLock:
@@ -49,4 +52,27 @@ def _lock(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+            _claim_by_name(descriptor)
+
+
+def _claim_by_name(descriptor: int) -> None:
+    """For Lustre and some NFS mounts, which have no locks. It sees holders on this machine only."""
+    machine = os.uname().nodename.encode()
+    holder, _, process = os.read(descriptor, 1024).rpartition(b" ")
+    if holder == machine and process.isdigit() and _is_running(int(process)):
+        raise BlockingIOError
+    os.ftruncate(descriptor, 0)
+    os.pwrite(descriptor, b"%s %d" % (machine, os.getpid()), 0)
+
+
+def _is_running(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except (OSError, OverflowError) as error:
+        return isinstance(error, PermissionError)
+    return True

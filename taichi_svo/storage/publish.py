@@ -8,7 +8,6 @@ new one in place last, so that no moment shows a main file with another build's 
 import os
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -45,9 +44,10 @@ class Output:
             cleanup.callback(shutil.rmtree, workspace, ignore_errors=True)
             workspace.mkdir()
             # A name of its own, so that stray workers of a killed run cannot write into ours.
-            self.folder = Path(tempfile.mkdtemp(dir=workspace))
+            # Not by `mkdtemp`: on Windows the files in its folders stay private when they leave.
+            self.folder = workspace / os.urandom(8).hex()
+            self.folder.mkdir()
             cleanup.callback(_move_aside, self.folder)
-            shutil.copymode(workspace, self.folder)
 
     def protect(self, inputs: Iterable[Path]) -> None:
         """Refuse to replace any of these files."""
@@ -79,6 +79,11 @@ class Output:
         with writing(self.path):
             for file in self._files:
                 file.close()
+            # Or a power cut could take both the earlier output and this one.
+            if any(map(os.path.lexists, self._staged)):
+                for staged in filter(None, self._staged.values()):
+                    with staged.open("r+b") as written:
+                        os.fsync(written.fileno())
 
     def moves(self) -> list[tuple[Path, Path]]:
         """The renames that publish this output."""

@@ -4,11 +4,12 @@ import bisect
 import math
 import os
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,6 +17,9 @@ from numpy.typing import DTypeLike
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import writing
+
+_MOST_READ_BYTES = 1 << 30  # macOS refuses 2 GB
+_seeking = threading.Lock()
 
 
 class Spool:
@@ -54,6 +58,20 @@ class Spool:
 
     def __del__(self) -> None:
         self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A file without a name cannot be opened elsewhere, so its bytes travel."""
+        if self._file is None:
+            return self.__dict__
+        whole = self.read(0, (self.size,), np.uint8)
+        return self.__dict__ | {"_file": None, "_starts": [0], "_pieces": [whole]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if self._budget.temp_dir and not self._budget.temp_dir.is_dir():
+            self._budget = Budget(self._budget.total)
+        if self.size > self._budget.spool:
+            self._spill()
 
     def _open(self) -> BinaryIO:
         return tempfile.TemporaryFile(dir=self._budget.temp_dir, buffering=0)
@@ -131,13 +149,24 @@ def writing_scratch(budget: Budget) -> AbstractContextManager[None]:
 
 def read_array(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     data = np.empty(math.prod(shape) * np.dtype(dtype).itemsize, np.uint8)
-    file.seek(offset)
     rest = data.data
     while rest:
-        if not (size := file.readinto(rest)):  # type: ignore[attr-defined]
+        if not (size := _read_into(file, rest, offset + len(data) - len(rest))):
             raise OSError("a scratch file ends early")
         rest = rest[size:]
     return data.view(dtype).reshape(shape)
+
+
+def _read_into(file: BinaryIO, target: memoryview, offset: int) -> int:
+    """Threads and forked processes share a file's position, so it must not be relied on."""
+    if hasattr(os, "preadv"):
+        return os.preadv(file.fileno(), [target[:_MOST_READ_BYTES]], offset)
+    with _seeking:
+        position = file.tell()
+        file.seek(offset)
+        size: int = file.readinto(target)  # type: ignore[attr-defined]
+        file.seek(position)
+    return size
 
 
 def write_all(file: BinaryIO, data: Array | bytes) -> None:

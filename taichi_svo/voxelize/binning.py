@@ -31,6 +31,7 @@ class BinnedMesh:
     cells: list[BinnedCell]  # in Morton order
     columns: list[BinnedCell]  # for a solid: the triangles again, binned in x and y alone
     least_voxels: int  # a low estimate
+    surface_voxels: int  # about that of the surface alone
 
 
 def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
@@ -68,11 +69,12 @@ def bin_mesh(
     if not solid and not cells:
         warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
     steps = 2 ** (LATTICE_BITS - grid.depth)  # along a voxel
-    on_surface = 0 if settings.options.by_centres else snapper.covered_steps / steps**2
-    voxels = max(on_surface, body.is_closed * abs(body.volume) / steps**3)
+    surface = int(binner.clipped_voxels if frame.clips else snapper.covered_steps / steps**2)
+    volume = 0 if frame.clips else int(body.is_closed * abs(body.volume) / steps**3)
     room = sum(8**entry.cell.height for entry in cells)
-    least = min(int(binner.clipped_voxels if frame.clips else voxels), room)
-    return BinnedMesh(settings, cells, binner.columns.cells(), 0 if settings.has_cutouts else least)
+    surface *= not settings.has_cutouts
+    least = min(max(surface * (not settings.options.by_centres), volume), room)
+    return BinnedMesh(settings, cells, binner.columns.cells(), least, surface)
 
 
 class _Binner:

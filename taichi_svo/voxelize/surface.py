@@ -14,7 +14,8 @@ from taichi_svo.runtime.language import I32s, U64s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.feed import DeviceBatch, TriangleFeed
-from taichi_svo.voxelize.kernels.stores import PortableStore, SparseStore, Store
+from taichi_svo.voxelize.kernels.activation import activate_blocks
+from taichi_svo.voxelize.kernels.stores import BLOCKS, PortableStore, SparseStore, Store
 from taichi_svo.voxelize.kernels.surface import (
     count_bricks,
     extract_bricks,
@@ -65,10 +66,23 @@ class SurfaceVoxelizer:
             self._extract(cell)
             raise
 
+    def _activate(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+        if self._device.arch == "cuda" and isinstance(self._store, SparseStore):
+            self._device.launch(
+                activate_blocks,
+                **self._feed.region(batch, arguments["corner"], arguments["size"]),
+                large=self._feed.list_for("large", batch),
+                wanted=self._scratch.ints("wanted", BLOCKS),
+                store=self._store,
+            )
+
     def _mark_small(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+        self._activate(batch, arguments)
         self._device.launch(mark_small, **arguments, store=self._store)
 
     def _mark_others(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+        if self._short_path is None:
+            self._activate(batch, arguments)
         large = self._feed.list_for("large", batch)
         self._device.launch(mark_others, **arguments, large=large, store=self._store)
 

@@ -3,12 +3,14 @@
 A record is eight 32-bit words: the Morton key in two, the colour, the normal.
 """
 
+from typing import Any
+
 from taichi_svo.kernels.bits import lowest_bit, octant_mask, three_at
 from taichi_svo.octree.format import CANCELLED
 from taichi_svo.octree.kernels.numbering import DATA_RECORDS, NO_NODE, VOXELS, Links, Sizes
-from taichi_svo.runtime.decorators import func, kernel
+from taichi_svo.runtime.decorators import func, kernel, while_translating
 from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, U64s, Vector, i32, i64, ti
-from taichi_svo.runtime.target import block_size
+from taichi_svo.runtime.target import block_size, target_arch
 
 _RECORD_WORDS, _KEY_WORDS, _VALUES = 8, 2, 6
 
@@ -21,13 +23,34 @@ def _put_record(records: I32s, slot: i32, key: i64, values: Vector) -> None:
         records[_RECORD_WORDS * slot + _KEY_WORDS + i] = ti.bit_cast(values[i], ti.i32)
 
 
+@while_translating
+def _working_type() -> Any:
+    """Taichi always lets CUDA fuse and approximate in float32. There, float64 stands in for it."""
+    return ti.f64 if target_arch() == "cuda" else ti.f32
+
+
+@func
+def _rounded(values: Vector) -> Vector:
+    """To float32's precision. In integers, or the compiler would go back to float32 itself."""
+    if ti.static(target_arch() == "cuda"):
+        bits = ti.bit_cast(values, ti.i64)
+        return ti.bit_cast((bits + (2**28 - 1) + ((bits >> 29) & 1)) >> 29 << 29, ti.f64)
+    else:
+        return values
+
+
 @func
 def _mean(total: Vector, count: i32) -> Vector:
     """The same operations, in the same order, as `format.mean_payload`."""
-    mean = total / ti.f32(count)
-    length = ti.sqrt(mean[3] * mean[3] + mean[4] * mean[4] + mean[5] * mean[5])
-    scale = ti.select(length > CANCELLED, 1 / length, 0.0)
-    return mean * ti.Vector([1.0, 1.0, 1.0, scale, scale, scale])
+    mean = ti.cast(total, _working_type()) / ti.cast(count, _working_type())
+    for i in ti.static(range(_VALUES)):
+        mean[i] = _rounded(mean[i])
+    square = _rounded(_rounded(mean[3] * mean[3]) + _rounded(mean[4] * mean[4]))
+    length = _rounded(ti.sqrt(_rounded(square + _rounded(mean[5] * mean[5]))))
+    scale = ti.select(length > CANCELLED, _rounded(1 / length), 0.0)
+    for i in ti.static(range(3, _VALUES)):
+        mean[i] = _rounded(mean[i] * scale)
+    return ti.cast(mean, ti.f32)
 
 
 @kernel

@@ -10,6 +10,7 @@ from taichi_svo.rendering.kernels import lighting
 from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, View
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, Flag, I32s, Vec3, f32, i32, ti
+from taichi_svo.runtime.target import atomic_block_size
 
 HALF_DIAGONAL = 0.8661  # of a voxel
 _HALF_PIXEL_DIAGONAL = 0.7072
@@ -74,7 +75,7 @@ def trace_tiles(
 
     ``lookups`` is added to, by row.
     """
-    ti.loop_config(block_dim=128)
+    ti.loop_config(block_dim=atomic_block_size(128))
     for item in range(first_tile, stop_tile):
         field = _Field(values, size, scale, reach)
         x, y = item % columns, item // columns

@@ -3,8 +3,10 @@
 import marshal
 import os
 import sys
+import time
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypedDict
 
@@ -13,6 +15,7 @@ from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime.cache import announce_compiling, cache_folder
 
 THREADS_VARIABLE = "TI_CPU_MAX_NUM_THREADS"
+_KEPT_SECONDS = 30 * 24 * 3600  # that a set may lie unused
 _EXPORT = (
     "import sys; sys.path[:] = {!r}; from taichi_svo.runtime.saved import export; export.main()"
 )
@@ -49,11 +52,32 @@ class Bundles:
             return None
 
     def make(self, modules: Sequence[str]) -> None:
-        """Compile in a process of its own, which leaves this one without Taichi."""
+        """Compile in a child, which leaves this process without Taichi. Processes take turns."""
+        import fcntl
+
+        os.makedirs(self.folder, exist_ok=True)
+        with open(os.path.join(self.folder, "compiling"), "w") as turn:
+            with suppress(OSError):  # where there are no locks, each process compiles for itself
+                fcntl.flock(turn, fcntl.LOCK_EX)
+            if missing := [module for module in modules if not self.read(module)]:
+                self._clear_old_sets()
+                self._compile(missing)
+
+    def _clear_old_sets(self) -> None:
+        """Loading a module changes its folder, so a folder's time is that of its last use."""
+        import glob
+        import shutil
+
+        all_versions = glob.escape(os.path.dirname(os.path.dirname(cache_folder("aot"))))
+        for folder in glob.glob(os.path.join(all_versions, "*", "aot", "[0-9a-f]" * 8)):
+            with suppress(OSError):
+                if folder != self.folder and time.time() - os.path.getmtime(folder) > _KEPT_SECONDS:
+                    shutil.rmtree(folder)
+
+    def _compile(self, modules: Sequence[str]) -> None:
         import subprocess
         import tempfile
 
-        os.makedirs(self.folder, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.folder) as folder:
             announce_compiling("cpu")
             program = _EXPORT.format([os.fspath(entry) for entry in sys.path])

@@ -1,13 +1,13 @@
 """The saved kernels of this process, and when they may stand in for Taichi's Python side."""
 
 import atexit
-import ctypes
 import os
 import sys
 from collections.abc import Sequence
 from functools import cache, cached_property
 
 from taichi_svo.core.errors import BackendError, warn, writing
+from taichi_svo.runtime import cuda, forks
 from taichi_svo.runtime.saved.bundles import THREADS_VARIABLE, Bundles
 from taichi_svo.runtime.saved.c_api import CRuntime, SavedKernel
 from taichi_svo.runtime.saved.loader import KernelName, Loader
@@ -56,11 +56,13 @@ class Library:
 def library_for(arch: str) -> Library | None:
     """None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
     settings = {name for name in os.environ if name.startswith("TI_")} - _HARMLESS_VARIABLES
+    if arch in ("auto", "cpu") and forks.has_inherited_taichi():  # which is of no use here
+        return library_beside_taichi()
     if os.environ.get("TAICHI_SVO_AOT") != "1" and ("taichi" in sys.modules or settings):
         return None
     if os.environ.get("TAICHI_SVO_STORE") == "portable":
         return None
-    is_cpu = arch == "cpu" or (arch == "auto" and not _has_cuda_driver())
+    is_cpu = arch == "cpu" or (arch == "auto" and not cuda.suits_auto())
     return library_beside_taichi() if is_cpu else None
 
 
@@ -79,15 +81,6 @@ def _has_been_tried_here() -> bool:
     """Linux on x86-64, under a plain interpreter, which can be started again to compile."""
     is_plain = os.path.basename(sys.executable or "").startswith("python")
     return is_plain and sys.platform == "linux" and os.uname().machine == "x86_64"
-
-
-@cache
-def _has_cuda_driver() -> bool:
-    try:
-        ctypes.CDLL("libcuda.so")  # the name under which Taichi looks for it
-    except OSError:
-        return False
-    return True
 
 
 @cache

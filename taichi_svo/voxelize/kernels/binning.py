@@ -4,13 +4,13 @@ A thread takes one *group* of consecutive triangles. So it needs no atomics, and
 order of the mesh.
 """
 
-from taichi_svo.kernels.bits import three_at
+from taichi_svo.kernels.bits import reread, three_at
 from taichi_svo.kernels.corners import Positions, Rows
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.wide import soft_double
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, f32, i32, ti, u1
-from taichi_svo.runtime.target import block_size, target_arch
+from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
 
 FARTHEST_POINT = 1 << 29  # a point outside the cube is moved in to this
 _SCALE = 3  # `frame` holds the bits of four float64: the cube's corner, and lattice steps a unit
@@ -63,7 +63,7 @@ def snap_triangles(
     Unless ``keep_outside``, a point outside the grid is so only by rounding, and is moved onto it.
     """
     positions, rows = Positions(table, are_doubles), Rows(indices, indexed)
-    ti.loop_config(block_dim=block_size(1))
+    ti.loop_config(block_dim=atomic_block_size(block_size(1)))
     for group in range((count + group_size - 1) // group_size):
         reach, area = keep_outside * FARTHEST_POINT, 0.0
         for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
@@ -75,13 +75,13 @@ def snap_triangles(
                     records[start + 3 * corner + axis] = ti.min(
                         ti.max(steps, -reach), far_sides[axis] + reach
                     )
-            a, b = three_at(records, start), three_at(records, start + 3)
-            area += covered_steps(a, b, three_at(records, start + 6))
+            words = ti.Vector([reread(records, start + i) for i in ti.static(range(9))])
+            area += covered_steps(three_at(words, 0), three_at(words, 3), three_at(words, 6))
         areas[group] = area
 
 
 @func
-def _may_touch(a: IVec3, b: IVec3, c: IVec3, half: i32) -> u1:
+def may_touch(a: IVec3, b: IVec3, c: IVec3, half: i32) -> u1:
     """Whether a triangle may meet the cube that reaches ``half`` from the origin.
 
     The separating-axis test. Its axes are exact, and its floats err by far less than the margin of
@@ -120,7 +120,7 @@ def sort_into_bins(
     ``places`` has an entry for each bin and group, by bin. A bin is ``2**shift`` lattice steps
     wide, and ``last_bin`` counts from the first. ``axes`` is 0 for an axis that is ignored, else 1.
     """
-    ti.loop_config(block_dim=block_size(1))
+    ti.loop_config(block_dim=atomic_block_size(block_size(1)))
     for group in range((count + group_size - 1) // group_size):
         groups = (count + group_size - 1) // group_size
         for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
@@ -136,11 +136,11 @@ def sort_into_bins(
                 if not is_alone:
                     half = 1 << (shift - 1)
                     centre = ((at + first_bin) << shift) + half
-                    touches = _may_touch(a - centre, b - centre, c - centre, half)
+                    touches = may_touch(a - centre, b - centre, c - centre, half)
                 if touches:
                     narrow = at & 15  # which lets the compiler halve the work of a key
                     entry = local_key(narrow[0], narrow[1], narrow[2]) * groups + group
-                    place = places[entry]
+                    place = reread(places, entry)
                     places[entry] = place + 1
                     for word in range(width * copying):
                         sorted_records[place * width + word] = records[start + word]

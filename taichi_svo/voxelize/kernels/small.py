@@ -16,7 +16,7 @@ from taichi_svo.kernels.morton import next_along, spread
 from taichi_svo.kernels.overlap import area_normal, edge_tests, edges_of, plane_terms
 from taichi_svo.runtime.decorators import func, while_translating
 from taichi_svo.runtime.language import I32s, IVec3, LVec3, i32, ti, u1, u64
-from taichi_svo.runtime.target import block_size
+from taichi_svo.runtime.target import atomic_block_size, block_size
 from taichi_svo.voxelize.kernels.orthants import WIDEST_SHIFT, missed_orthants
 from taichi_svo.voxelize.kernels.rasterize import BrickTarget
 from taichi_svo.voxelize.kernels.stencils import (
@@ -37,7 +37,7 @@ _X_BITS = 0x9810_9810
 def rasterize_small_ones(batch: Batch, target: BrickTarget, others: I32s) -> None:
     """In parallel. ``others`` gets the number of the remaining triangles, and their indices."""
     others[0] = 0
-    ti.loop_config(block_dim=block_size(512))
+    ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for index in range(batch.count):
         triangle = batch.triangle(index)
         if (triangle.high - triangle.low).min() >= 0:

@@ -6,11 +6,12 @@ follows the surface. ``windings`` holds one number for each column of the region
 The low 16 bits of a voxel's ``crossings`` sum them all, and the high ones those under its centre.
 """
 
-from taichi_svo.kernels.bits import bits_below, has_bit, none_negative
+from taichi_svo.kernels.bits import bits_below, has_bit, none_negative, reread
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import Flag, I32s, IVec3, U64s, i32, ti, u64
+from taichi_svo.runtime.target import atomic_block_size
 from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile, row_span
 
@@ -109,7 +110,7 @@ def _filled_brick(counts: _Counts, index: i32, first_column: i32) -> u64:
     for j in range(side):
         for i in range(side):
             column = first_column + j * counts.size + i
-            winding = counts.windings[column]
+            winding = reread(counts.windings, column)
             for k in range(side):
                 bit, at_centre = local_key(i, j, k), winding
                 if has_bit(mask, bit):
@@ -139,7 +140,7 @@ def fill_columns(
     table = BlockTable(occupied, brick_starts, masks, voxel_starts)
     counts = _Counts(table, size, windings, crossings)
     across = (size + 3) >> 2
-    ti.loop_config(block_dim=64)
+    ti.loop_config(block_dim=atomic_block_size(64))
     for item in range(across * across):
         x, y = item % across, item // across
         first_column = 4 * (y * size + x)
@@ -152,7 +153,7 @@ def fill_columns(
                     index = table.brick_index(key)
                     surface = masks[index] * ti.u64(with_surface)
                     filled[index] = _filled_brick(counts, index, first_column) | surface
-                elif windings[first_column] != 0:
+                elif reread(windings, first_column) != 0:
                     flags |= 1 << (key & 31)
             if flags != 0:
                 ti.atomic_or(inside[lower >> 5], flags)

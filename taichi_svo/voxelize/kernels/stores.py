@@ -8,6 +8,7 @@ from typing import TypeAlias
 from taichi_svo.core.grid import BLOCK_HEIGHT
 from taichi_svo.runtime.decorators import func, holds_fields
 from taichi_svo.runtime.language import i32, ti, u1, u64
+from taichi_svo.runtime.target import target_arch
 from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
 
 BLOCKS = 8 ** (REGION_HEIGHT - BLOCK_HEIGHT)
@@ -30,6 +31,8 @@ class SparseStore:
 
     @func
     def add(self, triangle: i32, brick: i32, mask: u64) -> None:
+        if ti.static(target_arch() == "cuda"):  # `activation` has seen to it
+            ti.no_activate(self.blocks)
         ti.atomic_or(self.masks[brick], mask)
 
     @func

@@ -92,7 +92,7 @@ def extract_bricks(
     for group in range(groups):
         index, rank = tallies[group], tallies[groups + group] - tallies[groups]
         for block in range(group * group_blocks, (group + 1) * group_blocks):
-            if occupied[block] != 0:
+            if store.is_used(block):
                 brick_starts[block] = index
                 rest = occupied[block] * ti.u64(keep)
                 while rest != 0:

@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 from taichi_svo.core.grid import PARTITION_HEIGHT
 from taichi_svo.runtime.decorators import func, record, while_translating
 from taichi_svo.runtime.language import I32s, IVec3, Vector, i32, ti
-from taichi_svo.runtime.target import block_size, target_arch
+from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
 
 Target = TypeVar("Target")
 
@@ -82,13 +82,13 @@ def for_each_tile(
     ``count + 1`` entries: the number of triangles that need several tiles, and their indices.
     """
     large[0] = 0
-    ti.loop_config(block_dim=block_size(512))
+    ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for index in range(batch.count):
         triangle = batch.triangle(index)
         reach = (triangle.high - (triangle.low & -4)).max()
         if (reach >> _tile_height()) > 0 and (triangle.high - triangle.low).min() >= 0:
             large[1 + ti.atomic_add(large[0], 1)] = index
-    ti.loop_config(block_dim=32)
+    ti.loop_config(block_dim=atomic_block_size(32))
     for item in range(batch.count + (large[0] << (2 * (REGION_HEIGHT - _tile_height())))):
         index, tile = _work_item(item, batch.count, large)
         triangle = batch.triangle(index)

@@ -1,0 +1,115 @@
+"""What Taichi leaves out: asking NVIDIA's driver for a device, and making its context current."""
+
+import atexit
+import ctypes
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+_NAME = "nvcuda.dll" if os.name == "nt" else "libcuda.so"  # the only one that Taichi tries
+_VERSIONED_NAME = "libcuda.so.1"  # the only one that WSL 2 and some containers list
+_MEMORY_POOLS_SUPPORTED = 115  # an attribute of a device
+
+
+def is_installed() -> bool:
+    return os.environ.get("TI_ENABLE_CUDA") != "0" and bool(_load(_NAME) or _load(_VERSIONED_NAME))
+
+
+@cache
+def problem() -> str | None:
+    """Why Taichi cannot use CUDA here, or None. It only checks that the library loads."""
+    if not is_installed():
+        return "there is no CUDA driver"
+    if (driver := _load(_NAME)) is None:
+        return _name_problem()
+    count, name = ctypes.c_int(0), ctypes.c_char_p()
+    if error := driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
+        driver.cuGetErrorName(error, ctypes.byref(name))
+        return f"the CUDA driver reports {(name.value or b'an error').decode()}"
+    return None if count.value else "the CUDA driver has no device"
+
+
+def suits_auto() -> bool:
+    """Whether ``auto`` should try CUDA. If a driver is there in vain, a notice says why."""
+    if is_installed() and (reason := problem()):
+        announce_fallback(reason)
+    return problem() is None
+
+
+@cache
+def announce_fallback(reason: str) -> None:
+    import logging
+
+    logging.getLogger("taichi_svo").info("Using the CPU, because CUDA fails here: %s.", reason)
+
+
+def identity() -> tuple[str, str]:
+    """The device's name and the driver's version."""
+    name, version = ctypes.create_string_buffer(256), ctypes.c_int(0)
+    _driver().cuDeviceGetName(name, len(name), 0)
+    _driver().cuDriverGetVersion(ctypes.byref(version))
+    path = _loaded_path()  # whose name has the release, on Linux
+    release = f", {path.name}" if path else ""
+    major, minor = divmod(version.value // 10, 100)
+    return name.value.decode(errors="replace"), f"CUDA {major}.{minor}{release}"
+
+
+def has_memory_pools() -> bool:
+    answer = ctypes.c_int(0)
+    _driver().cuDeviceGetAttribute(ctypes.byref(answer), _MEMORY_POOLS_SUPPORTED, 0)
+    return bool(answer.value)
+
+
+@contextmanager
+def current_context() -> Iterator[None]:
+    """A context is current for one thread. Taichi sees to that for launches, but not for memory."""
+    previous = ctypes.c_void_p()
+    _driver().cuCtxGetCurrent(ctypes.byref(previous))
+    _driver().cuCtxSetCurrent(_context())
+    try:
+        yield
+    finally:
+        if previous.value:  # perhaps that of another library, on another device
+            _driver().cuCtxSetCurrent(previous)
+
+
+@cache
+def _context() -> ctypes.c_void_p:
+    context = ctypes.c_void_p()
+    _driver().cuDevicePrimaryCtxRetain(ctypes.byref(context), 0)
+    # Taichi frees its memory at exit, on the main thread, which may never have used it.
+    atexit.register(_driver().cuCtxSetCurrent, context)
+    return context
+
+
+def _driver() -> ctypes.CDLL:
+    driver = _load(_NAME)
+    assert driver is not None, "callers ask for the `problem` first"
+    return driver
+
+
+@cache
+def _load(name: str) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(name)
+    except OSError:
+        return None
+
+
+def _loaded_path() -> Path | None:
+    with suppress(OSError):
+        for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
+            if "/libcuda.so" in line:
+                return Path(line.split(maxsplit=5)[5])
+    return None
+
+
+def _name_problem() -> str:
+    folder = (_loaded_path() or Path("/usr/lib/wsl/lib", _NAME)).parent
+    if (folder / _NAME).exists():
+        return f"Taichi does not find {_NAME}; add {folder} to LD_LIBRARY_PATH"
+    return (
+        f"Taichi looks for {_NAME}; link that name to {folder / _VERSIONED_NAME} in LD_LIBRARY_PATH"
+    )

@@ -1,0 +1,79 @@
+"""The checks of what is made from voxels."""
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid
+from taichi_svo.dag import walk
+from taichi_svo.dag.builder import DagBuilder
+from taichi_svo.dag.expand import expand
+from taichi_svo.distance.transform import distances_of
+from taichi_svo.formats.voxels.arrays import ListedVoxels
+from taichi_svo.octree.assembler import Position
+from taichi_svo.octree.encoder import ChunkEncoder
+from taichi_svo.octree.format import NODE
+from taichi_svo.query.batched import Queries
+from taichi_svo.query.index import TreeIndex
+from taichi_svo.runtime.device import Device
+from taichi_svo.self_check.voxels import differing
+
+
+def check_octree(device: Device) -> str | None:
+    source = _source(np.random.default_rng(0).random((32,) * 3) < 0.03)
+    (chunk,), encoder = source.chunks(1 << 20), ChunkEncoder(device, source.layout)
+    numbering = encoder.number(chunk)
+    records = np.empty(numbering.node_records, NODE)
+    encoder.emit_nodes(numbering, Position(), records)
+    keys, nodes = np.zeros(1, np.int64), records[-1:]
+    for _ in range(source.layout.depth):
+        offsets = nodes["offsets"].copy().view(np.int8).reshape(-1, 8)
+        parents, octants = np.nonzero(offsets >= 0)
+        children = nodes["base"][parents] + offsets[parents, octants]
+        keys, nodes = (keys[parents] << 3) | octants, records.take(children, mode="clip")
+    return differing("leaves", keys, chunk.voxel_keys())
+
+
+def check_dag(device: Device) -> str | None:
+    """Each of 2048 bricks stands about four times."""
+    rng, depth, budget = np.random.default_rng(0), 7, Budget()
+    masks = rng.choice(rng.integers(1, 2**63, 2048, np.uint64), 8192)
+    keys = np.sort(rng.choice(8 ** (depth - BRICK_HEIGHT), len(masks), replace=False))
+    builder, pieces = DagBuilder(device, depth, budget), []
+    builder.add(Chunk.of_bricks(Cell(depth), keys, masks))
+    builder.write(lambda _, words: pieces.append(words))
+    words = np.concatenate(pieces)
+    try:
+        spans = walk.level_spans(lambda start, stop: words[start:stop], len(words), depth)
+        found = np.concatenate([chunk.masks for chunk in expand(words.take, spans, 1 << 20)])
+    except walk.DamagedError as error:
+        return str(error)
+    if spans[-BRICK_HEIGHT].nodes != len(np.unique(masks)):
+        return "equal nodes were not merged"
+    return differing("bricks", found.view(np.uint8), masks.view(np.uint8))
+
+
+def check_distances(device: Device) -> str | None:
+    dense = np.random.default_rng(0).random((16,) * 3) < 0.005
+    cells = np.argwhere(np.ones_like(dense))
+    expected = np.linalg.norm(cells[:, None] - np.argwhere(dense), axis=2).min(axis=1)
+    return differing("distances", distances_of(device, _source(dense), Budget()).ravel(), expected)
+
+
+def check_rays(device: Device) -> str | None:
+    """Up every column, at a slant that keeps within it."""
+    dense = np.random.default_rng(0).random((32,) * 3) < 0.05
+    queries = Queries(TreeIndex(_source(dense), Budget(), device), device)
+    starts = np.argwhere(np.ones_like(dense[:, :, :1]))
+    along = starts[:, None] + np.arange(32)[:, None] * [0, 0, 1]
+    met = dense[tuple(along.T)].T
+    first = along[np.arange(len(along)), met.argmax(axis=1)]
+    hits = queries.raycast(starts + np.array([0.4, 0.4, -1]), np.array([0.01, 0.005, 1]), np.inf)
+    return differing("hits", hits.voxel, np.where(met.any(axis=1)[:, None], first, -1))
+
+
+def _source(dense: Array) -> ListedVoxels:
+    return ListedVoxels(
+        "test voxels", np.argwhere(dense), {}, Grid.of_shape((0, 0, 0), 1, dense.shape)
+    )

@@ -1,0 +1,191 @@
+"""CUDA's own troubles, on the stand-in driver. Each test runs in a process that finds it."""
+
+import json
+import re
+import shutil
+import sys
+from functools import cache
+from pathlib import Path
+
+import cuda_stand_in
+import pytest
+from support.commands import TAICHI_SVO, run, run_python
+from support.models import blob, box, contents
+from support.requirements import absent
+
+import taichi_svo
+from taichi_svo.runtime import cuda
+
+pytestmark = pytest.mark.parametrize("backend", ["cuda"], indirect=True)
+SHELL = 16**3 - 14**3
+BUILD = [*TAICHI_SVO, "build", "cube.stl", "-s", 16, "--json"]
+
+
+@pytest.fixture(autouse=True)
+def _on_the_stand_in(backend, _runtime):
+    if cuda.identity()[0] != "stand-in":
+        absent("stand-in", "these faults are made with the stand-in driver: run make test-cuda")
+    box((0, 0, 0), (1, 1, 1)).export("cube.stl")
+
+
+def _falls_back(reason, **variables):
+    result = run(*BUILD, env=cuda_stand_in.environment(**variables))
+    assert (json.loads(result.stdout)["arch"], json.loads(result.stdout)["voxels"]) == (
+        "cpu",
+        SHELL,
+    )
+    notices = [line for line in result.stderr.splitlines() if "Compiling" not in line]
+    assert len(notices) == 1 and notices[0].startswith("Using the CPU") and reason in notices[0]
+
+
+def test_auto_takes_cuda():
+    assert json.loads(run(*BUILD).stdout)["arch"] == "cuda"
+
+
+@pytest.mark.parametrize("fault", [{"STAND_IN_INIT_ERROR": "100"}, {"CUDA_VISIBLE_DEVICES": ""}])
+def test_a_driver_without_a_device(fault):
+    _falls_back("CUDA_ERROR_NO_DEVICE", **fault)
+    named = run(*BUILD, "--arch", "cuda", status=1, env=cuda_stand_in.environment(**fault))
+    assert named.stderr.count("\n") == 1 and "CUDA_ERROR_NO_DEVICE" in named.stderr
+
+
+def test_a_driver_that_loses_atomics():
+    _falls_back("computes wrongly", STAND_IN_RACES="1")
+
+
+def test_each_family_with_atomics_notices_their_loss():
+    program = """
+from taichi_svo.runtime.start import start
+from taichi_svo.self_check.run import FAMILIES
+print(*(name for name in ("surface", "shading", "DAG") if FAMILIES[name].check(start("cuda"))))
+"""
+    result = run_python(program, env=cuda_stand_in.environment(STAND_IN_RACES="1"))
+    assert result.stdout.split() == ["surface", "shading", "DAG"]
+
+
+def test_a_device_without_enough_memory():
+    _falls_back("OUT_OF_MEMORY", STAND_IN_MEMORY="100")
+
+
+def test_a_device_that_runs_out_in_mid_build():
+    program = """
+import os, taichi_svo
+def shrink(stage, share):
+    if stage == "voxelize":
+        os.environ["STAND_IN_MEMORY"] = "0"
+tree = taichi_svo.build("cube.stl", 16, "t.octree", progress=shrink)
+print(tree.arch, tree.voxel_count)
+"""
+    result = run_python(program)
+    assert (result.stdout, result.stderr) == (f"cpu {SHELL}\n", "")
+
+
+def test_a_driver_under_its_versioned_name_alone():
+    Path("lib").mkdir()
+    shutil.copy(cuda_stand_in.library_folder() / "libcuda.so", "lib/libcuda.so.1")
+    _falls_back("link that name", LD_LIBRARY_PATH=str(Path("lib").absolute()))
+
+
+def test_a_driver_without_memory_pools():
+    facts = json.loads(run(*BUILD, env=cuda_stand_in.environment(STAND_IN_POOLS="0")).stdout)
+    assert (facts["arch"], facts["voxels"]) == ("cuda", SHELL)
+
+
+@pytest.mark.parametrize("first_on_the_main_thread", [False, True])
+def test_builds_on_other_threads(first_on_the_main_thread):
+    program = f"""
+from concurrent.futures import ThreadPoolExecutor
+import taichi_svo
+def build():
+    tree = taichi_svo.build("cube.stl", 16, arch="cuda")
+    return tree if tree.contains([0, 0, 0]) else None
+trees = [build() for _ in range({first_on_the_main_thread})]
+for _ in range(2):
+    with ThreadPoolExecutor(1) as thread:
+        trees.append(thread.submit(build).result())
+print(*{{tree.voxel_count for tree in trees}})
+"""
+    result = run_python(program)
+    assert (result.stdout, result.stderr) == (f"{SHELL}\n", "")
+
+
+def test_a_pass_is_remembered_for_its_driver_alone():
+    program = """
+import taichi_svo
+from taichi_svo.self_check import run
+check = run.check
+run.check = lambda device, families: print(*families) or check(device, families)
+taichi_svo.build("cube.stl", 4, arch="cuda")
+"""
+    version = str(14_000 + 10 * (hash(Path.cwd()) % 10**6))
+    outputs = [
+        run_python(program, env=cuda_stand_in.environment(STAND_IN_VERSION=version))
+        for _ in range(2)
+    ]
+    assert [result.stdout for result in outputs] == ["surface\n", ""]
+
+
+def test_a_local_cluster_has_one_worker_for_the_gpu(backend):
+    program = """
+import sys, taichi_svo
+from taichi_svo.cluster.connection import Cluster
+workers = Cluster.workers
+Cluster.workers = lambda self: print(len(workers(self))) or workers(self)
+if __name__ == "__main__":
+    options = {"dag": True, "levels": True, "scheduler": "local"}
+    print(taichi_svo.build("rod.ply", 1024, "remote.octree", **options).arch)
+"""
+    blob().apply_scale((1, 0.04, 0.06)).export("rod.ply")
+    assert set(run_python(program).stdout.split()) == {"1", "cuda"}
+    taichi_svo.build("rod.ply", 1024, "local.octree", dag=True, levels=True, arch=backend)
+    assert contents("remote") == contents("local")
+
+
+EVERY_KERNEL = """
+import taichi_svo, trimesh
+from support.gltf import CASES
+from taichi_svo.voxelize import settings
+settings.LEAST_FOR_SHORT_PATH = 0
+ball = trimesh.creation.icosphere(1)
+taichi_svo.build(ball.copy().apply_scale((1, 0.01, 0.01)), 600, "t.octree", levels=True, dag=True)
+tree = taichi_svo.build(ball, 16, rule="center", bounds=(0, 0, 0, 1, 1, 1))
+taichi_svo.build(CASES / "alpha_mask.gltf", 8, cutouts=True)
+tree.contains([0, 0, 0]), tree.raycast([0, 0, 5], [0, 0, -1])
+for method in ("tree", "frustum"):
+    taichi_svo.render(tree, size=(8, 8), method=method)
+"""
+
+
+@pytest.fixture
+def modules(tmp_path_factory):
+    return _modules(tmp_path_factory)
+
+
+@cache
+def _modules(tmp_path_factory):
+    """The PTX of the kernels of all commands."""
+    folder = tmp_path_factory.mktemp("ptx")
+    (folder / "program.py").write_text(EVERY_KERNEL)
+    variables = {"STAND_IN_PTX": str(folder), "PYTHONPATH": str(Path(__file__).parent)}
+    run(sys.executable, "program.py", cwd=folder, env=cuda_stand_in.environment(**variables))
+    return {
+        re.search(r"\.entry (\w+)", path.read_text())[1] + path.stem: path
+        for path in folder.glob("*.ptx")
+    }
+
+
+def test_no_launch_both_activates_blocks_and_writes_to_them(modules):
+    """Activating takes a lock, by an exchange."""
+    marking = [path.read_text() for name, path in modules.items() if name.startswith("mark_")]
+    assert sum("atom.or.b64" in text for text in marking) == 2
+    assert not any("atom.exch" in text for text in marking)
+
+
+@pytest.mark.parametrize("gpu", ["sm_86", "sm_120"])
+def test_every_kernel_assembles_without_spills(modules, gpu):
+    if not shutil.which("ptxas"):
+        absent("ptxas", "NVIDIA's assembler ptxas is not installed")
+    assert len(modules) > 25
+    for name, path in modules.items():
+        report = run("ptxas", "-v", f"-arch={gpu}", path, "-o", "kernel.cubin").stderr
+        assert set(re.findall(r"(\d+) bytes spill", report)) <= {"0"}, name
