@@ -46,7 +46,9 @@ def build(
         print_result(*describe_build(tree, console), as_json, quiet)
 
 
-@with_flags_of(taichi_svo.build, only=("crop", "geometry_only", "memory_limit", "arch", "temp_dir"))
+@with_flags_of(
+    taichi_svo.build, only=("crop", "compact", "geometry_only", "memory_limit", "arch", "temp_dir")
+)
 def export(
     *,
     source: Annotated[Path, typer.Argument(metavar="TREE", help=_VOXELS)],

@@ -125,6 +125,12 @@ def test_builds_from_several_threads():
             lambda arch: taichi_svo.build(blob(1), 8, "t.svdag", arch=arch),
         ),
         (
+            "mirrors",
+            "canonical_bricks",
+            1,
+            lambda arch: taichi_svo.build(blob(1), 8, "t.ssvdag", arch=arch),
+        ),
+        (
             "distances",
             "sweep_lines",
             "lines",
@@ -149,8 +155,9 @@ def test_a_back_end_that_computes_wrongly_is_refused(
     launch = device.launch
 
     def do_half(launched, *arguments, **keywords):
+        arguments = list(arguments)
         if launched.name == kernel:
-            keywords[argument] //= 2
+            (keywords if keywords else arguments)[argument] //= 2
         return launch(launched, *arguments, **keywords)
 
     monkeypatch.setattr(device, "launch", do_half)

@@ -72,6 +72,8 @@ def _assert_as_local(source, size, cluster, suffixes=(".octree", ".svdag"), **op
         (4096, {"geometry_only": True}),
         (2048, {"levels": True, "memory_limit": 16}),
         (2048, {"solid": True, "geometry_only": True, "suffixes": [".svdag"]}),
+        (1024, {"compact": True, "suffixes": [".ssvdag", ".svdag"]}),
+        (600, {"suffixes": [".ssvdag"]}),
         (2, {"levels": True}),
         (64, {"suffixes": [".binvox", ".npz"]}),
     ],

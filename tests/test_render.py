@@ -10,6 +10,7 @@ from support.samples import sample
 
 import taichi_svo
 from taichi_svo import Camera
+from taichi_svo.core.budget import Budget
 
 FAST = {"samples": 1, "shadows": False}
 
@@ -113,10 +114,31 @@ def test_frustum_tracing_saves_look_ups():
     assert sphere.lookups_per_pixel >= 3 * frustum.lookups_per_pixel
 
 
-@pytest.mark.parametrize(("method", "level"), [("tree", 8), ("sphere", 6)])
-def test_a_tree_too_large_is_shown_coarser(method, level):
+@pytest.mark.parametrize(("method", "level"), [("sphere", 6)])
+def test_a_field_too_large_is_shown_coarser(method, level):
     taichi_svo.build(blob(), 1024, "t.svdag")
     with pytest.warns(taichi_svo.SvoWarning, match="Showing level"):
         limited = taichi_svo.render("t.svdag", size=(80, 60), method=method, memory_limit=16)
     chosen = taichi_svo.render("t.svdag", size=(80, 60), method=method, level=limited.level)
     assert level <= limited.level < 10 and np.array_equal(limited.pixels, chosen.pixels)
+
+
+@pytest.mark.parametrize("name", ["t.ssvdag", "t.octree"])
+def test_a_tree_too_large_for_memory_has_full_detail_up_close(backend, name):
+    """A long rod, seen along its length from a few voxels away."""
+    rod = blob(3).apply_scale((1, 0.03, 0.03))
+    tree = taichi_svo.build(rod, 2048, name, arch=backend)
+    tip = tree.to_world(tree.coords()[tree.coords()[:, 0].argmax()] + 0.5)
+    camera = taichi_svo.Camera(eye=tip + tree.voxel_size * np.array([25, 6, 3]), target=tip)
+    options = {"size": (64, 48), "camera": camera, "samples": 1, "shadows": False}
+    whole = taichi_svo.render(tree, **options)
+    small = taichi_svo.load(name, memory_limit=16, arch=backend)
+    small._open.budget = Budget(4 << 20)
+    assert tree.voxel_count * 8 > small._open.budget.total // 2
+    part = taichi_svo.render(small, **options)
+    near = whole.distances < 80 * tree.voxel_size  # where a voxel is wider than a pixel
+    assert part.level == 11 and near.mean() > 0.1
+    assert np.array_equal(part.distances[near], whole.distances[near])
+    assert np.array_equal(part.pixels[near], whole.pixels[near])
+    far = np.isfinite(whole.distances)
+    assert (part.distances[far] <= whole.distances[far] * 1.0001).all()

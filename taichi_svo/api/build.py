@@ -55,7 +55,7 @@ def build(source: Any, options: BuildOptions) -> Tree:
         {options}
 
     Returns:
-        The tree, opened from the first .octree or .svdag output if there is one.
+        The tree, opened from the first .octree or DAG output if there is one.
 
     >>> import trimesh
     >>> taichi_svo.build(trimesh.creation.box(), grid_size=16).voxel_count == 16**3 - 14**3
@@ -75,7 +75,9 @@ def _build(source: Any, options: BuildOptions) -> Tree:
     clustered = options.scheduler is not None or options.client is not None
     progress, path = checked_progress(options.progress), inputs.input_path(source)
     with publishing(paths) as outputs, ExitStack() as stack:
-        context = BuildContext(outputs, budget.beside(paths), options.arch, progress)
+        context = BuildContext(
+            outputs, budget.beside(paths), options.arch, progress, options.compact
+        )
         if isinstance(source, Tree) or (path is not None and table.holds_voxels(path)):
             if clustered:
                 raise OptionError("A cluster voxelizes meshes, and the input is voxels already.")
@@ -152,7 +154,7 @@ def load(
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
     temp_dir: TempDir = None,
 ) -> Tree:
-    """Open an .octree or .svdag lazily, or read any other file of voxels.
+    """Open an .octree or a DAG lazily, or read any other file of voxels.
 
     The keywords are those of `build`, and apply to whatever the tree is later asked to do.
 

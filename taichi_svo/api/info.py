@@ -13,6 +13,7 @@ from taichi_svo.core.mesh import area_vectors
 from taichi_svo.core.options import MemoryLimit
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
+from taichi_svo.dag.compact import CompactPayloads
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats import table
 from taichi_svo.formats.meshes import tri
@@ -40,8 +41,8 @@ def info(
     suffix = file.suffix.lower()
     if suffix == table.OCTREE:
         facts = _octree_facts(OctreeReader(file, budget), verify)
-    elif suffix == table.SVDAG:
-        facts = _dag_facts(DagReader(file, budget))
+    elif table.format_of(file).is_dag:
+        facts = _dag_facts(DagReader(file, budget), verify)
     elif table.holds_voxels(file):
         facts = _voxel_facts(file, budget)
     elif suffix == ".tri" and not verify:
@@ -69,8 +70,12 @@ def _grid_facts(layout: Layout, voxels: int | None, nodes: int | None) -> dict[s
 
 
 def _size_facts(geometry: int, payload: int, voxels: int) -> dict[str, Any]:
-    bits = 8 * geometry / voxels if voxels else None
-    return {"geometry_bytes": geometry, "payload_bytes": payload, "bits_per_voxel": bits}
+    return {
+        "geometry_bytes": geometry,
+        "payload_bytes": payload,
+        "bits_per_voxel": 8 * geometry / voxels if voxels else None,
+        "payload_bits_per_voxel": 8 * payload / voxels if voxels else None,
+    }
 
 
 def _octree_facts(reader: OctreeReader, verify: bool) -> dict[str, Any]:
@@ -79,15 +84,17 @@ def _octree_facts(reader: OctreeReader, verify: bool) -> dict[str, Any]:
     return _grid_facts(reader.layout, voxels, nodes) | _size_facts(*sizes, voxels)
 
 
-def _dag_facts(reader: DagReader) -> dict[str, Any]:
-    """Counting the cells checks every pointer, so there is nothing more to verify."""
-    cells = reader.cells_by_level
-    voxels, payload = cells[-1], reader.layout.payload
-    sizes = reader.path.stat().st_size, voxels * payload * svdag.PAYLOAD.itemsize
+def _dag_facts(reader: DagReader, verify: bool) -> dict[str, Any]:
+    if verify:
+        reader.verify_checksums()
+    cells, words = reader.cells_by_level, reader.words
+    voxels, payload = cells[-1], cells[-1] * reader.layout.payload * svdag.PAYLOAD.itemsize
+    if isinstance(reader.payloads, CompactPayloads):
+        payload = reader.payloads.path.stat().st_size
     return {
         **_grid_facts(reader.layout, voxels, reader.node_count),
-        **_size_facts(*sizes, voxels),
-        "nodes_per_level": [span.nodes for span in reader.level_spans],
+        **_size_facts(reader.path.stat().st_size, payload, voxels),
+        "nodes_per_level": [span.nodes for span in words.spans] if words.is_in_file else None,
         "octree_bytes": sum(cells) * octree.NODE.itemsize,
         "pointerless_octree_bytes": sum(cells[:-1]),  # a mask byte for each inner node
     }

@@ -76,6 +76,7 @@ def render(source: Tree | DistanceField | PathLike, options: RenderOptions) -> P
         stage, film = subject.stage(device)
         scene = stage.scene
         shot = Shot(subject.camera, scene.grid, stage.outline, options.pixels)
+        stage.focus(shot, options.pixels)
         started = time.perf_counter()
         scene.expose(film, shot.view(0), options.shadows)
         distances = film.hit_distances() * scene.grid.voxel_size

@@ -199,16 +199,17 @@ class Tree:
         path: PathLike | Iterable[PathLike],
         *,
         crop: bool = False,
+        compact: bool = False,
         progress: Progress | None = None,
     ) -> None:
         """Write one file or several, all or nothing. The extension picks the format.
 
-        ``crop`` is as for `to_dense`, and ``progress`` as for `build`.
+        ``crop`` is as for `to_dense`, and the others are as for `build`.
         """
         paths, tree = output_paths(path), self._open
         source, report = tree.source, checked_progress(progress)
         with publishing(paths) as outputs:
-            context = BuildContext(outputs, tree.budget.beside(paths), tree.arch, report)
+            context = BuildContext(outputs, tree.budget.beside(paths), tree.arch, report, compact)
             context.protect(source.files)
             wanted = cropped(source, context.budget) if crop else source
             local.transcode(context, wanted, None, self.voxel_count)

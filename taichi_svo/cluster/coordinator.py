@@ -5,9 +5,10 @@ where a worker writes it while later ones are being voxelized. The client adds t
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from taichi_svo import __version__
@@ -18,17 +19,20 @@ from taichi_svo.cluster.placer import Placer
 from taichi_svo.cluster.runner import ClusterRunner
 from taichi_svo.cluster.tasks import Outcome, VoxelizeTask, WorkerSetup, WriteTask
 from taichi_svo.core.arguments import Progress
+from taichi_svo.core.channels import payload_rows
+from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
 from taichi_svo.core.stream import Sink
 from taichi_svo.dag.assemble import write_dag
 from taichi_svo.dag.files import DagFiles
-from taichi_svo.formats.table import OCTREE, SVDAG, format_of
+from taichi_svo.formats.table import OCTREE, format_of
 from taichi_svo.octree.assembler import Assembler
 from taichi_svo.octree.files import OctreeFiles
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import device_for, lazy_device
+from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.local import kernel_modules
 from taichi_svo.pipeline.outputs import Sinks
+from taichi_svo.runtime.device import Device
 from taichi_svo.storage.stored_image import copied_into
 from taichi_svo.voxelize.binning import BinnedMesh, partitioner_for
 
@@ -40,11 +44,26 @@ def voxelize(
     cluster: Cluster, context: BuildContext, mesh: BinnedMesh, in_memory: Sink | None
 ) -> str:
     """`pipeline.local.voxelize` on a cluster."""
+    # The client runs kernels only for some formats, and never on a GPU that was named for workers.
+    with ExitStack() as stack:
+        modules = context.kernel_modules(mesh.settings.layout)
+        device = cache(lambda: stack.enter_context(device_for(None, modules)))
+        return _voxelize(cluster, context, mesh, in_memory, device)
+
+
+def _voxelize(
+    cluster: Cluster,
+    context: BuildContext,
+    mesh: BinnedMesh,
+    in_memory: Sink | None,
+    device: Callable[[], Device],
+) -> str:
     settings, layout, budget = mesh.settings, mesh.settings.layout, context.budget
     extensions = {output: format_of(output.path).extension for output in context.outputs}
     octrees = [OctreeFiles(o, layout) for o, name in extensions.items() if name == OCTREE]
-    dags = [DagFiles(o, layout) for o, name in extensions.items() if name == SVDAG]
-    others = [output for output, name in extensions.items() if name not in (OCTREE, SVDAG)]
+    dag_outputs = [output for output in context.outputs if format_of(output.path).is_dag]
+    dags = [DagFiles(context.destination(output, layout, device)) for output in dag_outputs]
+    others = [o for o, name in extensions.items() if name != OCTREE and o not in dag_outputs]
     modules = kernel_modules(context, settings)
     setup = WorkerSetup(__version__, context.arch, budget, cluster.folder, modules)
 
@@ -71,14 +90,20 @@ def voxelize(
     roots = [root for result in results for root in result.roots]
 
     generations = [generation for result in results for generation in result.generations]
+    pieces = [piece for result in results for piece in result.pieces]
+
+    def chunks() -> Iterator[Chunk]:
+        return (chunk.load() for piece in pieces for chunk in piece.chunks)
+
     for dag in dags:
         context.progress("merge", 0.0)
         runner = ClusterRunner(cluster, setup)
         counts = cluster.result(write_dag(runner, layout.depth, generations, dag.write_words))
-        dag.finish(counts.nodes, counts.words, placer.voxels)
+        for chunk in chunks() if dag.compact_payloads else ():
+            dag.add_payloads(payload_rows(chunk.channels))
+        dag.finish(counts, placer.voxels)
 
     context.progress("finish", 0.0)
-    pieces = [piece for result in results for piece in result.pieces]
     for files in octrees:
         top = Assembler(layout, Cell(layout.depth), files.start, files.records.write)
         for piece, root in zip(pieces, roots, strict=True):
@@ -86,9 +111,8 @@ def voxelize(
             top.add(root, piece.size)
         files.finish(top.finish(), top.position, placer.voxels)
     if others or in_memory:  # formats that only one writer can lay out
-        with lazy_device(context.arch, modules) as device:
-            chunks = (chunk.load() for piece in pieces for chunk in piece.chunks)
-            Sinks(layout, budget, device, others, in_memory).feed(chunks, context.progress)
+        destinations = (context.destination(output, layout, device) for output in others)
+        Sinks(destinations, in_memory).feed(chunks(), context.progress)
     return "+".join(sorted({result.arch for result in results})) or context.arch
 
 

@@ -14,7 +14,7 @@ class Placer:
     def __init__(self, layout: Layout, octrees: list[OctreeFiles], dags: list[DagFiles]) -> None:
         self._layout = layout
         self._octrees = [files.records.names for files in octrees]
-        self._payloads = [dag.data.name for dag in dags if dag.data is not None]
+        self._payloads = [dag.raw_payloads.name for dag in dags if dag.raw_payloads]
         for files in octrees:
             files.records.finish()
         start = octrees[0].start if octrees else Position()

@@ -181,6 +181,9 @@ class BuildOptions(TreeOptions):
     ] = None
     _: KW_ONLY
     dag: Annotated[bool, Option("Also write an .svdag beside the .octree.")] = False
+    compact: Annotated[
+        bool, Option("Compress a DAG's payload: colours within 4/255, normals within 2 degrees.")
+    ] = False
     arch: Arch = "auto"
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
     temp_dir: TempDir = None

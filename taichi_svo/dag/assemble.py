@@ -33,7 +33,7 @@ from taichi_svo.dag.steps import InlineRunner, Pending, Resources, StepRunner
 # Takes the offset of some words, and those words. A single worker writes from first to last.
 Write = Callable[[int, Array], object]
 _PACKED_ROWS = 1 << 15  # more would only fall out of the cache
-_MOST_OCTANTS = 255  # distinct ones, each a word
+MOST_OCTANTS = 255  # distinct ones, each a word
 
 
 class Counts(NamedTuple):
@@ -124,8 +124,8 @@ def _write_bricks(
     """The last two levels: the distinct bricks, and their distinct octants."""
     start = position = above[0].words + sum(map(words_in, levels[:-1]))
     bricks_are_nodes = depth >= BRICK_HEIGHT  # in a grid of 2, the root is a brick's only octant
-    end, octants = start + bricks_are_nodes * words_in(levels[-1]), _Octants()
-    svdag.check_size(end + _MOST_OCTANTS)
+    end, octants = start + bricks_are_nodes * words_in(levels[-1]), Octants()
+    svdag.check_size(end + MOST_OCTANTS)
     for share in levels[-1]:
         for masks in _original_rows(resources, share, []):
             children = octants.addresses(children_of(masks))
@@ -149,7 +149,7 @@ def _original_rows(resources: Resources, share: Share, below: Level) -> Iterator
             yield translate(rows, addresses, rows)
 
 
-class _Octants:
+class Octants:
     """Gives the masks of 2 x 2 x 2 voxels their addresses, in the order of first appearance."""
 
     def __init__(self) -> None:

@@ -1,41 +1,98 @@
-"""The files of an .svdag."""
+"""The files of an .svdag or an .ssvdag."""
 
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.stream import Layout
+from taichi_svo.core.errors import OptionError
 from taichi_svo.dag import format as svdag
+from taichi_svo.dag import ssvdag
+from taichi_svo.dag.assemble import Counts
+from taichi_svo.dag.compact import CompactWriter
+from taichi_svo.dag.levels import plain, symmetric
+from taichi_svo.dag.levels.merge import merged
+from taichi_svo.dag.levels.node_files import NodeFile, WordNodes
+from taichi_svo.dag.levels.unfold import unfolded
 from taichi_svo.formats import sidecar
-from taichi_svo.storage.publish import Output
+from taichi_svo.formats.table import SSVDAG
+from taichi_svo.formats.writer import Destination
+from taichi_svo.storage.records import RandomAccess, RecordFile
+from taichi_svo.storage.writer import BackgroundWriter
 
 
 class DagFiles:
-    """Before `finish`, the words go to `write_words` and the payloads into `data`."""
+    """Takes the payloads in order, and the geometry either as .svdag words or as a file's nodes."""
 
-    def __init__(self, output: Output, layout: Layout) -> None:
-        self._output, self._layout, self._file = output, layout, output.create()
-        self.write_words = partial(_write_words, self._file.name)  # in any process
-        self.data = output.stream(svdag.DATA_SUFFIX) if layout.payload else None
-        if self.data is None:
-            output.remove(svdag.DATA_SUFFIX)
+    def __init__(self, destination: Destination) -> None:
+        self._destination, output, layout = destination, destination.output, destination.layout
+        self._suffix, self._file = output.path.suffix.lower(), output.create()
+        self._is_symmetric = self._suffix == SSVDAG
+        if self._is_symmetric and layout.depth < ssvdag.LEAST_DEPTH:
+            raise OptionError(f"{output.path}: this format needs a grid of 5 or more. Use .svdag.")
+        # An .ssvdag is made from the plain DAG, which is kept beside it until then.
+        self._words = output.folder / "plain" if self._is_symmetric else Path(self._file.name)
+        self._words.touch()
+        self.write_words = partial(_write_words, self._words)  # in any process
+
+        self.raw_payloads: BackgroundWriter | None = None  # others may write into its file
+        self.compact_payloads: CompactWriter | None = None
+        data_suffix = self._suffix + svdag.DATA_ENDING
+        if not layout.payload:
+            output.remove(data_suffix)
+        elif destination.compact:
+            self.compact_payloads = CompactWriter(output.create(data_suffix))
         else:
-            self.data.seek(svdag.DataHeader.FORMAT.size)
+            self.raw_payloads = output.stream(data_suffix)
+            self.raw_payloads.seek(svdag.DataHeader.FORMAT.size)
 
-    def finish(self, nodes: int, words: int, voxels: int) -> None:
-        layout, file = self._layout, self._file
-        file.write(svdag.Header(layout.grid.cube, layout.depth, nodes, words).encode())
-        if self.data is not None:
-            self.data.seek(0)
-            header = svdag.DataHeader(layout.levels, voxels, words).encode()
-            self.data.append(np.frombuffer(header, np.uint8))
-            self.data.finish()
-        facts = sidecar.Sidecar.of(layout, voxels, nodes)
-        self._output.create(".svdag" + sidecar.SUFFIX).write(facts.encode())
+    def add_payloads(self, rows: Array) -> None:
+        writer = self.raw_payloads or self.compact_payloads
+        assert writer is not None
+        writer.append(rows)
+
+    def finish(self, counts: Counts, voxels: int) -> None:
+        """After `write_words` has been given all words."""
+        if not self._is_symmetric:
+            self._complete(counts, voxels)
+            return
+        words = RecordFile(self._words, "<u4", counts.words, svdag.Header.FORMAT.size)
+        take = RandomAccess(words, self._destination.budget.file_window).take
+        self.finish_from(WordNodes(take, words.count, has_mirrors=False), voxels)
+
+    def finish_from(self, nodes: NodeFile, voxels: int) -> None:
+        depth, budget = self._destination.layout.depth, self._destination.budget
+        mirroring = self._destination.device() if self._is_symmetric else None
+        levels = merged(unfolded(nodes, depth, budget), budget, mirroring)
+        if self._is_symmetric:
+            self._file.seek(ssvdag.HEADER.size)
+            length = symmetric.write_arrays(levels, depth, budget, self._file)
+            self._complete(Counts(max(1, sum(map(len, levels))), length), voxels)
+        else:
+            self._complete(plain.write_words(levels, budget, self.write_words), voxels)
+
+    def _complete(self, counts: Counts, voxels: int) -> None:
+        layout, is_compact = self._destination.layout, self.compact_payloads is not None
+        header = svdag.Header(layout.grid.cube, layout.depth, *counts).encode()
+        self._file.seek(0)
+        self._file.write(header[: ssvdag.HEADER.size] if self._is_symmetric else header)
+        self._file.flush()
+        data_header = svdag.DataHeader(layout.levels, voxels, counts.words, is_compact).encode()
+        if self.compact_payloads:
+            self.compact_payloads.finish(data_header)
+        if self.raw_payloads:
+            self.raw_payloads.seek(0)
+            self.raw_payloads.append(np.frombuffer(data_header, np.uint8))
+            self.raw_payloads.finish()
+        facts = sidecar.Sidecar.of(layout, voxels, counts.nodes)
+        if self._is_symmetric or is_compact:
+            facts = replace(facts, crc32=svdag.checksum(Path(self._file.name)))
+        self._destination.output.create(self._suffix + sidecar.SUFFIX).write(facts.encode())
 
 
-def _write_words(name: str, offset: int, words: Array) -> None:
-    with open(name, "r+b") as file:
+def _write_words(path: Path, offset: int, words: Array) -> None:
+    with path.open("r+b") as file:
         file.seek(svdag.Header.FORMAT.size + words.itemsize * offset)
         file.write(words.data)

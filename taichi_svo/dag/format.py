@@ -2,6 +2,7 @@
 
 import math
 import struct
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -12,7 +13,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import InputError, OutputError, reading
 from taichi_svo.core.grid import MAX_DEPTH, Cube
 
-DATA_SUFFIX = ".svdagdata"
+DATA_ENDING = "data"  # after the DAG's own extension
 PAYLOAD = np.dtype(("<f4", 6))
 MAX_WORDS = 2**32 - 1
 LEAST_WORDS_PER_NODE = 4  # on average, where a surface passes through
@@ -50,6 +51,14 @@ def check_size(words: int, name: object = None) -> None:
         )
 
 
+def checksum(path: Path) -> int:
+    crc = 0
+    with reading(path), path.open("rb") as file:
+        while block := file.read(1 << 20):
+            crc = zlib.crc32(block, crc)
+    return crc
+
+
 def _unpack(path: Path, layout: struct.Struct) -> tuple[bytes | float | int, ...]:
     with reading(path), path.open("rb") as file:
         data = file.read(layout.size)
@@ -73,11 +82,12 @@ class Header:
         return self.FORMAT.pack(*low, *high, side, self.depth, self.nodes, self.words, self.words)
 
     @classmethod
-    def read(cls, path: Path) -> "Header":
+    def read(cls, path: Path, has_words: bool = True) -> "Header":
+        """An .ssvdag's ends before the two counts of words."""
         values = _unpack(path, cls.FORMAT)
         box = np.array(values[:7], np.float64)
         depth, nodes, _, words = map(int, values[7:])
-        side = float(box[6])
+        side, words = float(box[6]), words if has_words else nodes
         if not (1 <= depth <= MAX_DEPTH and 1 <= nodes <= words and 0 < side < math.inf):
             raise InputError(
                 f"{path}: has no valid .svdag header. Check that it is the right file."
@@ -94,20 +104,23 @@ class Header:
 class DataHeader:
     FORMAT: ClassVar = struct.Struct("<8sIIQQ")
     MAGIC: ClassVar = b"SVDAGDAT"
-    VERSION: ClassVar = 1
+    RAW: ClassVar = 1  # the versions
+    COMPACT: ClassVar = 2
 
     levels: bool  # the tree had inner payloads, which are means and so are not stored
     voxels: int
-    words: int  # of the .svdag that it belongs to
+    words: int  # of the .svdag that it belongs to, or the length of an .ssvdag's first array
+    is_compact: bool = False
 
     def encode(self) -> bytes:
-        return self.FORMAT.pack(self.MAGIC, self.VERSION, self.levels, self.voxels, self.words)
+        version = self.COMPACT if self.is_compact else self.RAW
+        return self.FORMAT.pack(self.MAGIC, version, self.levels, self.voxels, self.words)
 
     @classmethod
     def read(cls, path: Path) -> "DataHeader":
         magic, version, flags, voxels, words = _unpack(path, cls.FORMAT)
-        if (magic, version) != (cls.MAGIC, cls.VERSION):
+        if magic != cls.MAGIC or version not in (cls.RAW, cls.COMPACT):
             raise InputError(
-                f"{path}: is not a version {cls.VERSION} .svdagdata file. Try a newer taichi-svo."
+                f"{path}: is not a version 1 or 2 .svdagdata file. Try a newer taichi-svo."
             )
-        return cls(bool(int(flags) & 1), int(voxels), int(words))
+        return cls(bool(int(flags) & 1), int(voxels), int(words), version == cls.COMPACT)

@@ -1,80 +1,112 @@
-"""Stream the voxels of an .svdag."""
+"""Stream the voxels of a DAG file of any kind."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cached_property
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from taichi_svo.core.boxes import check_within
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_channels
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.grid import Grid
+from taichi_svo.core.grid import BRICK_HEIGHT, Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
-from taichi_svo.dag import walk
+from taichi_svo.dag import ssvdag, walk
+from taichi_svo.dag.compact import CompactPayloads
 from taichi_svo.dag.expand import expand
+from taichi_svo.dag.levels import plain
+from taichi_svo.dag.levels.node_files import CountedWordNodes, NodeFile, ShortNodes, WordNodes
+from taichi_svo.dag.levels.unfold import unfolded
+from taichi_svo.dag.words import Words
 from taichi_svo.formats import sidecar
+from taichi_svo.formats.table import SSVDAG, SVDAG
 from taichi_svo.formats.text import companion, require_size
 from taichi_svo.storage.records import RandomAccess, RecordFile
 
+_SHORT_FORMATS = (SSVDAG, ".esvdag")
+
 
 class DagReader:
-    def __init__(self, path: Path, budget: Budget) -> None:
-        self.path, self._budget = path, budget
-        header = svdag.Header.read(path)
-        require_size(path, header.FORMAT.size + 4 * header.words, path)
-        self.words = RecordFile(path, "<u4", header.words, header.FORMAT.size)
-        self.node_count = header.nodes
-        facts = sidecar.read(path, header.depth, header.nodes)
-        self._stated_voxels = facts.voxels if facts else None
-        levels = bool(facts and facts.levels)
+    """Other layouts are turned into the plain one, in scratch storage, when they are first used."""
 
-        data_path = companion(path, svdag.DATA_SUFFIX)
-        self.payloads: RecordFile | None = None
-        if data_path.exists():
-            data = svdag.DataHeader.read(data_path)
-            if data.words != header.words or self._stated_voxels not in (None, data.voxels):
-                raise InputError(f"{data_path}: belongs to another DAG. Delete it, or build again.")
-            require_size(
-                data_path, data.FORMAT.size + svdag.PAYLOAD.itemsize * data.voxels, data_path
-            )
-            self.payloads = RecordFile(data_path, svdag.PAYLOAD, data.voxels, data.FORMAT.size)
-            self._stated_voxels, levels = data.voxels, data.levels
-        elif facts and facts.payload:
-            raise InputError(
-                f"{data_path}: missing. Put it beside {path.name}, or delete "
-                f"{sidecar.path_beside(path).name} to open the geometry alone."
-            )
+    def __init__(self, path: Path, budget: Budget) -> None:
+        self.path, self._budget, self._suffix = path, budget, path.suffix.lower()
+        header = svdag.Header.read(path, has_words=self._suffix not in _SHORT_FORMATS)
+        self._stored: RecordFile | ssvdag.Arrays
+        if self._suffix in _SHORT_FORMATS:
+            self._stored = ssvdag.Arrays.read(path, header.depth)
+            length = self._stored.inner.count
+        else:
+            require_size(path, header.FORMAT.size + 4 * header.words, path)
+            self._stored = RecordFile(path, "<u4", header.words, header.FORMAT.size)
+            length = header.words
+        self.node_count = header.nodes
+        self._facts = facts = sidecar.read(path, header.depth, header.nodes)
+        self._stated_voxels = facts.voxels if facts else None
+        data_path = companion(path, self._suffix + svdag.DATA_ENDING)
+        self.payloads: RecordFile | CompactPayloads | None = None
+        levels = self._open_payloads(data_path, length)
         grid = facts.grid(header.depth) if facts else Grid.filling(header.cube, header.depth)
-        channels = () if self.payloads is None else PAYLOAD
-        self.layout = Layout(grid, channels, levels)
+        self.layout = Layout(grid, () if self.payloads is None else PAYLOAD, levels)
         self.files: Sequence[Path] = [path, data_path, sidecar.path_beside(path)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "words"}
 
     @cached_property
     def voxel_count(self) -> int:
-        return self.verify() if self._stated_voxels is None else self._stated_voxels
+        return self.cells_by_level[-1] if self._stated_voxels is None else self._stated_voxels
 
     @cached_property
-    def level_spans(self) -> list[walk.LevelSpan]:
+    def words(self) -> Words:
+        stored, depth, window = self._stored, self.layout.depth, self._budget.file_window
         with self._checking():
-            return walk.level_spans(self.words.read, self.words.count, self.layout.depth)
-
-    def verify(self) -> int:
-        """Check every pointer and count, and return the number of voxels."""
-        return self.cells_by_level[-1]
+            if isinstance(stored, ssvdag.Arrays):
+                return self._converted(ShortNodes(stored, window))
+            if self._suffix == SVDAG or depth < BRICK_HEIGHT:
+                try:
+                    words = Words(stored, depth, self._budget)
+                    if self._facts is None:  # another program's may point across levels
+                        words.cells_by_level(depth)
+                    return words
+                except walk.DamagedError:
+                    if self._facts or depth < BRICK_HEIGHT:
+                        raise
+            take = RandomAccess(stored, window).take
+            nodes = CountedWordNodes(take, stored.count, has_mirrors=self._suffix != SVDAG)
+            words = self._converted(nodes)
+            # SymVox leaves the root out of a .ussvdag's count.
+            if (nodes.nodes_reached - 1, self._suffix) != (self.node_count, ".ussvdag"):
+                self._check_nodes(max(nodes.nodes_reached, 1))
+            return words
 
     @cached_property
     def cells_by_level(self) -> list[int]:
-        """The nodes that an octree has on each level, from the root to the voxels."""
+        """The nodes that an octree has on each level, from the root to the voxels.
+
+        Counting them checks every pointer and count.
+        """
         with self._checking():
-            cells = walk.count_cells(self.words.read, self.level_spans)
-            nodes = sum(span.nodes for span in self.level_spans)
-            if nodes != self.node_count:
-                raise walk.DamagedError(f"it has {nodes} nodes, not the {self.node_count} stated")
+            cells = self.words.cells_by_level(self.layout.depth)
+            if self.words.is_in_file:
+                self._check_nodes(sum(span.nodes for span in self.words.spans))
             self._check_voxels(cells[-1])
         return cells
+
+    def verify_checksums(self) -> None:
+        """From the sidecar, even if the header no longer agrees with that."""
+        stated = sidecar.stated_checksum(self.path)
+        with self._checking():
+            if stated is not None and stated != svdag.checksum(self.path):
+                raise walk.DamagedError("its checksum differs from that in its sidecar")
+        if isinstance(self.payloads, CompactPayloads):
+            self.payloads.verify()
+
+    def plain_nodes(self) -> NodeFile:
+        return WordNodes(self.words.gatherer(), self.words.count, has_mirrors=False)
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         voxels = 0
@@ -89,18 +121,42 @@ class DagReader:
 
     def geometry(self, depth: int, max_voxels: int) -> Iterator[Chunk]:
         """The chunks of the top ``depth`` levels, without payloads."""
-        words = RandomAccess(self.words, self._budget.file_window)
         with self._checking():
-            for chunk in expand(words.take, self.level_spans[:depth], max_voxels):
+            for chunk in expand(self.words.gatherer(), self.words.spans[:depth], max_voxels):
                 yield check_within(self.path, chunk, self.layout.grid.coarsened(depth))
+
+    def _open_payloads(self, path: Path, length: int) -> bool:
+        """Returns whether the tree had levels."""
+        if not path.exists():
+            if self._facts and self._facts.payload:
+                raise InputError(
+                    f"{path}: missing. Put it beside {self.path.name}, or delete "
+                    f"{sidecar.path_beside(self.path).name} to open the geometry alone."
+                )
+            return bool(self._facts and self._facts.levels)
+        data = svdag.DataHeader.read(path)
+        if data.words != length or self._stated_voxels not in (None, data.voxels):
+            raise InputError(f"{path}: belongs to another DAG. Delete it, or build again.")
+        if data.is_compact:
+            self.payloads = CompactPayloads(path, data)
+        else:
+            require_size(path, data.FORMAT.size + svdag.PAYLOAD.itemsize * data.voxels, path)
+            self.payloads = RecordFile(path, svdag.PAYLOAD, data.voxels, data.FORMAT.size)
+        self._stated_voxels = data.voxels
+        return data.levels
+
+    def _converted(self, nodes: NodeFile) -> Words:
+        depth, budget = self.layout.depth, self._budget
+        levels = unfolded(nodes, depth, budget)
+        return Words.written_by(partial(plain.write_words, levels, budget), depth, budget)
+
+    def _check_nodes(self, nodes: int) -> None:
+        if nodes != self.node_count:
+            raise walk.DamagedError(f"it has {nodes} nodes, not the {self.node_count} stated")
 
     def _check_voxels(self, voxels: int) -> None:
         if self._stated_voxels not in (None, voxels):
             raise walk.DamagedError(f"its companions state {self._stated_voxels} voxels, wrongly")
 
-    @contextmanager
-    def _checking(self) -> Iterator[None]:
-        try:
-            yield
-        except walk.DamagedError as error:
-            raise InputError(f"{self.path}: damaged: {error}. Build it again.") from None
+    def _checking(self) -> AbstractContextManager[None]:
+        return walk.reporting_damage(self.path)

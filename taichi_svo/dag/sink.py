@@ -1,5 +1,8 @@
-"""Stream chunks into .svdag files."""
+"""Stream chunks into .svdag and .ssvdag files, or copy another DAG's nodes into them."""
 
+from functools import cached_property
+
+from taichi_svo.core.arrays import spans
 from taichi_svo.core.budget import MEGABYTE
 from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.chunk import Chunk
@@ -7,6 +10,8 @@ from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.builder import KERNEL_MODULES, DagBuilder
 from taichi_svo.dag.files import DagFiles
+from taichi_svo.dag.levels import kernels as mirror_kernels
+from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats.writer import Destination, Writer
 
 _LEAST_MEMORY_FOR_TWIN = 128 * MEGABYTE
@@ -16,11 +21,7 @@ class DagWriter(Writer):
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self.takes_solid_spans = not self.layout.payload  # which is stored for every voxel
-        self._files = DagFiles(self.output, self.layout)
-        device, budget = destination.device(), destination.budget
-        is_tight = budget.total < _LEAST_MEMORY_FOR_TWIN
-        self._builder = DagBuilder(device, self.layout.depth, budget, alone=is_tight)
-        self._voxels = 0
+        self._files, self._destination, self._voxels = DagFiles(destination), destination, 0
 
     @staticmethod
     def least_size(layout: Layout, voxels: int) -> int:
@@ -33,9 +34,30 @@ class DagWriter(Writer):
     def add(self, chunk: Chunk) -> None:
         self._builder.add(chunk)
         self._voxels += chunk.voxel_count
-        if self._files.data is not None:
-            self._files.data.append(payload_rows(chunk.channels))
+        if self.layout.payload:
+            self._files.add_payloads(payload_rows(chunk.channels))
 
     def finish(self) -> None:
         counts = self._builder.write(self._files.write_words)
-        self._files.finish(counts.nodes, counts.words, self._voxels)
+        del self._builder
+        self._files.finish(counts, self._voxels)
+
+    def copy(self, source: DagReader) -> None:
+        """Instead of `add` and `finish`: a DAG's top levels, or all of it with its payloads."""
+        voxels = source.cells_by_level[: self.layout.depth + 1][-1]
+        if self.layout.payload and source.payloads:
+            for span in spans(voxels, self._destination.budget.chunk_voxels(payload=True)):
+                self._files.add_payloads(source.payloads.read(span.start, span.stop))
+        self._files.finish_from(source.plain_nodes(), voxels)
+
+    @cached_property
+    def _builder(self) -> DagBuilder:
+        device, budget = self._destination.device(), self._destination.budget
+        is_tight = budget.total < _LEAST_MEMORY_FOR_TWIN
+        return DagBuilder(device, self.layout.depth, budget, alone=is_tight)
+
+
+class SymmetricDagWriter(DagWriter):
+    @staticmethod
+    def kernel_modules(layout: Layout) -> list[str]:
+        return [*KERNEL_MODULES, mirror_kernels.__name__]

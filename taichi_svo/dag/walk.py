@@ -1,11 +1,13 @@
 """Walk the words of a DAG level by level: check them, and count what lies under each node."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.errors import InputError
 from taichi_svo.dag import format as svdag
 
 _BLOCK_WORDS = 1 << 18
@@ -16,6 +18,14 @@ ReadWords = Callable[[int, int], Array]
 
 class DamagedError(Exception):
     """The words are no DAG. Whoever knows the file's name reports it."""
+
+
+@contextmanager
+def reporting_damage(name: object) -> Iterator[None]:
+    try:
+        yield
+    except DamagedError as error:
+        raise InputError(f"{name}: damaged: {error}. Build it again.") from None
 
 
 @dataclass
@@ -110,9 +120,8 @@ def count_cells(read: ReadWords, spans: list[LevelSpan]) -> list[int]:
     return cells
 
 
-def sibling_ranks(read: ReadWords, spans: list[LevelSpan]) -> Array:
-    """At each pointer's index, the cells under the siblings of lower octant, as int64."""
-    before = np.zeros(spans[-1].stop, np.int64)
+def sibling_ranks(read: ReadWords, spans: list[LevelSpan], before: Array) -> Array:
+    """Fill zeros with, at each pointer's index, the cells under the siblings of lower octant."""
     sizes = [np.bitwise_count(words[heads]) for _, words, heads in _heads(read, spans[-1])]
     counts = np.concatenate(sizes).astype(np.int64)
     for span, below in zip(spans[-2::-1], spans[:0:-1], strict=True):

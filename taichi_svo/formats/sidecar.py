@@ -23,6 +23,7 @@ class Sidecar:
     payload: bool
     levels: bool
     shape: tuple[int, int, int] | None
+    crc32: int | None = None  # of the main file, for the formats in which any bits would be valid
 
     @classmethod
     def of(cls, layout: Layout, voxels: int, nodes: int) -> "Sidecar":
@@ -43,12 +44,19 @@ class Sidecar:
             "payload": self.payload,
             "levels": self.levels,
             **({"shape": self.shape} if self.shape else {}),
+            **({} if self.crc32 is None else {"crc32": self.crc32}),
         }
         return (json.dumps(fields, indent=1) + "\n").encode()
 
 
 def path_beside(tree: Path) -> Path:
     return companion(tree, tree.suffix.lower() + SUFFIX)
+
+
+def stated_checksum(tree: Path) -> object:
+    """For a tree whose sidecar, if there is one, has been `read` without an error."""
+    path = path_beside(tree)
+    return json.loads(read_text(path)).get("crc32") if path.exists() else None
 
 
 def read(tree: Path, depth: int, nodes: int) -> Sidecar | None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-OCTREE, SVDAG = ".octree", ".svdag"
+OCTREE, SVDAG, SSVDAG = ".octree", ".svdag", ".ssvdag"
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ def register(*formats: Format) -> None:
 
 
 _MESHES, _VOXELS = "taichi_svo.formats.meshes", "taichi_svo.formats.voxels"
+_DAG_READER = "taichi_svo.dag.reader:DagReader"
 register(
     Format(
         OCTREE,
@@ -53,12 +54,22 @@ register(
     ),
     Format(
         SVDAG,
-        read_voxels="taichi_svo.dag.reader:DagReader",
+        read_voxels=_DAG_READER,
         writer="taichi_svo.dag.sink:DagWriter",
         companions=(".svdagdata",),
         is_tree=True,
         is_dag=True,
     ),
+    Format(
+        SSVDAG,
+        read_voxels=_DAG_READER,
+        writer="taichi_svo.dag.sink:SymmetricDagWriter",
+        companions=(".ssvdagdata",),
+        is_tree=True,
+        is_dag=True,
+    ),
+    Format(".ussvdag", read_voxels=_DAG_READER, is_tree=True, is_dag=True),
+    Format(".esvdag", read_voxels=_DAG_READER, is_tree=True, is_dag=True),
     Format(".binvox", None, f"{_VOXELS}.binvox:Reader", f"{_VOXELS}.binvox:BinvoxWriter"),
     Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),
     Format(".npy", None, f"{_VOXELS}.npy:Reader", f"{_VOXELS}.npy:NpyWriter"),

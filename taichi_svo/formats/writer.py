@@ -17,6 +17,7 @@ class Destination:
     layout: Layout
     budget: Budget
     device: Callable[[], Device]  # starts the back end when it is first called
+    compact: bool = False  # whether a DAG's payloads may be approximate
 
 
 class Writer(Sink):

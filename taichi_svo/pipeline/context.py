@@ -1,17 +1,19 @@
 """Where a build goes, and what it may use on the way."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.channels import PAYLOAD
-from taichi_svo.core.errors import OutputError
+from taichi_svo.core.errors import OptionError, OutputError
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag.format import LEAST_WORDS_PER_NODE, MAX_WORDS, check_size
 from taichi_svo.formats.table import SVDAG, format_of, writer_for
+from taichi_svo.formats.writer import Destination
+from taichi_svo.runtime.device import Device
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.spooled_tree import SpooledTree
 
@@ -22,6 +24,16 @@ class BuildContext:
     budget: Budget
     arch: str
     progress: Progress
+    compact: bool = False
+
+    def __post_init__(self) -> None:
+        if self.compact and not any(format_of(output.path).is_dag for output in self.outputs):
+            raise OptionError("--compact applies to .svdag and .ssvdag. Name such an output.")
+
+    def destination(
+        self, output: Output, layout: Layout, device: Callable[[], Device]
+    ) -> Destination:
+        return Destination(output, layout, self.budget, device, self.compact)
 
     def protect(self, inputs: Sequence[Path]) -> None:
         for output in self.outputs:
@@ -50,7 +62,7 @@ class BuildContext:
             )
             if is_dag:
                 check_size(dag_words, output.path)
-                size += 4 * dag_words
+                size = size * (not self.compact) + 2 * dag_words
             disk = output.folder.stat().st_dev
             free = shutil.disk_usage(output.folder).free - claimed.get(disk, 0)
             if size > free:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.core.stream import Sink, VoxelSource
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import lazy_device
 from taichi_svo.pipeline.outputs import Sinks
+from taichi_svo.pipeline.sources import dag_behind
 from taichi_svo.voxelize.binning import BinnedMesh
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.voxelizer import Voxelizer
@@ -21,7 +23,9 @@ def voxelize(context: BuildContext, mesh: BinnedMesh, in_memory: Sink | None) ->
     settings, budget, progress = mesh.settings, context.budget, context.progress
     progress("start", 0.0)
     with lazy_device(context.arch, kernel_modules(context, settings)) as device:
-        sinks = Sinks(settings.layout, budget, device, context.outputs, in_memory)
+        sinks = Sinks(
+            (context.destination(o, settings.layout, device) for o in context.outputs), in_memory
+        )
         voxelizer = Voxelizer(device(), settings, budget, mesh.columns, sinks.take_solid_spans)
         progress("voxelize", 0.0)
         sinks.feed(voxelizer.chunks(mesh.cells, progress), progress)
@@ -37,8 +41,12 @@ def transcode(
     with lazy_device(context.arch, modules) as device:
         context.progress("start", 0.0)
         arch = device().arch if modules or context.arch != "auto" else "cpu"
-        sinks = Sinks(source.layout, context.budget, device, context.outputs, in_memory)
-        sinks.feed(_reported(source, context, voxels), context.progress)
+        sinks = Sinks(
+            (context.destination(o, source.layout, device) for o in context.outputs), in_memory
+        )
+        dag = dag_behind(source) if source.layout.depth >= BRICK_HEIGHT else None
+        if not (dag and sinks.copy(dag, context.progress)):
+            sinks.feed(_reported(source, context, voxels), context.progress)
     return arch
 
 

@@ -1,16 +1,17 @@
 """Choose the writers by extension, and feed them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from taichi_svo.core.arguments import PathLike, Progress, as_path
-from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.stream import Layout, Sink
+from taichi_svo.core.stream import Sink
 from taichi_svo.formats.table import OCTREE, SVDAG, check_output, writer_for
 from taichi_svo.formats.writer import Destination
-from taichi_svo.runtime.device import Device
-from taichi_svo.storage.publish import Output
+
+if TYPE_CHECKING:
+    from taichi_svo.dag.reader import DagReader
 
 
 def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False) -> list[Path]:
@@ -29,21 +30,21 @@ def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False)
 
 
 class Sinks:
-    """The sinks of one build. ``device`` is called only if one of them runs kernels."""
+    """The sinks of one build."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        budget: Budget,
-        device: Callable[[], Device],
-        outputs: Iterable[Output],
-        extra: Sink | None,
-    ) -> None:
-        self._sinks: list[Sink] = [
-            writer_for(output.path)(Destination(output, layout, budget, device))
-            for output in outputs
-        ]
+    def __init__(self, destinations: Iterable[Destination], extra: Sink | None) -> None:
+        self._sinks: list[Sink] = [writer_for(to.output.path)(to) for to in destinations]
         self._sinks += [extra] if extra else []
+
+    def copy(self, source: "DagReader", progress: Progress) -> bool:
+        """Give them a DAG node by node, if they are all DAGs themselves."""
+        from taichi_svo.dag.sink import DagWriter
+
+        writers = [sink for sink in self._sinks if isinstance(sink, DagWriter)]
+        for done, writer in enumerate(writers if writers == self._sinks else ()):
+            progress("copy", done / len(writers))
+            writer.copy(source)
+        return writers == self._sinks
 
     @property
     def take_solid_spans(self) -> bool:

@@ -56,6 +56,14 @@ def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
     return SortedVoxels(replace(source.layout, grid=fitted), moved, budget, source.files)
 
 
+def dag_behind(source: VoxelSource) -> DagReader | None:
+    """A DAG whose top levels are the source's voxels, with the same payloads if that has any."""
+    if isinstance(source, _RecoloredSource | _CoarseSource):
+        is_changed = source.layout.payload and not source.keeps_payload
+        return None if is_changed else dag_behind(source.original)
+    return source if isinstance(source, DagReader) else None
+
+
 def _depth_for(grid: Grid, size: int | None) -> int:
     """That of the level whose tree, or whose longest side, is ``size`` wide."""
     levels = [grid.coarsened(depth) for depth in range(grid.depth, 0, -1)]
@@ -74,8 +82,10 @@ def _depth_for(grid: Grid, size: int | None) -> int:
 class _CoarseSource:
     """A cell is set if a voxel in it is."""
 
+    keeps_payload = False
+
     def __init__(self, source: VoxelSource, depth: int, channels: tuple[Channel, ...]) -> None:
-        self._source, self.files = source, source.files
+        self.original, self.files = source, source.files
         shared = tuple(channel for channel in source.layout.channels if channel in channels)
         self.layout = replace(
             source.layout, grid=source.layout.grid.coarsened(depth), channels=shared
@@ -83,10 +93,10 @@ class _CoarseSource:
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         depth, channels = self.layout.depth, self.layout.channels
-        if isinstance(self._source, DagReader) and not channels:  # its top levels are enough
-            yield from self._source.geometry(depth, max_voxels)
+        if isinstance(self.original, DagReader) and not channels:  # its top levels are enough
+            yield from self.original.geometry(depth, max_voxels)
             return
-        fine, dropped = self._source.chunks(max_voxels), self._source.layout.depth - depth
+        fine, dropped = self.original.chunks(max_voxels), self.original.layout.depth - depth
         for chunk in coarsened_chunks(fine, depth, dropped, channels):
             yield from chunk.split(max_voxels)
 
@@ -95,11 +105,12 @@ class _RecoloredSource:
     """``source`` with the channels of ``layout``, and colours by the options' mode."""
 
     def __init__(self, source: VoxelSource, layout: Layout, options: TreeOptions) -> None:
-        self._source, self.layout, self.files = source, layout, source.files
+        self.original, self.layout, self.files = source, layout, source.files
         self._mode, self._plain = options.color_mode, options.plain_color
+        self.keeps_payload = source.layout.payload and self._mode == "model"
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        for chunk in self._source.chunks(max_voxels):
+        for chunk in self.original.chunks(max_voxels):
             channels = {
                 c: chunk.channels[c] if c in chunk.channels else c.filled(chunk.voxel_count)
                 for c in self.layout.channels

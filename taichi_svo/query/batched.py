@@ -59,7 +59,7 @@ class Queries:
             )
         colors = np.repeat(hit, 3).astype(np.float32).reshape(-1, 3)
         if self._layout.payload:
-            colors[hit] = self._index.colors_at(ranks[hit])
+            colors[hit] = self._index.payloads_at(ranks[hit])[:, :3]
         return Hits(hit, distances, voxels, normals, colors)
 
     def _cast(self, rays: GridRays, voxels: Array, normals: Array, ranks: Array) -> Array:

@@ -1,24 +1,29 @@
 """The form in which any tree is queried: the words of its DAG, and payloads by rank."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import COLOR, PAYLOAD, payload_rows
+from taichi_svo.core.channels import PAYLOAD, payload_rows
 from taichi_svo.core.stream import VoxelSource
 from taichi_svo.dag import builder, walk
+from taichi_svo.dag.compact import BLOCK_VOXELS
 from taichi_svo.dag.expand import expand
 from taichi_svo.dag.reader import DagReader
+from taichi_svo.dag.words import Words
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.kernels import traverse
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s, I64s
+from taichi_svo.storage.mapped import large_zeros
 from taichi_svo.storage.row_table import RowTable
-from taichi_svo.storage.spool import Spool, Stored
 
 KERNEL_MODULES = [*builder.KERNEL_MODULES, traverse.__name__]  # that make an index and walk it
 _BYTES_PER_WORD = 4
@@ -36,85 +41,104 @@ class Resident:
     before: I64s  # unused without a payload
 
 
+def packed_appearances(payloads: Array) -> Array:
+    """(n, 2) int32 for (n, 6) payloads: the colour and the normal, ten bits a component."""
+    scaled = np.nan_to_num(payloads).reshape(-1, 2, 3) * _SCALES + _SHIFTS
+    x, y, z = np.rint(np.clip(scaled, 0, 1023)).astype(np.int32).transpose(2, 0, 1)
+    packed: Array = x | (y << 10) | (z << 20)
+    return packed
+
+
 class TreeIndex:
+    """No word reaches a kernel before the pointers of its levels have been checked."""
+
     def __init__(self, source: VoxelSource, budget: Budget, device: Device) -> None:
         self._source, self._budget, self.layout = source, budget, source.layout
-        if isinstance(source, DagReader):
-            self._read: walk.ReadWords = source.words.read
-            self._spans, self._cells = source.level_spans, source.cells_by_level
-        else:
-            self._read, words = self._reduce(device)
-            self._spans = walk.level_spans(self._read, words, self.layout.depth)
-            self._cells = walk.count_cells(self._read, self._spans)
+        self.dag = source.words if isinstance(source, DagReader) else self._reduce(device)
+        self._cells: list[int] = []
 
     def size(self, depth: int, appearances: bool) -> int:
         """Bytes of the top levels on the device."""
-        words = self._spans[:depth][-1].stop
+        words = self.dag.spans[:depth][-1].stop
         if not self.layout.payload:
             return words * _BYTES_PER_WORD
-        colored = appearances * self._cells[: depth + 1][-1]
+        colored = self._cells_at(depth) if appearances else 0
         return words * (_BYTES_PER_WORD + _BYTES_PER_RANK) + colored * _BYTES_PER_APPEARANCE
 
     def words(self, depth: int) -> Array:
-        return self._read(0, self._spans[:depth][-1].stop).view(np.int32)
+        self._cells_at(depth)
+        return self.dag.read(0, self.dag.spans[:depth][-1].stop).view(np.int32)
 
-    def ranks(self, depth: int) -> Array:
+    def ranks(self, depth: int, mapped: bool = False) -> Array:
         if not self.layout.payload:
             return np.zeros(1, np.int64)
-        return walk.sibling_ranks(self._read, self._spans[:depth])
+        self._cells_at(depth)
+        count = self.dag.spans[:depth][-1].stop
+        before = large_zeros(count, np.int64, self._budget) if mapped else np.zeros(count, np.int64)
+        return walk.sibling_ranks(self.dag.read, self.dag.spans[:depth], before)
 
     def resident(self, device: Device, depth: int) -> Resident:
         return Resident(depth, device.upload(self.words(depth)), device.upload(self.ranks(depth)))
 
     def appearances(self, depth: int) -> Array:
-        """Two int32 for each cell of a level: its colour and its normal, ten bits a component."""
-        packed = np.zeros((max(1, self._cells[: depth + 1][-1] * self.layout.payload), 2), np.int32)
+        """`packed_appearances` for each cell of a level."""
+        packed = np.zeros((max(1, self._cells_at(depth) * self.layout.payload), 2), np.int32)
         if self.layout.payload:
             done = 0
             for chunk in at_depth(self._source, depth, PAYLOAD).chunks(self._chunk_voxels):
-                scaled = (
-                    np.nan_to_num(payload_rows(chunk.channels)).reshape(-1, 2, 3) * _SCALES
-                    + _SHIFTS
+                packed[done:][: chunk.voxel_count] = packed_appearances(
+                    payload_rows(chunk.channels)
                 )
-                x, y, z = np.rint(np.clip(scaled, 0, 1023)).astype(np.int32).transpose(2, 0, 1)
-                packed[done : done + len(x)] = x | (y << 10) | (z << 20)
-                done += len(x)
+                done += chunk.voxel_count
         return packed.reshape(-1)
 
     def outline(self, max_cells: int, max_depth: int) -> tuple[Array, int]:
         """(coordinates, depth) of the finest level that has at most this many cells."""
-        depth = sum(cells <= max_cells for cells in self._cells[1 : max_depth + 1])
-        chunks = expand(self.words(depth).take, self._spans[:depth], 64 * max_cells)
+        depth = 1
+        while depth < max_depth and self._cells_at(depth + 1) <= max_cells:
+            depth += 1
+        chunks = expand(self.words(depth).take, self.dag.spans[:depth], 64 * max_cells)
         keys = np.concatenate([np.empty(0, np.int64), *(chunk.voxel_keys() for chunk in chunks)])
         return morton.decode(keys), depth
 
-    def colors_at(self, ranks: Array) -> Array:
-        """(n, 3) exact colours. Only the chunks that hold them are read."""
-        colors = np.empty((len(ranks), 3), np.float32)
-        starts, pieces = self._color_pieces
-        owners = np.searchsorted(starts, ranks, side="right") - 1
-        order = np.argsort(owners.astype(np.min_scalar_type(len(pieces))), kind="stable")
-        for chosen in np.split(order, run_starts(owners[order]))[1:]:
-            piece = owners[chosen[0]]
-            colors[chosen] = pieces[piece].load()[ranks[chosen] - starts[piece]]
-        return colors
+    def payloads_at(self, ranks: Array) -> Array:
+        """(n, 6), exactly. Only the blocks that hold them are read."""
+        rows, payloads = np.empty((len(ranks), 6), np.float32), self._payloads
+        order = np.argsort(ranks)
+        for chosen in np.split(order, run_starts(ranks[order] // BLOCK_VOXELS))[1:]:
+            first, last = int(ranks[chosen[0]]), int(ranks[chosen[-1]])
+            rows[chosen] = payloads(first, last + 1).take(ranks[chosen] - first, axis=0)
+        return rows
+
+    def checking(self) -> AbstractContextManager[None]:
+        return walk.reporting_damage(next(iter(self._source.files), "The tree"))
 
     @cached_property
-    def _color_pieces(self) -> tuple[Array, list[Stored]]:
-        spool, chunks = Spool(self._budget), self._source.chunks(self._chunk_voxels)
-        pieces = [Stored.put(spool, chunk.channels[COLOR]) for chunk in chunks]
-        return np.cumsum([0, *map(len, pieces)]), pieces
+    def _payloads(self) -> Callable[[int, int], Array]:
+        if isinstance(self._source, DagReader) and self._source.payloads:
+            return self._source.payloads.read
+        table = RowTable(6, np.float32, self._budget, self._budget.spool)
+        for chunk in self._source.chunks(self._chunk_voxels):
+            table.append(payload_rows(chunk.channels))
+        return lambda start, stop: table.read(slice(start, stop))
+
+    def _cells_at(self, depth: int) -> int:
+        if len(self._cells) <= min(depth, len(self.dag.spans)):
+            is_whole_file = isinstance(self._source, DagReader) and depth == self.layout.depth
+            with self.checking():
+                self._cells = (
+                    cast(DagReader, self._source).cells_by_level
+                    if is_whole_file
+                    else self.dag.cells_by_level(depth)
+                )
+        return self._cells[: depth + 1][-1]
 
     @property
     def _chunk_voxels(self) -> int:
         return self._budget.chunk_voxels(payload=True)
 
-    def _reduce(self, device: Device) -> tuple[walk.ReadWords, int]:
-        """Build the DAG in scratch storage; return a reader and the number of words."""
-        budget = self._budget
-        dag = builder.DagBuilder(device, self.layout.depth, budget)
+    def _reduce(self, device: Device) -> Words:
+        dag = builder.DagBuilder(device, self.layout.depth, self._budget)
         for chunk in self._source.chunks(self._chunk_voxels):
             dag.add(chunk)
-        table = RowTable(1, np.uint32, budget, budget.spool)
-        dag.write(lambda _, words: table.append(words[:, None]))
-        return (lambda start, stop: table.read(slice(start, stop))[:, 0]), len(table)
+        return Words.written_by(dag.write, self.layout.depth, self._budget)

@@ -32,7 +32,7 @@ class ViewOptions:
     ] = None
     level: Annotated[
         int | None,
-        Option("Draw the grid of 2^L, or with a warning the finest that fits.", metavar="L"),
+        Option("Draw the grid of 2^L.", metavar="L"),
     ] = None
     offset: Annotated[
         float,

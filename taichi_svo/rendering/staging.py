@@ -1,4 +1,4 @@
-"""Put a model on the device, at the finest level that fits."""
+"""Put a model on the device, or as much of it as fits."""
 
 import math
 from collections.abc import Callable
@@ -14,24 +14,41 @@ from taichi_svo.core.stream import VoxelSource
 from taichi_svo.distance.transform import distances_of, field_bytes
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.index import TreeIndex
-from taichi_svo.rendering.camera import Outline
+from taichi_svo.rendering.camera import Outline, Shot
 from taichi_svo.rendering.field_scene import FieldScene
 from taichi_svo.rendering.tree_scene import TreeScene
 from taichi_svo.runtime.device import Device
 
 _OUTLINE_CELLS = 1 << 16
+_BLOCKY_PIXELS = 2
 
 
 @dataclass
 class Stage:
     scene: TreeScene | FieldScene
     outline: Outline
+    _has_warned: bool = False
+
+    @property
+    def depends_on_view(self) -> bool:
+        return isinstance(self.scene, TreeScene) and self.scene.depends_on_view
+
+    def focus(self, shot: Shot, size: tuple[int, int], hasty: bool = False) -> None:
+        """Call it for each new camera, before the scene is exposed."""
+        if isinstance(self.scene, TreeScene):
+            pixels = self.scene.focus(shot.view(0), size, hasty)
+            if pixels > _BLOCKY_PIXELS and not hasty and not self._has_warned:
+                self._has_warned = True
+                warn(
+                    f"Details under {pixels:.0f} pixels are drawn as blocks, to keep to the memory "
+                    "limit. A higher one shows more."
+                )
 
 
 def stage_tree(device: Device, index: TreeIndex, budget: Budget, depth: int) -> Stage:
-    depth = _finest_that_fits(device, budget, depth, lambda level: index.size(level, True))
     coords, outline_depth = index.outline(_OUTLINE_CELLS, depth)
-    return Stage(TreeScene(device, index, depth), _outline(coords, depth - outline_depth, 0))
+    outline = _outline(coords, depth - outline_depth, 0)
+    return Stage(TreeScene(device, index, depth, _room(device, budget)), outline)
 
 
 def stage_field(
@@ -61,10 +78,14 @@ def stage_field(
     return Stage(scene, _outline(*_coarse_cells(source, budget), growth))
 
 
+def _room(device: Device, budget: Budget) -> int:
+    return min(budget.total // 2, 4 * device.max_length(np.int32))
+
+
 def _finest_that_fits(
     device: Device, budget: Budget, depth: int, size: Callable[[int], int]
 ) -> int:
-    room = min(budget.total // 2, 4 * device.max_length(np.int32))
+    room = _room(device, budget)
     level = next((level for level in range(depth, 0, -1) if size(level) <= room), 1)
     if level < depth:
         warn(

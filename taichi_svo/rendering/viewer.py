@@ -14,6 +14,7 @@ from taichi_svo.rendering.staging import Stage
 from taichi_svo.runtime.language import ti
 
 _MAX_SAMPLES = 16
+_SAMPLES_AT_REST = 3  # after which a tree that is too large for memory loads its details
 _DEGREES_PER_WIDTH = 300
 _KEY_DEGREES = 10
 _ZOOM_STEP = 1.2
@@ -39,12 +40,17 @@ def show(stage: Stage, film: Film, camera: Camera, shadows: bool, title: str) ->
     except RuntimeError as error:
         raise _no_display(f"DISPLAY={os.environ.get('DISPLAY')} does not answer") from error
     controls = _Controls(window, _as_orbit(camera, stage, size))
-    shown = None
+    shown, is_hasty = None, False
     try:
         while controls.poll():
             if controls.camera != shown:
                 shown, film.samples = controls.camera, 0
                 shot = Shot(shown, stage.scene.grid, stage.outline, size)
+                stage.focus(shot, size, hasty=True)
+                is_hasty = stage.depends_on_view
+            elif is_hasty and film.samples >= _SAMPLES_AT_REST:
+                stage.focus(shot, size)
+                is_hasty, film.samples = False, 0
             if film.samples < _MAX_SAMPLES:
                 stage.scene.expose(film, shot.view(film.samples), shadows)
                 image = np.ascontiguousarray(film.pixels()[::-1].swapaxes(0, 1))

@@ -25,6 +25,7 @@ FAMILIES = {
     "solids": Family(voxels.check_solids, ("voxelize.kernels.solid",)),
     "octree": Family(trees.check_octree, ("octree.kernels",)),
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
+    "mirrors": Family(trees.check_mirrors, ("dag.levels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "rays": Family(trees.check_rays, ("query.kernels", "rendering.kernels")),
 }

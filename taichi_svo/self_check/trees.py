@@ -9,6 +9,10 @@ from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid
 from taichi_svo.dag import walk
 from taichi_svo.dag.builder import DagBuilder
 from taichi_svo.dag.expand import expand
+from taichi_svo.dag.levels.merge import merged
+from taichi_svo.dag.levels.node_files import WordNodes
+from taichi_svo.dag.levels.unfold import unfolded
+from taichi_svo.dag.words import Words
 from taichi_svo.distance.transform import distances_of
 from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.octree.assembler import Position
@@ -52,6 +56,18 @@ def check_dag(device: Device) -> str | None:
     if spans[-BRICK_HEIGHT].nodes != len(np.unique(masks)):
         return "equal nodes were not merged"
     return differing("bricks", found.view(np.uint8), masks.view(np.uint8))
+
+
+def check_mirrors(device: Device) -> str | None:
+    """In a tree that is symmetric along all axes, the root's children are one node."""
+    dense, budget = np.random.default_rng(0).random((16,) * 3) < 0.1, Budget()
+    (chunk,) = _source(np.pad(dense, (0, 16), "symmetric")).chunks(1 << 20)
+    builder = DagBuilder(device, chunk.cell.height, budget)
+    builder.add(chunk)
+    words = Words.written_by(builder.write, chunk.cell.height, budget)
+    nodes = WordNodes(words.gatherer(), words.count, has_mirrors=False)
+    levels = merged(unfolded(nodes, chunk.cell.height, budget), budget, device)
+    return differing("levels", np.array(list(map(len, levels))), np.array([1, 1, 8, 64]))
 
 
 def check_distances(device: Device) -> str | None:

@@ -91,9 +91,10 @@ class RandomAccess:
         return self._mapping().take(indices, axis=0)
 
     def _mapping(self) -> Array:
-        if self._mapped is None:
+        if (mapped := self._mapped) is None:  # another thread may drop it at any time
             records = self._records
             with reading(records.path):
                 file, shape = records.unnamed or records.path, (records.count,)
-                self._mapped = np.asarray(np.memmap(file, self._dtype, "r", records.offset, shape))
-        return self._mapped
+                mapped = np.asarray(np.memmap(file, self._dtype, "r", records.offset, shape))
+            self._mapped = mapped
+        return mapped

@@ -72,6 +72,10 @@ class RowTable:
             self._file.close()
 
     @property
+    def width(self) -> int:
+        return int(self._row.shape[0])
+
+    @property
     def in_memory(self) -> bool:
         return self._file is None
 
@@ -96,7 +100,7 @@ class RowTable:
             self._rows[self._count : stop] = rows
         else:
             self._write(np.ascontiguousarray(rows, self._row.base))
-        self._count = stop
+        self._count, self._access = stop, None
 
     def read(self, span: slice) -> Array:
         if self._file is None:
@@ -109,7 +113,7 @@ class RowTable:
 
     def mapped(self, function: Callable[[Array], Array]) -> "RowTable":
         """A table of the same kind, with each batch of rows passed through a function."""
-        table = RowTable(self._row.shape[0], self._row.base.type, self._budget, self._room)
+        table = RowTable(self.width, self._row.base.type, self._budget, self._room)
         table.expect(self._count)
         for rows in self.batches():
             table.append(function(rows))
@@ -119,9 +123,11 @@ class RowTable:
         """The rows at ``indices``, which the caller has checked for range."""
         if self._file is None:
             return self._rows.take(indices, axis=0)
-        if self._access is None:
-            self._access = RandomAccess.of_scratch(self._file, self._row, self._count, self._room)
-        return self._access.take(indices.reshape(-1)).reshape(*indices.shape, *self._row.shape)
+        access = self._access or RandomAccess.of_scratch(
+            self._file, self._row, self._count, self._room
+        )
+        self._access = access
+        return access.take(indices.reshape(-1)).reshape(*indices.shape, *self._row.shape)
 
     def per_corner(self, indices: Array, beside: PerCorner | None = None) -> PerCorner:
         """For (n, 3) indices. ``beside`` is what another table gave for the same ones, if any."""

@@ -128,3 +128,63 @@ def read_svdag(path):
     walk(0, 0, 0, 0, 0)
     assert len(nodes) == node_count
     return voxels, box, side
+
+
+def read_ssvdag(path):
+    """(voxels, number of leaves), read as the format's description says."""
+    data = path.read_bytes()
+    levels, _, count = struct.unpack_from("<3I", data, 28)
+    inner = struct.unpack_from(f"<{count}H", data, 40)
+    (leaf_bytes,) = struct.unpack_from("<I", data, 40 + 2 * count)
+    leaves = struct.unpack_from(f"<{leaf_bytes // 8}Q", data, 44 + 2 * count)
+    level_count, *starts = (
+        n for (n,) in struct.iter_unpack("<I", data[44 + 2 * count + leaf_bytes :])
+    )
+    assert level_count == len(starts) == levels - 2
+
+    def unmirrored(level, address):
+        """The voxels of a node, from its own corner."""
+        if level == levels - 2:
+            return [
+                v
+                for v in product(range(4), repeat=3)
+                if leaves[address] >> 16 * v[0] + 4 * v[1] + v[2] & 1
+            ]
+        place, half, found = starts[level] + address, 2 ** (levels - level - 1), []
+        codes = inner[place]
+        for child in range(7, -1, -1):
+            if code := codes >> 2 * child & 3:
+                first, place = inner[place + 1], place + min(code, 2)
+                target = first & 8191
+                target = target if code == 1 else (code - 2) << 29 | target << 16 | inner[place]
+                flips, corner = (
+                    [first >> bit & 1 for bit in (13, 14, 15)],
+                    [child >> bit & 1 for bit in (2, 1, 0)],
+                )
+                found += [
+                    tuple(
+                        c * half + (half - 1 - v if f else v)
+                        for v, f, c in zip(voxel, flips, corner, strict=True)
+                    )
+                    for voxel in unmirrored(level + 1, target)
+                ]
+        return found
+
+    return set(unmirrored(0, 0)), len(leaves)
+
+
+def mirror_classes(voxels, depth):
+    """How many subtrees of the bricks' level and above differ, when mirror images count as one."""
+
+    def image(node, mirror):
+        return (
+            tuple(image(node[o ^ mirror], mirror) for o in range(8))
+            if isinstance(node, tuple)
+            else node
+        )
+
+    level, count = {_nested(voxels, depth)}, 0
+    for _ in range(depth - 1):
+        count += len({frozenset(image(node, mirror) for mirror in range(8)) for node in level})
+        level = {child for node in level for child in node if child}
+    return count

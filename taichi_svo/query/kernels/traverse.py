@@ -24,6 +24,7 @@ from taichi_svo.runtime.language import (
 from taichi_svo.runtime.target import block_size
 
 MISS = -1.0  # as a distance
+ONE_RANK = 256  # in a mask of the last level: its voxels share one payload
 FARTHEST = 1e30
 _NEVER = 1e35
 _PARALLEL = 1e-20
@@ -60,7 +61,7 @@ def rank_of(words: I32s, before: I64s, depth: i32, voxel: IVec3) -> i64:
     mask = words[node]
     by_octant = (mask & 0xA5) | ((mask & 0x0A) << 3) | ((mask & 0x50) >> 3)  # x and z change places
     octant = (voxel[0] & 1) | ((voxel[1] & 1) << 1) | ((voxel[2] & 1) << 2)
-    return rank + ti.math.popcnt(by_octant & ((1 << octant) - 1))
+    return rank + ti.math.popcnt(by_octant & ((1 << octant) - 1)) * ti.i32(mask < ONE_RANK)
 
 
 @func

@@ -6,7 +6,7 @@ from taichi_svo.query.kernels.traverse import FARTHEST, MISS
 from taichi_svo.rendering.kernels import lighting
 from taichi_svo.rendering.kernels.lighting import EYE, SUN, View
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, Vec3, Vector, i32, ti
+from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, Vec3, Vector, f32, i32, ti
 
 SURFACE_WIDTH = 2  # what is noted of each pixel's hit
 _RANK, _FACE = range(SURFACE_WIDTH)
@@ -97,9 +97,11 @@ def light_tree(
     distances: F32s,
     surfaces: I32s,
     shadows: Flag,
+    cell_spread: f32,
     earlier_samples: i32,
     totals: F32s,
 ) -> None:
+    """``cell_spread`` is how wide an excerpt's solid cells may be, for each voxel of distance."""
     ti.loop_config(block_dim=128)
     for pixel in range(first_pixel, stop_pixel):
         place, distance = ti.Vector([pixel % width, pixel // width]), distances[pixel]
@@ -122,7 +124,7 @@ def light_tree(
                 normal = _smoothed(view, distances, size, place, direction * distance, face)
             elif normal.dot(direction) > 0.2:  # the back of a surface
                 normal = -normal
-            gap = _SHADOW_GAP + 1e-5 * distance
+            gap = _SHADOW_GAP * ti.max(1, cell_spread * distance) + 1e-5 * distance
             point = view[EYE, :] + direction * distance + gap * normal
             receives = normal.dot(view[SUN, :]) > 0
         lit = 1.0

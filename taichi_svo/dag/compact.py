@@ -1,0 +1,155 @@
+"""Payloads in blocks of variable bit rate: version 2 of a DAG's companion file.
+
+As in Dolonius, Sintorn, Kämpe and Assarsson, *Compressing Color Data for Voxelized Surface
+Geometry*, 2017, the values stay in Morton order and are cut into blocks that each spend the bits
+they need, within a bound on the error. Here a block is quantized, cut into runs and deflated.
+docs/formats.md has the layout.
+"""
+
+import zlib
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.errors import InputError
+from taichi_svo.core.mesh import unit_vectors
+from taichi_svo.dag import format as svdag
+from taichi_svo.storage.records import RecordFile
+
+BLOCK_VOXELS = 4096
+_COLOR_STEPS = 32  # half a step is 3.98 / 255
+_NORMAL_STEPS = 127  # from the middle of the octahedral map to its side; at most 1 degree off
+_NO_NORMAL = 255
+_QUANTIZED, _EXACT = b"\0", b"\1"
+_ENTRY = np.dtype([("end", "<u8"), ("crc", "<u4")])
+_PLANES = 7  # red, green, blue, two for the normal, and two for the run's length
+_CHECKSUM_BYTES = 4
+
+
+class CompactWriter:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._entries = file, bytearray()
+        self._waiting = np.empty((0, 6), np.float32)
+        file.seek(svdag.DataHeader.FORMAT.size)
+
+    def append(self, rows: Array) -> None:
+        rows = np.concatenate([self._waiting, rows])
+        whole = len(rows) - len(rows) % BLOCK_VOXELS
+        self._write(rows[:whole])
+        self._waiting = rows[whole:].copy()
+
+    def finish(self, header: bytes) -> None:
+        self._write(self._waiting)
+        checksum = zlib.crc32(self._entries, zlib.crc32(header))
+        self._file.write(self._entries + checksum.to_bytes(_CHECKSUM_BYTES, "little"))
+        self._file.seek(0)
+        self._file.write(header)
+
+    def _write(self, rows: Array) -> None:
+        for span in spans(len(rows), BLOCK_VOXELS):
+            self._file.write(block := _encoded(rows[span]))
+            self._entries += np.array((self._file.tell(), zlib.crc32(block)), _ENTRY).tobytes()
+
+
+class CompactPayloads:
+    """Reads like the `RecordFile` of a version 1 file."""
+
+    def __init__(self, path: Path, header: svdag.DataHeader) -> None:
+        self.path, self.count, blocks = path, header.voxels, -(-header.voxels // BLOCK_VOXELS)
+        start = path.stat().st_size - _CHECKSUM_BYTES - blocks * _ENTRY.itemsize
+        if start < header.FORMAT.size:
+            raise self._damaged("it is truncated")
+        tail = self._bytes(start, start + blocks * _ENTRY.itemsize + _CHECKSUM_BYTES)
+        entries, stated = tail[:-_CHECKSUM_BYTES], int.from_bytes(tail[-_CHECKSUM_BYTES:], "little")
+        self._entries = np.frombuffer(entries, _ENTRY)
+        self._edges = np.append(header.FORMAT.size, self._entries["end"].astype(np.int64))
+        is_whole = zlib.crc32(entries, zlib.crc32(self._bytes(0, header.FORMAT.size))) == stated
+        if not (is_whole and self._edges[-1] == start and (np.diff(self._edges) > 0).all()):
+            raise self._damaged("it is truncated, or its list of blocks is wrong")
+
+    def read(self, start: int, stop: int) -> Array:
+        first = start // BLOCK_VOXELS
+        blocks = map(self._block, range(first, -(-stop // BLOCK_VOXELS)))
+        rows = np.concatenate([np.empty((0, 6), np.float32), *blocks])
+        return rows[start - first * BLOCK_VOXELS : stop - first * BLOCK_VOXELS]
+
+    def verify(self) -> None:
+        for number in range(len(self._entries)):
+            self._checked_bytes(number)
+
+    def _block(self, number: int) -> Array:
+        voxels = min(BLOCK_VOXELS, self.count - number * BLOCK_VOXELS)
+        try:
+            return _decoded(self._checked_bytes(number), voxels)
+        except (ValueError, zlib.error):
+            raise self._damaged(f"block {number} cannot be unpacked") from None
+
+    def _checked_bytes(self, number: int) -> bytes:
+        data = self._bytes(int(self._edges[number]), int(self._edges[number + 1]))
+        if zlib.crc32(data) != self._entries["crc"][number]:
+            raise self._damaged(f"the checksum of block {number} is wrong")
+        return data
+
+    def _bytes(self, start: int, stop: int) -> bytes:
+        return RecordFile(self.path, np.uint8, stop).read(start, stop).tobytes()
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.path}: damaged: {cause}. Copy or build it again.")
+
+
+def _encoded(rows: Array) -> bytes:
+    columns = np.ascontiguousarray(rows.T)
+    firsts = _run_starts(columns)  # most voxels are just as the one before
+    colors, normals = np.split(columns.take(firsts, axis=1), 2)
+    with np.errstate(all="ignore"):
+        squares = (normals * normals).sum(axis=0)
+    is_plain = (np.abs(colors - 0.5) <= 0.5).all() and (
+        ~normals.any(axis=0) | (np.abs(squares - 1) < 1e-3)
+    ).all()
+    if not is_plain:  # other programs write colours beyond white, and normals of any length
+        return _EXACT + zlib.compress(rows.tobytes())
+    codes = np.vstack([np.rint(colors * _COLOR_STEPS), _folded(normals)]).astype(np.uint8)
+    runs = _run_starts(codes)
+    repeats = np.diff(firsts.take(runs), append=len(rows)) - 1
+    planes = np.vstack([codes.take(runs, axis=1), repeats & 255, repeats >> 8]).astype(np.uint8)
+    return _QUANTIZED + zlib.compress(planes.tobytes())
+
+
+def _decoded(block: bytes, voxels: int) -> Array:
+    data = zlib.decompressobj().decompress(block[1:], voxels * svdag.PAYLOAD.itemsize)
+    if block[:1] == _EXACT:
+        return np.frombuffer(data, np.float32).reshape(voxels, 6)
+    planes = np.frombuffer(data, np.uint8).reshape(_PLANES, -1)
+    lengths = 1 + planes[5] + (planes[6].astype(np.int64) << 8)
+    if block[:1] != _QUANTIZED or lengths.sum() != voxels:
+        raise ValueError
+    rows = np.hstack([planes[:3].T / _COLOR_STEPS, _unfolded(planes[3:5])], dtype=np.float32)
+    return rows.repeat(lengths, axis=0)
+
+
+def _run_starts(columns: Array) -> Array:
+    return np.flatnonzero(np.append(True, (columns[:, 1:] != columns[:, :-1]).any(axis=0)))
+
+
+def _flipped(square: Array) -> Array:
+    """The octahedral map lays the lower half of the sphere into the corners of a square."""
+    flipped: Array = np.copysign(1 - np.abs(square[::-1]), square)
+    return flipped
+
+
+def _folded(normals: Array) -> Array:
+    """(3, n) to (2, n) codes."""
+    lengths = np.abs(normals).sum(axis=0)
+    square = normals[:2] / np.where(lengths > 0, lengths, 1)
+    square = np.where(normals[2] < 0, _flipped(square), square)
+    return np.where(lengths > 0, np.rint((square + 1) * _NORMAL_STEPS), _NO_NORMAL)
+
+
+def _unfolded(codes: Array) -> Array:
+    """(2, n) codes to (n, 3)."""
+    square = codes / _NORMAL_STEPS - 1
+    z = 1 - np.abs(square).sum(axis=0)
+    normals = np.vstack([np.where(z < 0, _flipped(square), square), z]) * (codes[0] != _NO_NORMAL)
+    return unit_vectors(normals.T)

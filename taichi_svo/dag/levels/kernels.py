@@ -1,0 +1,89 @@
+"""Find the *canonical* form of each node: the least of its eight mirror images.
+
+After Villanueva, Marton and Gobbetti, *SSVDAGs: Symmetry-aware Sparse Voxel DAGs*, 2016.
+
+A symmetric node looks the same under several mirrors. A parent must always name the least of those,
+or equal parents would differ. So each node has a *symmetry word* with three bits for each mirror,
+which give that least one. For a node that is symmetric in x alone, they are 0 0 2 2 4 4 6 6.
+"""
+
+from taichi_svo.runtime.decorators import func, kernel, while_translating
+from taichi_svo.runtime.language import I32s, U64s, i32, ti, u64
+from taichi_svo.runtime.target import block_size
+
+
+@while_translating
+def _lower_voxels(bit: int) -> int:
+    """Those of a brick that lack this bit in their Morton keys."""
+    return sum(1 << voxel for voxel in range(64) if not voxel & (1 << bit))
+
+
+@func
+def _mirrored(brick: u64, mirror: i32) -> u64:
+    """Mirroring inverts both bits of a coordinate."""
+    image = brick
+    for bit in ti.static(range(6)):
+        if (mirror >> (bit % 3)) & 1:
+            lower, distance = ti.u64(_lower_voxels(bit)), ti.u64(1 << bit)
+            image = ((image & lower) << distance) | ((image >> distance) & lower)
+    return image
+
+
+@func
+def _symmetry_word(unchanging: i32) -> i32:
+    """``unchanging`` has a bit for each mirror that leaves the node as it is."""
+    word = 0
+    for mirror in range(8):
+        least = mirror
+        for other in range(1, 8 * ti.i32(unchanging > 1)):
+            if (unchanging >> other) & 1:
+                least = ti.min(least, mirror ^ other)
+        word |= least << (3 * mirror)
+    return word
+
+
+@kernel
+def canonical_bricks(bricks: U64s, count: i32, least: U64s, findings: I32s) -> None:
+    """``findings`` gets the mirror that gives each one's canonical form, and its symmetry word."""
+    ti.loop_config(block_dim=block_size(512))
+    for i in range(count):
+        best, chosen, unchanging = bricks[i], 0, 1
+        for mirror in range(1, 8):
+            image = _mirrored(bricks[i], mirror)
+            unchanging |= ti.i32(image == bricks[i]) << mirror
+            if image < best:
+                best, chosen = image, mirror
+        least[i], findings[2 * i], findings[2 * i + 1] = best, chosen, _symmetry_word(unchanging)
+
+
+@func
+def _child_in_image(children: I32s, node: i32, octant: i32, mirror: i32) -> i32:
+    start = 2 * (8 * node + (octant ^ mirror))
+    reference, symmetries = children[start], children[start + 1]
+    return (reference & -8) | ((symmetries >> (3 * ((reference & 7) ^ mirror))) & 7)
+
+
+@func
+def _difference(children: I32s, node: i32, mirror: i32, other: i32) -> i32:
+    """-1, 0 or 1, as one image's row comes before the other's, equals it or comes after it."""
+    sign, octant = 0, 0
+    while (sign == 0) & (octant < 8):
+        ours = _child_in_image(children, node, octant, mirror)
+        theirs = _child_in_image(children, node, octant, other)
+        sign, octant = ti.i32(ours > theirs) - ti.i32(ours < theirs), octant + 1
+    return sign
+
+
+@kernel
+def canonical_nodes(children: I32s, count: i32, least: I32s, findings: I32s) -> None:
+    """``children`` has a reference and a symmetry word for each octant; zeros for none."""
+    ti.loop_config(block_dim=block_size(512))
+    for i in range(count):
+        chosen, unchanging = 0, 1
+        for mirror in range(1, 8):
+            unchanging |= ti.i32(_difference(children, i, mirror, 0) == 0) << mirror
+            if _difference(children, i, mirror, chosen) < 0:
+                chosen = mirror
+        for octant in range(8):
+            least[8 * i + octant] = _child_in_image(children, i, octant, chosen)
+        findings[2 * i], findings[2 * i + 1] = chosen, _symmetry_word(unchanging)

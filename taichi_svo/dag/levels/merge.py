@@ -1,0 +1,65 @@
+"""Merge the equal nodes of each level, from the bricks up; if asked, mirror images too."""
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.dag.levels.kernels import canonical_bricks, canonical_nodes
+from taichi_svo.dag.levels.tables import (
+    Levels,
+    looked_up,
+    new_table,
+    numbered,
+    references,
+    table_of,
+)
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.storage.row_table import RowTable
+
+
+def merged(levels: Levels, budget: Budget, mirroring: Device | None = None) -> Levels:
+    """Uses up ``levels``, which have no mirrors. Nodes keep the order of their first appearance."""
+    result: Levels = []
+    below: RowTable | None = (
+        None  # for each row of the level below: its reference and symmetry word
+    )
+    scratch = Scratch(mirroring) if mirroring else None
+    while levels:
+        level = levels.pop()
+        forms, findings = new_table(level.width, budget), new_table(2, budget)
+        for rows in level.batches():
+            nodes = rows if below is None else looked_up(below, rows)
+            if scratch and levels:  # the root must stay as it is
+                least, found = _canonical(scratch, nodes)
+            else:
+                least, found = nodes if below is None else nodes[..., 0], np.zeros((len(rows), 2))
+            forms.append(least)
+            findings.append(found)
+        distinct, indices = numbered(forms, budget)
+        pairs = zip(indices.batches(), findings.batches(), strict=True)
+        below = table_of(
+            (np.column_stack([references(i[:, 0], f[:, 0]), f[:, 1]]) for i, f in pairs), 2, budget
+        )
+        result.insert(0, distinct)
+    return result
+
+
+def _canonical(scratch: Scratch, nodes: Array) -> tuple[Array, Array]:
+    """For (n, 2) bricks, or the (n, 8, 2) children of other nodes."""
+    device, count = scratch.device, len(nodes)
+    findings = scratch.ints("findings", 2 * count)
+    least: Array
+    device.guard.check()
+    if nodes.ndim == 2:
+        bricks = scratch.get("least bricks", count, np.uint64)
+        given = scratch.upload("bricks", nodes.view(np.uint64))
+        device.launch(canonical_bricks, given, count, bricks, findings)
+        least = device.download(bricks, count, np.uint64)
+    else:
+        rows = scratch.ints("least rows", 8 * count)
+        children = scratch.upload("children", nodes.view(np.int32))
+        device.launch(canonical_nodes, children, count, rows, findings)
+        least = device.download(rows, 8 * count, np.int32)
+    found = device.download(findings, 2 * count, np.int32)
+    return least.view(np.uint32).reshape(count, -1), found.view(np.uint32).reshape(count, 2)

@@ -1,0 +1,152 @@
+"""Random access to the nodes of each kind of DAG file. All pointers are checked.
+
+Children come as in `tables`, but in int64, and with the file's own addresses in place of indices.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array
+from taichi_svo.dag import format as svdag
+from taichi_svo.dag import ssvdag, walk
+from taichi_svo.dag.levels.tables import references
+from taichi_svo.dag.walk import DamagedError
+from taichi_svo.storage.records import RandomAccess
+
+_OCTANTS = np.arange(8)
+# By mirror and Morton mask: that mask mirrored.
+_MIRRORED_MASKS = np.packbits(
+    np.arange(256)[None, :, None] >> (_OCTANTS ^ _OCTANTS[:, None])[:, None] & 1, 2, "little"
+)[..., 0]
+
+
+class NodeFile(Protocol):
+    """The root has the address 0."""
+
+    @property
+    def is_empty(self) -> bool: ...
+
+    def children(self, level: int, addresses: Array) -> Array:
+        """(n, 8)."""
+
+    def bricks(self, level: int, addresses: Array) -> Array:
+        """uint64 masks of the top two levels of these nodes."""
+
+
+def mirrored_children(children: Array, mirrors: Array) -> Array:
+    if not mirrors.any():
+        return children
+    moved = np.take_along_axis(children, _OCTANTS ^ mirrors[:, None], axis=1)
+    return np.where(moved, moved ^ mirrors[:, None], 0)
+
+
+def mirrored_bricks(bricks: Array, mirrors: Array) -> Array:
+    if not mirrors.any():
+        return bricks
+    octants = np.take_along_axis(
+        bricks.view(np.uint8).reshape(-1, 8), _OCTANTS ^ mirrors[:, None], 1
+    )
+    return np.ascontiguousarray(_MIRRORED_MASKS[mirrors[:, None], octants]).view(np.uint64)[:, 0]
+
+
+def _checked(addresses: Array, count: int) -> Array:
+    if addresses.max(initial=0) >= count:
+        raise DamagedError("a pointer is out of range")
+    return addresses
+
+
+class WordNodes:
+    """An .svdag, with pointers to any level, or with ``has_mirrors`` a .ussvdag."""
+
+    def __init__(self, take: Callable[[Array], Array], count: int, has_mirrors: bool) -> None:
+        self._take, self._count, self._has_mirrors = take, count, has_mirrors
+
+    @property
+    def is_empty(self) -> bool:
+        return self._count == 1 and not self._take(np.zeros(1, np.int64))[0]
+
+    def children(self, level: int, addresses: Array) -> Array:
+        heads = self.heads(addresses)
+        nodes, octants = np.divmod(walk.child_places(heads & 255), 8)
+        slots = svdag.POINTER_SLOTS[heads[nodes] & 255, octants]
+        pointers = self._take(_checked(addresses[nodes] + slots, self._count)).astype(np.int64)
+        mirrors = 0
+        if self._has_mirrors:
+            flags = heads[nodes] >> svdag.BIT_OF_OCTANT[octants]
+            mirrors = ((flags >> 8) & 1) | ((flags >> 15) & 2) | ((flags >> 22) & 4)
+        children = np.zeros((len(addresses), 8), np.int64)
+        children[nodes, octants] = references(pointers, mirrors)
+        return children
+
+    def bricks(self, level: int, addresses: Array) -> Array:
+        children = self.children(level, addresses).reshape(-1)
+        places, octants = np.flatnonzero(children), np.zeros(len(children), np.uint8)
+        masks = svdag.SWAP_AXES.take(self.heads((children[places] >> 3) - 1) & 255)
+        octants[places] = _MIRRORED_MASKS[children[places] & 7, masks]
+        return octants.view(np.uint64)
+
+    def heads(self, addresses: Array) -> Array:
+        heads = self._take(_checked(addresses, self._count))
+        if not (heads & 255).all() or (heads.max(initial=0) > 255 and not self._has_mirrors):
+            raise DamagedError("a pointer leads to no node")
+        return heads
+
+
+class CountedWordNodes(WordNodes):
+    """Where a pointer may lead to any node, a wrong one shows only in the nodes that are left."""
+
+    def __init__(self, take: Callable[[Array], Array], count: int, has_mirrors: bool) -> None:
+        super().__init__(take, count, has_mirrors)
+        self._reached = np.zeros(count // 8 + 1, np.uint8)  # a bit for each word
+
+    @property
+    def nodes_reached(self) -> int:
+        return int(np.bitwise_count(self._reached).sum(dtype=np.int64))
+
+    def heads(self, addresses: Array) -> Array:
+        heads = super().heads(addresses)
+        np.bitwise_or.at(self._reached, addresses >> 3, (1 << (addresses & 7)).astype(np.uint8))
+        return heads
+
+
+class ShortNodes:
+    """An .ssvdag or .esvdag."""
+
+    def __init__(self, arrays: ssvdag.Arrays, window_bytes: int) -> None:
+        self._inner = RandomAccess(arrays.inner, window_bytes).take
+        self._leaves, self._leaf_count = (
+            RandomAccess(arrays.leaves, window_bytes),
+            arrays.leaves.count,
+        )
+        self._starts = [*arrays.level_starts, arrays.inner.count]
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._inner(np.zeros(1, np.int64))[0]
+
+    def children(self, level: int, addresses: Array) -> Array:
+        stop = self._starts[level + 1]
+        places = _checked(addresses + self._starts[level], stop)
+        codes = (self._inner(places)[:, None] >> ssvdag.CODE_SHIFTS) & 3
+        if not codes.any(axis=1).all():
+            raise DamagedError("a pointer leads to no node")
+        sizes = np.minimum(codes, 2)
+        nodes, slots = np.nonzero(codes)
+        last = _checked((places[:, None] + np.cumsum(sizes, axis=1))[nodes, slots], stop)
+        codes = codes[nodes, slots]
+        first = self._inner(last - (codes > 1)).astype(np.int64)
+        address = first & (ssvdag.SHORT_REACH - 1)
+        long_address = ((codes & 1) << 29) | (address << 16) | self._inner(last)
+        children = np.zeros((len(addresses), 8), np.int64)
+        children[nodes, ssvdag.SLOT_OCTANTS[slots]] = references(
+            np.where(codes > 1, long_address, address), first >> ssvdag.SHORT_BITS
+        )
+        return children
+
+    def bricks(self, level: int, addresses: Array) -> Array:
+        leaves = self._leaves.take(_checked(addresses, self._leaf_count))
+        if not leaves.all():
+            raise DamagedError("a leaf has no voxels")
+        return ssvdag.bricks_of(leaves)

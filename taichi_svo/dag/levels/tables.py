@@ -1,0 +1,85 @@
+"""A DAG as tables, and how their distinct rows are numbered out of core.
+
+A brick's row is the two halves of its mask. Any other has a *reference* for each child, by Morton
+octant: 0 for none, or else ``8 * (1 + index in the next level) + mirror``. The bits of a mirror
+stand for x, y and z, as those of an octant do, so mirroring moves the octant c to ``c ^ mirror``.
+"""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.dag.format import check_size
+from taichi_svo.dag.repeats import find_repeats, hashes_of
+from taichi_svo.storage.bins import Bins
+from taichi_svo.storage.groups import Groups
+from taichi_svo.storage.row_table import RowTable
+from taichi_svo.storage.spool import Spool
+
+Levels: TypeAlias = list[RowTable]  # none for an empty tree
+
+_LEAST_WINDOW = 1 << 16
+
+
+def new_table(width: int, budget: Budget) -> RowTable:
+    return RowTable(width, np.uint32, budget, budget.spool)
+
+
+def table_of(batches: Iterable[Array], width: int, budget: Budget) -> RowTable:
+    table = new_table(width, budget)
+    for rows in batches:
+        table.append(rows.reshape(-1, width))
+    return table
+
+
+def references(indices: Array, mirrors: Array | int = 0) -> Array:
+    found: Array = ((indices + 1) << 3) | mirrors
+    return found
+
+
+def looked_up(table: RowTable, rows: Array) -> Array:
+    """(n, 8, width): the table's row for each child, and zeros where there is none."""
+    places = np.flatnonzero(rows)
+    found = np.zeros((rows.size, table.width), np.uint32)
+    found[places] = table.take((rows.reshape(-1).take(places) >> 3) - 1)
+    return found.reshape(len(rows), 8, table.width)
+
+
+def numbered(rows: RowTable, budget: Budget) -> tuple[RowTable, RowTable]:
+    """The distinct rows in the order of their first appearance, and each row's index among them."""
+    window = max(_LEAST_WINDOW, budget.batch_nodes)
+    repeats = _repeats(rows, window, budget)
+    distinct, indices = new_table(rows.width, budget), new_table(1, budget)
+    for number, span in enumerate(spans(len(rows), window)):
+        pairs = np.vstack([np.empty((0, 2), np.uint32), *repeats[number].segments()])
+        later, first = pairs.T.astype(np.intp) - span.start
+        is_new = np.ones(span.stop - span.start, bool)
+        is_new[later] = False
+        found = (len(distinct) - 1 + np.cumsum(is_new)).astype(np.uint32)
+        found[later[first >= 0]] = found.take(first[first >= 0])
+        if (first < 0).any():
+            found[later[first < 0]] = indices.take(first[first < 0] + span.start)[:, 0]
+        indices.append(found[:, None])
+        distinct.append(rows.read(span).compress(is_new, axis=0))
+    check_size(8 * len(distinct))
+    return distinct, indices
+
+
+def _repeats(rows: RowTable, window: int, budget: Budget) -> Bins:
+    """By window: the place of each row that equals an earlier one, and that of the first such."""
+    groups = Groups(len(rows), 1 + rows.width // 2, budget)
+    for span in spans(len(rows), _LEAST_WINDOW):
+        content = rows.read(span).view(np.uint64)
+        places = np.arange(span.start, span.stop, dtype=np.uint64)
+        keys = (places << 32) | (hashes_of(content) >> 32)  # groups go by the low half
+        groups.add(np.column_stack([keys, content]).view(np.int64))
+    repeats = Bins(Spool(budget), len(rows) // window + 1, 2, np.uint32)
+    for group in groups:
+        tagged = group.view(np.uint64)
+        places = (tagged[:, 0] >> 32).astype(np.uint32)
+        later, first = (places.take(chosen) for chosen in find_repeats(tagged[:, 1:]))
+        repeats.add(later // window, np.column_stack([later, first]))
+    return repeats
