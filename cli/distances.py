@@ -17,7 +17,14 @@ from .results import print_result
 def distance(
     *,
     source: Input,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FIELD.npz")],
+    output: Annotated[
+        list[Path],
+        typer.Option(
+            "--output",
+            "-o",
+            help="An .npz. With --band it is repeatable, and also .vdb .glb .obj .ply .stl.",
+        ),
+    ],
     grid_size: Annotated[
         int | None,
         typer.Option("--grid-size", "-s", help="Default: 256 for a mesh, else the input's own."),
@@ -27,19 +34,24 @@ def distance(
     verbose: Verbose = False,
     quiet: Quiet = False,
 ) -> None:
-    """Store the exact distance to the surface at each voxel, negative inside solids."""
+    """Store the exact distance to the surface, everywhere or in a band. It is negative inside."""
     with reporting(verbose, quiet) as console:
         field = taichi_svo.distance_field(
             source, grid_size, output, progress=console.progress, **keywords()
         )
-        low, high = float(field.distances.min()), float(field.distances.max())
+        if isinstance(field, taichi_svo.SparseDistanceField):
+            (low, high), more = field.extremes, {"voxels": field.voxel_count, "shape": field.shape}
+        else:
+            low, high, more = float(field.distances.min()), float(field.distances.max()), {}
         facts = {
             "grid_size": field.grid_size,
+            **more,
             "min_distance": low,
             "max_distance": high,
             "seconds": console.seconds,
             "stages": console.finish(),
-            "outputs": [str(output)],
+            "outputs": list(map(str, output)),
         }
-        summary = f"{output}: distances from {low:.4g} to {high:.4g} in a grid of {field.grid_size}"
+        names, size = ", ".join(map(str, output)), max(getattr(field, "shape", [field.grid_size]))
+        summary = f"{names}: distances from {low:.4g} to {high:.4g} in a grid of {size}"
         print_result(facts, summary, as_json, quiet)

@@ -63,11 +63,9 @@ def _enum_of(choices: Collection[str]) -> Any:
 
 class _Flag:
     def __init__(self, parameter: Parameter) -> None:
-        self.name, self._default, self._option = (
-            parameter.name,
-            parameter.default,
-            _option(parameter),
-        )
+        self.name = parameter.name
+        self._default = parameter.default
+        self._option = _option(parameter)
         self._spelling = "--" + self.name.replace("_", "-")
         self._numbers = (self._option.metavar or "").count(",") + 1
         python_type = get_args(parameter.annotation)[0]

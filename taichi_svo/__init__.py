@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from taichi_svo.api.info import info
     from taichi_svo.api.preload import preload
     from taichi_svo.api.render import Picture, render, view
+    from taichi_svo.api.sparse_distance import SparseDistanceField
     from taichi_svo.api.tree import Tree
     from taichi_svo.core.errors import (
         BackendError,
@@ -30,13 +31,18 @@ if TYPE_CHECKING:
     )
     from taichi_svo.formats.table import file_extensions
     from taichi_svo.query.hits import Hits
-    from taichi_svo.query.kernels.embedded import DeviceDistanceField, DeviceTree
+    from taichi_svo.query.kernels.embedded import (
+        DeviceDistanceField,
+        DeviceSparseDistanceField,
+        DeviceTree,
+    )
     from taichi_svo.rendering.camera import Camera
 
 __all__ = [
     "BackendError",
     "Camera",
     "DeviceDistanceField",
+    "DeviceSparseDistanceField",
     "DeviceTree",
     "DistanceField",
     "FieldVoxelizer",
@@ -45,6 +51,7 @@ __all__ = [
     "OptionError",
     "OutputError",
     "Picture",
+    "SparseDistanceField",
     "SvoError",
     "SvoWarning",
     "Tree",
@@ -74,10 +81,11 @@ _MODULES = {
     "api.info": "info",
     "api.preload": "preload",
     "api.render": "Picture render view",
+    "api.sparse_distance": "SparseDistanceField",
     "api.tree": "Tree",
     "core.errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",
     "formats.table": "file_extensions",
-    "query.kernels.embedded": "DeviceDistanceField DeviceTree",
+    "query.kernels.embedded": "DeviceDistanceField DeviceSparseDistanceField DeviceTree",
     "query.hits": "Hits",
     "rendering.camera": "Camera",
 }

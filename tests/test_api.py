@@ -137,6 +137,12 @@ def test_builds_from_several_threads():
             lambda arch: taichi_svo.distance_field(blob(1), 8, arch=arch),
         ),
         (
+            "bands",
+            "measure_triangles",
+            "count",
+            lambda arch: taichi_svo.distance_field(blob(1), 8, band=1, arch=arch),
+        ),
+        (
             "rays",
             "cast_rays",
             "depth",

@@ -56,8 +56,8 @@ def test_a_driver_that_loses_atomics():
 def test_each_family_with_atomics_notices_their_loss():
     program = """
 from taichi_svo.runtime.start import start
-from taichi_svo.self_check.run import FAMILIES
-print(*(name for name in ("surface", "shading", "DAG") if FAMILIES[name].check(start("cuda"))))
+from taichi_svo.self_check.run import fault_of
+print(*(name for name in ("surface", "shading", "DAG") if fault_of(start("cuda"), name)))
 """
     result = run_python(program, env=cuda_stand_in.environment(STAND_IN_RACES="1"))
     assert result.stdout.split() == ["surface", "shading", "DAG"]
@@ -153,18 +153,20 @@ taichi_svo.build(CASES / "alpha_mask.gltf", 8, cutouts=True)
 tree.contains([0, 0, 0]), tree.raycast([0, 0, 5], [0, 0, -1])
 for method in ("tree", "frustum"):
     taichi_svo.render(tree, size=(8, 8), method=method)
+tree.save("t.ssvdag")
+taichi_svo.render(taichi_svo.distance_field(ball, 8, band=1, solid=True), size=(8, 8))
 """
 
 
 @pytest.fixture
 def modules(tmp_path_factory):
-    return _modules(tmp_path_factory)
+    return _modules(tmp_path_factory.getbasetemp() / "ptx")
 
 
 @cache
-def _modules(tmp_path_factory):
+def _modules(folder):
     """The PTX of the kernels of all commands."""
-    folder = tmp_path_factory.mktemp("ptx")
+    folder.mkdir()
     (folder / "program.py").write_text(EVERY_KERNEL)
     variables = {"STAND_IN_PTX": str(folder), "PYTHONPATH": str(Path(__file__).parent)}
     run(sys.executable, "program.py", cwd=folder, env=cuda_stand_in.environment(**variables))

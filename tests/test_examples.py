@@ -32,3 +32,8 @@ def test_the_deforming_mesh_changes_every_frame():
 def test_the_solid_holds_the_meshs_volume():
     voxels, mesh = _numbers_from("trimesh_to_numpy.py", r"(?:volume|mesh of) ([\d.]+)")
     assert mesh < voxels < 1.3 * mesh
+
+
+def test_particles_slide_and_never_get_inside():
+    slid, inside = _numbers_from("sliding_particles.py", r"(\d+) (?:particles|times)")
+    assert slid > 3000 and inside == 0

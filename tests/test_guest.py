@@ -18,6 +18,7 @@ from support.samples import sample
 from taichi_svo_cli.console import Console
 
 import taichi_svo
+from taichi_svo.runtime.saved.library import Library
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, or Linux's counters")
 
@@ -129,6 +130,12 @@ def test_first_runs_compile_once_and_clear_old_sets(backend, monkeypatch):
         results = list(threads.map(lambda command: run(*command), commands))
     assert sum("Compiling" in result.stderr for result in results) == 1
     assert (old.exists(), recent.exists()) == (False, True)
+
+
+@pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+def test_a_module_that_is_named_twice_is_saved(backend, monkeypatch):
+    monkeypatch.setenv("TAICHI_SVO_CACHE", "cache")
+    assert Library().open(["taichi_svo.voxelize.kernels.survey"] * 2)
 
 
 @pytest.mark.timeout(60)

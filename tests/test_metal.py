@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support.commands import run_python
 
-PROGRAM = """
-import pkgutil
+PROGRAM = r"""
+import pkgutil, re
 from importlib import import_module
 import taichi as ti
 import taichi_svo
@@ -41,7 +41,7 @@ ours.update(vars(fields.field_kernels(True, "i32")).values())
 for module in pkgutil.walk_packages(taichi_svo.__path__, "taichi_svo."):
     # Those that read files always run on the CPU, and activation is for CUDA.
     is_portable = ".formats." not in module.name and not module.name.endswith(".activation")
-    if "kernels" in module.name.split(".") and is_portable:
+    if re.search(r"kernels(\.|$)", module.name) and is_portable:
         ours.update(kernels_in(import_module(module.name)))
 found = {embedded, *(kernel.for_taichi for kernel in ours)}
 words, flat, cube = ti.ndarray(ti.i32, 4), ti.field(ti.i32, 4), ti.field(ti.i32, (4, 4, 4))

@@ -56,10 +56,8 @@ def test_long_pointers_and_the_same_bytes_within_any_limit(backend, small_chunks
 
 @pytest.mark.parametrize("name", SYMVOX_FILES)
 def test_symvox_files(name):
-    path, expected = (
-        sample(f"symvox/bunny_{name}"),
-        oracle.read_svdag(sample("symvox/bunny_6.svdag"))[0],
-    )
+    path = sample(f"symvox/bunny_{name}")
+    expected = oracle.read_svdag(sample("symvox/bunny_6.svdag"))[0]
     tree = taichi_svo.load(path)
     assert voxel_set(tree) == expected and tree.contains(list(expected)).all()
     assert taichi_svo.info(path, verify=True)["voxels"] == 14_027

@@ -22,10 +22,9 @@ from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.pipeline import forecast, inputs, local
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import device_for, gave_way
+from taichi_svo.pipeline.devices import device_for, with_fallback
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import as_asked, cropped
-from taichi_svo.runtime.device import DeviceError
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -61,12 +60,7 @@ def build(source: Any, options: BuildOptions) -> Tree:
     >>> taichi_svo.build(trimesh.creation.box(), grid_size=16).voxel_count == 16**3 - 14**3
     True
     """
-    try:
-        return _build(source, options)
-    except DeviceError as error:
-        if options.arch != "auto" or not gave_way(error):
-            raise
-    return _build(source, options)
+    return with_fallback(options.arch, lambda: _build(source, options))
 
 
 def _build(source: Any, options: BuildOptions) -> Tree:

@@ -1,11 +1,14 @@
 """Distance fields."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+
+import numpy as np
 
 from taichi_svo.api.build import build
+from taichi_svo.api.sparse_distance import SparseDistanceField, measure_band
 from taichi_svo.api.tree import Tree
 from taichi_svo.core.arguments import (
     DEFAULT_MEMORY_LIMIT,
@@ -15,7 +18,8 @@ from taichi_svo.core.arguments import (
     checked_progress,
 )
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.budget import Budget
+from taichi_svo.core.budget import MEGABYTE, Budget
+from taichi_svo.core.declare import Option, with_described_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import Cube, Grid, depth_of, depth_to_hold
 from taichi_svo.core.options import (
@@ -24,15 +28,21 @@ from taichi_svo.core.options import (
     MemoryLimit,
     OnProgress,
     Solid,
+    TempDir,
     TreeOptions,
     VoxelSize,
 )
+from taichi_svo.distance.outputs import field_paths
 from taichi_svo.formats import distances as npz
 from taichi_svo.formats import table
+from taichi_svo.formats.sparse_distances import SparseFieldReader, holds_sparse_distances
 from taichi_svo.pipeline import inputs
-from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.pipeline.devices import device_for, with_fallback
+from taichi_svo.pipeline.outputs import distinct_paths
 from taichi_svo.pipeline.sources import as_asked
 from taichi_svo.storage.publish import publishing
+from taichi_svo.storage.spooled_tree import SpooledTree
 
 if TYPE_CHECKING:
     from taichi_svo.query.kernels.embedded import DeviceDistanceField
@@ -65,8 +75,14 @@ class DistanceField:
         self.origin, self.side = cube.origin, cube.side
         self.grid_size, self.voxel_size = self._grid.size, self._grid.voxel_size
 
+    def __repr__(self) -> str:
+        inside = np.count_nonzero(self.distances <= 0)
+        return (
+            f"<taichi_svo.DistanceField: around {inside:,} voxels, in a grid of {self.grid_size}>"
+        )
+
     def save(self, path: PathLike) -> None:
-        """Write an .npz."""
+        """Write an .npz to ``path``."""
         with publishing([_field_path(path)]) as (output,):
             output.protect(self._files)
             npz.write(output, self.distances, self._grid.cube)
@@ -80,62 +96,114 @@ class DistanceField:
             return embedded.DeviceDistanceField(device, self._grid, self.distances)
 
 
+BandWidth: TypeAlias = Annotated[
+    float | None,
+    Option("Store exact distances to the triangles, within this many voxels of them.", metavar="W"),
+]
+Offset: TypeAlias = Annotated[
+    float, Option("Where a smooth mesh lies: this world length outside the model.", metavar="R")
+]
+
+
+@with_described_options
 def distance_field(
     source: Any,
     grid_size: int | None = None,
-    output: PathLike | None = None,
+    output: PathLike | Iterable[PathLike] | None = None,
     *,
+    band: BandWidth = None,
+    offset: Offset = 0.0,
     solid: Solid = False,
     voxel_size: VoxelSize = None,
     bounds: Bounds = None,
     arch: Arch = "auto",
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
+    temp_dir: TempDir = None,
     progress: OnProgress = None,
-) -> DistanceField:
-    """The distance field of a `Tree`, or of anything that `build` takes, with its keywords.
+) -> Any:
+    """Measure distances: to a mesh's triangles with a ``band``, and otherwise to voxels.
 
-    ``grid_size`` defaults to 256 for a mesh and to the source's own for voxels. A field takes 4.5
-    bytes a cell, and is refused beyond the memory limit. ``output`` is an .npz to write.
+    Args:
+        source: anything that `build` takes. With a band it must be a mesh.
+        grid_size: by default 256 for a mesh, and the source's own for voxels.
+        output: an .npz to write. With a band, whatever `SparseDistanceField.save` takes.
+        {options}
+
+    Returns:
+        A `SparseDistanceField` with a band. Otherwise a `DistanceField`, which takes 4.5 bytes a
+        cell, and is refused beyond the memory limit.
     """
-    from taichi_svo.distance import kernels
-    from taichi_svo.distance.transform import distances_of, require_room
-
-    budget, report = Budget.from_megabytes(memory_limit), checked_progress(progress)
+    budget, report = Budget.from_megabytes(memory_limit, temp_dir), checked_progress(progress)
     options = TreeOptions(
         grid_size, voxel_size=voxel_size, bounds=bounds, solid=solid, payload=False
     )
-    paths, named = [] if output is None else [_field_path(output)], inputs.input_path(source)
+    if band is None and offset:
+        raise OptionError("An offset applies to a smooth mesh, which needs --band.")
+    paths = (
+        [_field_path(path) for path in distinct_paths(output)]
+        if band is None
+        else field_paths(output)
+    )
+    with publishing(paths) as outputs:
+        context = BuildContext(outputs, budget.beside(paths), check_arch(arch), report)
+        if band is None:
+            return _dense_field(source, options, context)
+        return with_fallback(
+            arch, lambda: measure_band(source, _for_a_mesh(options), band, offset, context)
+        )
+
+
+def _for_a_mesh(options: TreeOptions) -> TreeOptions:
+    has_size = options.grid_size is not None or options.voxel_size is not None
+    return options if has_size else replace(options, grid_size=_MESH_GRID_SIZE)
+
+
+def _dense_field(source: Any, options: TreeOptions, context: BuildContext) -> DistanceField:
+    from taichi_svo.distance import kernels
+    from taichi_svo.distance.transform import distances_of, require_room
+
+    budget, arch, named = context.budget, context.arch, inputs.input_path(source)
     if options.placement.size:
         require_room(budget, 1 << depth_to_hold(options.placement.size))
-    with publishing(paths) as outputs:
-        if isinstance(source, Tree):
-            voxels = as_asked(source._open.source, options, budget)
-            arch = source._open.arch if arch == "auto" else arch
-        elif named is not None and table.holds_voxels(named):
-            voxels = as_asked(table.read_voxels(named, budget), options, budget)
-        else:
-            size = grid_size or (_MESH_GRID_SIZE if voxel_size is None else None)
-            keywords = replace(options, grid_size=size).keywords()
-            tree = build(source, **keywords, arch=arch, memory_limit=memory_limit, progress=report)
-            voxels = tree._open.source
-        report("distance", 0.0)
+    if isinstance(source, Tree):
+        voxels = as_asked(source._open.source, options, budget)
+        arch = source._open.arch if arch == "auto" else arch
+    elif named is not None and table.holds_voxels(named):
+        voxels = as_asked(table.read_voxels(named, budget), options, budget)
+    else:
+        limits = {"memory_limit": budget.total / MEGABYTE, "temp_dir": budget.temp_dir}
+        keywords: dict[str, Any] = _for_a_mesh(options).keywords() | limits
+        voxels = build(source, **keywords, arch=arch, progress=context.progress)._open.source
+    context.protect(voxels.files)
+    context.progress("distance", 0.0)
+
+    def measure() -> Array:
         with device_for(arch, [kernels.__name__]) as device:
-            distances = distances_of(device, voxels, budget)
-        for staged in outputs:
-            staged.protect(voxels.files)
-            npz.write(staged, distances, voxels.layout.grid.cube)
+            return distances_of(device, voxels, budget)
+
+    distances = with_fallback(arch, measure)
+    for staged in context.outputs:
+        npz.write(staged, distances, voxels.layout.grid.cube)
     return DistanceField(distances, voxels.layout.grid.cube, budget, arch, voxels.files)
 
 
 def _field_path(name: PathLike) -> Path:
     if as_path("The output", name).suffix.lower() != npz.SUFFIX:
-        raise OptionError(f"{name}: a distance field is saved as {npz.SUFFIX}.")
+        raise OptionError(
+            f"{name}: a dense field is saved as {npz.SUFFIX}. Other formats need --band."
+        )
     return Path(name)
 
 
 def load_distance_field(
     path: PathLike, *, arch: Arch = "auto", memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
-) -> DistanceField:
-    """Read what `DistanceField.save` wrote."""
+) -> Any:
+    """Read an .npz as the `DistanceField` or `SparseDistanceField` that it was saved from.
+
+    ``arch`` and ``memory_limit`` are as for `load`.
+    """
     file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
+    if holds_sparse_distances(file):
+        kept = SpooledTree.of(SparseFieldReader(file, budget), budget)
+        return SparseDistanceField(kept, budget, check_arch(arch))
     return DistanceField(*npz.read(file, budget), budget, check_arch(arch), [file.absolute()])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike
-from taichi_svo.core.budget import Budget
+from taichi_svo.core.budget import MEGABYTE, Budget
 from taichi_svo.core.declare import Option
 from taichi_svo.core.grid import Grid, depth_of
 from taichi_svo.core.mesh import area_vectors
@@ -101,8 +101,20 @@ def _dag_facts(reader: DagReader, verify: bool) -> dict[str, Any]:
 
 
 def _voxel_facts(path: Path, budget: Budget) -> dict[str, Any]:
+    from taichi_svo.api.distance import load_distance_field
     from taichi_svo.formats import distances
+    from taichi_svo.formats.sparse_distances import holds_sparse_distances
 
+    if holds_sparse_distances(path):
+        field = load_distance_field(path, memory_limit=budget.total / MEGABYTE)
+        low, high = field.extremes
+        facts = {
+            "band": field.band,
+            "signed": field.signed,
+            "min_distance": low,
+            "max_distance": high,
+        }
+        return _grid_facts(field._source.layout, field.voxel_count, None) | facts
     if distances.holds_distances(path):
         values, cube = distances.read(path, budget)
         layout = Layout(Grid.filling(cube, depth_of(len(values))))

@@ -3,20 +3,24 @@
 import time
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from taichi_svo.api.build import load
 from taichi_svo.api.distance import DistanceField, load_distance_field
+from taichi_svo.api.sparse_distance import SparseDistanceField
 from taichi_svo.api.tree import Tree
 from taichi_svo.core.arguments import (
     PathLike,
     as_path,
 )
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.stream import Layout
+from taichi_svo.core.stream import Band, Layout
+from taichi_svo.distance.smooth import check_offset
 from taichi_svo.formats.distances import holds_distances
+from taichi_svo.formats.sparse_distances import holds_sparse_distances
 from taichi_svo.formats.voxels.arrays import DenseVoxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
@@ -30,6 +34,9 @@ if TYPE_CHECKING:
     from taichi_svo.rendering.film import Film
     from taichi_svo.rendering.staging import Stage
     from taichi_svo.runtime.device import Device
+
+
+Drawable: TypeAlias = Tree | DistanceField | SparseDistanceField | PathLike
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Picture:
 
 
 @takes_options(RenderOptions)
-def render(source: Tree | DistanceField | PathLike, options: RenderOptions) -> Picture:
+def render(source: Drawable, options: RenderOptions) -> Picture:
     """Draw a tree or a distance field, without a display.
 
     Args:
@@ -106,7 +113,7 @@ def render(source: Tree | DistanceField | PathLike, options: RenderOptions) -> P
 
 
 @takes_options(ViewOptions)
-def view(source: Tree | DistanceField | PathLike, options: ViewOptions) -> None:
+def view(source: Drawable, options: ViewOptions) -> None:
     """Open a window, and return when it is closed.
 
     Drag or use the arrow keys to orbit, scroll or press W and S to zoom, R to reset, Q to quit.
@@ -127,16 +134,27 @@ def view(source: Tree | DistanceField | PathLike, options: ViewOptions) -> None:
 class _Subject:
     """What is to be drawn, and how. A field is a tree whose distances are known."""
 
-    def __init__(self, source: Tree | DistanceField | PathLike, options: ViewOptions) -> None:
-        if not isinstance(source, Tree | DistanceField):
-            opener = load_distance_field if holds_distances(existing_file(source)) else load
-            source = opener(source, arch=options.arch, memory_limit=options.memory_limit)
-        self._options, self.camera = options, options.camera or Camera()
-        self._known = source.distances if isinstance(source, DistanceField) else None
-        needs_field = options.offset or self._known is not None
-        self.method = options.method or ("frustum" if needs_field else "tree")
-        self._tree = source._open if isinstance(source, Tree) else _tree_of(source)
-        self._depth, self.arch = self._tree.depth_at(options.level), self._tree.arch
+    def __init__(self, source: Drawable, options: ViewOptions) -> None:
+        if not isinstance(source, Tree | DistanceField | SparseDistanceField):
+            file = existing_file(source)
+            opener = (
+                load_distance_field
+                if holds_distances(file) or holds_sparse_distances(file)
+                else load
+            )
+            source = opener(file, arch=options.arch, memory_limit=options.memory_limit)
+        assert isinstance(source, Tree | DistanceField | SparseDistanceField)
+        self._source, self._options, self.camera = source, options, options.camera or Camera()
+        is_plain = isinstance(source, Tree) and not options.offset
+        self.method = options.method or ("tree" if is_plain else "frustum")
+        owner = source._open if isinstance(source, Tree) else None
+        self.arch = owner.arch if owner else cast(Any, source)._arch
+        self._budget: Budget = owner.budget if owner else cast(Any, source)._budget
+        if isinstance(source, SparseDistanceField):
+            if self.method == "tree" or options.level is not None:
+                raise OptionError("A sparse field is drawn whole, by the method sphere or frustum.")
+            if options.offset:
+                check_offset(source._source.layout, options.offset)
 
     def device(self) -> AbstractContextManager["Device"]:
         from taichi_svo.distance import kernels
@@ -148,19 +166,25 @@ class _Subject:
     def stage(self, device: "Device") -> tuple["Stage", "Film"]:
         from taichi_svo.rendering import film, staging
 
-        tree, (width, height) = self._tree, self._options.pixels
-        tree.budget.require(f"A picture of {width}x{height}", width * height * film.BYTES_PER_PIXEL)
+        (width, height), source = self._options.pixels, self._source
+        self._budget.require(
+            f"A picture of {width}x{height}", width * height * film.BYTES_PER_PIXEL
+        )
+        offset, frustums = float(self._options.offset), self.method == "frustum"
+        if isinstance(source, SparseDistanceField):
+            band = Band(source.band, source.signed)
+            stage = staging.stage_sparse_field(
+                device, source._blocks, band, self._budget, offset, frustums
+            )
+            return stage, film.Film(device, (width, height))
+        tree = source._open if isinstance(source, Tree) else _tree_of(source)
+        depth = tree.depth_at(self._options.level)
         if self.method == "tree":
-            stage = staging.stage_tree(device, tree.index_on(device), tree.budget, self._depth)
+            stage = staging.stage_tree(device, tree.index_on(device), tree.budget, depth)
         else:
+            known = source.distances if isinstance(source, DistanceField) else None
             stage = staging.stage_field(
-                device,
-                tree.source,
-                tree.budget,
-                depth=self._depth,
-                offset=float(self._options.offset),
-                frustums=self.method == "frustum",
-                known=self._known,
+                device, tree.source, tree.budget, depth, offset, frustums, known
             )
         return stage, film.Film(device, (width, height))
 

@@ -77,10 +77,8 @@ def _voxelize(
     )
     workers = max(1, len(cluster.workers()))
     with device_for(None, settings.binning_modules) as host:
-        count, partitioner = (
-            _STRETCHES_PER_WORKER * workers,
-            partitioner_for(host, settings, budget),
-        )
+        count = _STRETCHES_PER_WORKER * workers
+        partitioner = partitioner_for(host, settings, budget)
         stretches = balanced_stretches(mesh, count, partitioner, cluster.spool)
     cluster.spool.seal()
     tasks = [replace(common, cells=cells) for cells in enclosing_cells(stretches, layout.depth)]

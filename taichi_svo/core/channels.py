@@ -43,6 +43,8 @@ NORMAL = Channel("normal", np.float32, 3, coarsening=Coarsening.NORMALIZED_MEAN)
 # The lowest-numbered triangle that sets the voxel.
 TRIANGLE_ID = Channel("triangle id", np.int64, fill=-1, coarsening=Coarsening.FIRST)
 
+# To a mesh's triangles, in world units. Voxels without one of their own are deep inside.
+DISTANCE = Channel("distance", np.float32, fill=-np.inf, coarsening=Coarsening.LEAST)
 # What .octree and .svdag files hold. A tree has both of these channels or neither.
 PAYLOAD = (COLOR, NORMAL)
 

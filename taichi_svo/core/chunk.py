@@ -10,13 +10,14 @@ has a row in each channel.
     a channel    [a, b,           c]
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.arrays import Array, ranks_in_runs, run_starts
 from taichi_svo.core.bricks import (
     BRICK_BITS,
     FULL_BRICK,
@@ -68,6 +69,27 @@ class Chunk:
         spans = np.array([max(0, cell.height - BRICK_HEIGHT)], np.int32)
         return Chunk(cell, keys, np.array([mask], np.uint64), 8**cell.height, {}, spans)
 
+    @staticmethod
+    def joined(cell: Cell, pieces: Sequence["Chunk"]) -> "Chunk":
+        """Of chunks within a cell, in order."""
+        if len(pieces) == 1:
+            return replace(pieces[0], cell=cell)
+        spans = [
+            np.zeros(len(p.keys), np.int32) if p.solid_spans is None else p.solid_spans
+            for p in pieces
+        ]
+        return Chunk(
+            cell,
+            np.concatenate([piece.keys for piece in pieces]),
+            np.concatenate([piece.masks for piece in pieces]),
+            sum(piece.voxel_count for piece in pieces),
+            {
+                c: np.concatenate([piece.channels[c] for piece in pieces])
+                for c in pieces[0].channels
+            },
+            np.concatenate(spans),
+        )
+
     def on_host(self) -> "Chunk":
         """This chunk in NumPy arrays that stay valid. Device chunks override it."""
         return self
@@ -94,6 +116,19 @@ class Chunk:
                 pending += [(child, start + s.start, start + s.stop) for child, s in children[::-1]]
             else:
                 yield self._sliced(cell, slice(start, stop), rows_before)
+
+    def cut_at(self, height: int) -> Iterator["Chunk"]:
+        """A chunk for each occupied cell of this height, or for each solid span that is higher."""
+        if self.cell.height <= height:
+            yield self
+            return
+        rows_before = self._rows_before()
+        starts = run_starts(self.keys >> (3 * (height - BRICK_HEIGHT))).tolist()
+        for start, stop in pairwise([*starts, len(self.keys)]):
+            span = 0 if self.solid_spans is None else int(self.solid_spans[start])
+            own = max(height, span + BRICK_HEIGHT)
+            cell = Cell(own, int(self.keys[start]) >> (3 * (own - BRICK_HEIGHT)))
+            yield self._sliced(cell, slice(start, stop), rows_before)
 
     def expanded(self, max_voxels: int) -> Iterator["Chunk"]:
         """`split`, with plain bricks in place of solid spans."""

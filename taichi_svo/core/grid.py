@@ -95,6 +95,12 @@ class Grid:
         x, y, z = (-(-cells // factor) for cells in self.shape)
         return Grid(self.origin, self.voxel_size * factor, depth, (x, y, z), self.is_padded)
 
+    def padded(self, voxels: int) -> "Grid":
+        """With so many more on every side."""
+        shape = np.add(self.shape, 2 * voxels)
+        checked_size(int(shape.max()))
+        return Grid.of_shape(self.to_world(np.full(3, -voxels)), self.voxel_size, shape)
+
     def cropped(self) -> "Grid":
         return replace(self, is_padded=False)
 

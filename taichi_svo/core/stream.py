@@ -11,12 +11,21 @@ from taichi_svo.core.grid import Grid
 
 
 @dataclass(frozen=True)
+class Band:
+    """Where a sparse distance field has values."""
+
+    width: float  # in voxels, on each side of the surface
+    is_signed: bool
+
+
+@dataclass(frozen=True)
 class Layout:
     """What all chunks of one tree have in common."""
 
     grid: Grid
     channels: tuple[Channel, ...] = ()
     levels: bool = False  # an .octree's inner nodes have data too
+    band: Band | None = None  # for the channel DISTANCE
 
     @property
     def depth(self) -> int:

@@ -19,11 +19,9 @@ class Reducer:
     """Takes entries of ``height`` in Morton order. Bricks are a level of the first tier."""
 
     def __init__(self, resources: Resources, height: int, depth: int) -> None:
-        self._device, self._budget, self._spool = (
-            resources.device,
-            resources.budget,
-            resources.spool,
-        )
+        self._device = resources.device
+        self._budget = resources.budget
+        self._spool = resources.spool
         self._scratch = Scratch(resources.device)
         self._of_bricks = height == BRICK_HEIGHT
         self._levels_above = max(0, min(TIER_LEVELS, depth - height))

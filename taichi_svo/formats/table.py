@@ -75,6 +75,7 @@ register(
     Format(".npy", None, f"{_VOXELS}.npy:Reader", f"{_VOXELS}.npy:NpyWriter"),
     Format(".npz", None, f"{_VOXELS}.npz:read", f"{_VOXELS}.npz:NpzWriter"),
     Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter"),
+    Format(".vdb", writer="taichi_svo.formats.vdb.writer:VdbWriter"),
     Format(".ply", f"{_MESHES}.ply:read", writer=f"{_VOXELS}.points:PointWriter"),
     Format(".glb", f"{_MESHES}.gltf.reader:read", writer=f"{_VOXELS}.faces:FaceWriter"),
     Format(".obj", f"{_MESHES}.obj:read", writer=f"{_VOXELS}.faces:FaceWriter"),

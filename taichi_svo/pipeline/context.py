@@ -56,10 +56,8 @@ class BuildContext:
         claimed: dict[int, int] = {}
         dag_words = least_dag_nodes * LEAST_WORDS_PER_NODE
         for output in self.outputs:
-            size, is_dag = (
-                writer_for(output.path).least_size(layout, least_voxels),
-                format_of(output.path).is_dag,
-            )
+            size = writer_for(output.path).least_size(layout, least_voxels)
+            is_dag = format_of(output.path).is_dag
             if is_dag:
                 check_size(dag_words, output.path)
                 size = size * (not self.compact) + 2 * dag_words

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
+from typing import TypeVar
 
 from taichi_svo.core.arguments import check_arch
 from taichi_svo.core.errors import BackendError
@@ -15,6 +16,7 @@ from taichi_svo.runtime.device import Device, DeviceError, saved_device
 from taichi_svo.runtime.host import kernel_lock
 from taichi_svo.runtime.saved.library import library_for
 
+T = TypeVar("T")
 _SELF_CHECK = "taichi_svo.self_check.run"  # by name, since it uses the stages that use this module
 
 
@@ -41,12 +43,17 @@ def device_for(
         yield device()
 
 
-def gave_way(error: DeviceError) -> bool:
-    """Whether a GPU that ``auto`` chose has been given up, for the CPU to do its work again."""
-    from taichi_svo.runtime import start
+def with_fallback(arch: str, work: Callable[[], T]) -> T:
+    """If a GPU that ``auto`` chose fails in the middle of the work, the CPU does it again."""
+    try:
+        return work()
+    except DeviceError as error:
+        from taichi_svo.runtime import start
 
-    with kernel_lock():
-        return start.fall_back(str(error))
+        with kernel_lock():
+            if arch != "auto" or not start.fall_back(str(error)):
+                raise
+    return work()
 
 
 def _checked_device(arch: str | None, modules: Sequence[str], needs_taichi: bool) -> Device:

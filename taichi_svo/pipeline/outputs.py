@@ -16,17 +16,23 @@ if TYPE_CHECKING:
 
 def output_paths(names: PathLike | Iterable[PathLike] | None, dag: bool = False) -> list[Path]:
     """The distinct outputs. ``dag`` adds an .svdag beside the .octree, or the first output."""
-    if names is None:
-        return []
-    several = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    paths = [as_path("An output", name) for name in several]
+    paths = distinct_paths(names)
     for path in paths:
         check_output(path)
     suffixes = [path.suffix.lower() for path in paths]
     if dag and paths and SVDAG not in suffixes:
-        beside = paths[suffixes.index(OCTREE) if OCTREE in suffixes else 0]
-        paths.append(beside.with_suffix(SVDAG))
-    return list({path.absolute().with_suffix(path.suffix.lower()): path for path in paths}.values())
+        paths.append(paths[suffixes.index(OCTREE) if OCTREE in suffixes else 0].with_suffix(SVDAG))
+    return paths
+
+
+def distinct_paths(names: PathLike | Iterable[PathLike] | None) -> list[Path]:
+    if names is None:
+        return []
+    several = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    paths = [as_path("An output", name) for name in several]
+    return list(
+        {(path.absolute().parent, path.stem, path.suffix.lower()): path for path in paths}.values()
+    )
 
 
 class Sinks:

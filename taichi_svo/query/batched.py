@@ -51,12 +51,10 @@ class Queries:
             distances[span] = (found + rays.skipped) * grid.voxel_size
         hit = np.isfinite(distances)
         if (too_far := hit & ~(distances <= max_distance)).any():
-            hit[too_far], distances[too_far], voxels[too_far], normals[too_far] = (
-                False,
-                np.inf,
-                -1,
-                0,
-            )
+            hit[too_far] = False
+            distances[too_far] = np.inf
+            voxels[too_far] = -1
+            normals[too_far] = 0
         colors = np.repeat(hit, 3).astype(np.float32).reshape(-1, 3)
         if self._layout.payload:
             colors[hit] = self._index.payloads_at(ranks[hit])[:, :3]

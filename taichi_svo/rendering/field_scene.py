@@ -6,10 +6,11 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Grid
+from taichi_svo.distance.block_tree import BlockTree
 from taichi_svo.rendering.film import Film, launches
 from taichi_svo.rendering.kernels import draw_field, lighting
 from taichi_svo.runtime.device import Device
-from taichi_svo.runtime.language import F32s
+from taichi_svo.runtime.language import F32s, I32s
 
 
 class _FieldArguments(TypedDict):
@@ -17,22 +18,46 @@ class _FieldArguments(TypedDict):
     size: int
     scale: float
     reach: float
+    levels: int
+    nodes: I32s
+    block_values: F32s
+    cell: float
+    band: float
+    offset: float
 
 
 class FieldScene:
-    """``distances`` may reach beyond the grid, equally on all sides."""
+    """``distances`` may reach beyond the grid, equally on all sides.
+
+    With a ``sparse`` field and its band's width, they are those to the coarse cells that hold it.
+    """
 
     def __init__(
-        self, device: Device, grid: Grid, distances: Array, offset: float, frustums: bool
+        self,
+        device: Device,
+        grid: Grid,
+        distances: Array,
+        offset: float,
+        frustums: bool,
+        sparse: tuple[BlockTree, float] | None = None,
     ) -> None:
         self.grid, self._frustums = grid, frustums
-        self._margin = (len(distances) - grid.size) // 2
-        scale = 1 / grid.voxel_size
+        self._margin = 0 if sparse else (len(distances) - grid.size) // 2
+        cell, grown = grid.size / len(distances) if sparse else 1.0, offset / grid.voxel_size
         # The offset counts from the voxels' faces. Unless it shrinks them, it covers their corners.
-        reach = 0.5 + offset * scale
-        reach = reach if offset < 0 else max(reach, draw_field.HALF_DIAGONAL)
+        reach = 0.5 + grown if offset < 0 else max(0.5 + grown, draw_field.HALF_DIAGONAL)
+        tree, band = sparse or (BlockTree(0, np.zeros(1, np.int32), np.zeros(1, np.float32)), 0.0)
         self._field = _FieldArguments(
-            values=device.upload(distances), size=len(distances), scale=scale, reach=reach
+            values=device.upload(distances),
+            size=len(distances),
+            scale=1 / (grid.voxel_size * cell),
+            reach=draw_field.HALF_DIAGONAL if sparse else reach,
+            levels=tree.levels,
+            nodes=device.upload(tree.nodes),
+            block_values=device.upload(tree.values),
+            cell=cell,
+            band=band,
+            offset=grown,
         )
         self.lookups = self.pixel_lookups = 0  # by camera rays, over all samples
 

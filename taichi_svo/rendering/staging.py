@@ -10,16 +10,22 @@ from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.errors import InputError, warn
-from taichi_svo.core.stream import VoxelSource
+from taichi_svo.core.leaves import LEAF_HEIGHT
+from taichi_svo.core.stream import Band, VoxelSource
+from taichi_svo.distance.block_tree import BlockTree
+from taichi_svo.distance.blocks import CUBE_CORNERS, Blocks
 from taichi_svo.distance.transform import distances_of, field_bytes
+from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.rendering.camera import Outline, Shot
 from taichi_svo.rendering.field_scene import FieldScene
+from taichi_svo.rendering.kernels.draw_field import HALF_DIAGONAL
 from taichi_svo.rendering.tree_scene import TreeScene
 from taichi_svo.runtime.device import Device
 
 _OUTLINE_CELLS = 1 << 16
+_COARSE_DEPTH = 7  # of the dense field that takes the long steps toward a sparse one
 _BLOCKY_PIXELS = 2
 
 
@@ -76,6 +82,30 @@ def stage_field(
     scene = FieldScene(device, source.layout.grid, known, offset, frustums)
     growth = max(offset, 0) / source.layout.grid.voxel_size
     return Stage(scene, _outline(*_coarse_cells(source, budget), growth))
+
+
+def stage_sparse_field(
+    device: Device, blocks: Blocks, band: Band, budget: Budget, offset: float, frustums: bool
+) -> Stage:
+    grid = blocks.grid
+    if not len(blocks.leaf_keys):
+        raise InputError("The field has no voxels to show.")
+    depth = max(1, min(grid.depth - LEAF_HEIGHT, _COARSE_DEPTH))
+    height = grid.depth - depth
+    # In a very small grid a leaf spans several coarse cells, hence all its corners.
+    corners = (morton.decode(blocks.leaf_keys)[:, None] << LEAF_HEIGHT) + 7 * CUBE_CORNERS
+    cells = morton.decode(np.unique(morton.encode(np.minimum(corners, grid.size - 1) >> height)))
+    coarse = distances_of(
+        device, ListedVoxels("The field", cells, {}, grid.coarsened(depth)), budget
+    )
+    # An unsigned field has no inside, so its surface is drawn just thick enough to be whole.
+    offset = offset or (
+        0 if band.is_signed else min(HALF_DIAGONAL, band.width / 2) * grid.voxel_size
+    )
+    sparse = BlockTree.of(blocks, budget), band.width
+    return Stage(
+        FieldScene(device, grid, coarse, offset, frustums, sparse), _outline(cells, height, 0)
+    )
 
 
 def _room(device: Device, budget: Budget) -> int:

@@ -29,6 +29,11 @@ E = TypeVar("E", bound=np.generic)
 _MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers
 _MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte offsets in them
 
+# The last two are Taichi's own words for a lack of memory.
+_CUDA_FAILURE = re.compile(
+    r"(?P<code>CUDA_ERROR_\w+)|Out of CUDA pre-allocated memory|total_prealloc_size <= total_mem"
+)
+
 
 class DeviceError(BackendError):
     """A GPU failed in the middle of some work."""
@@ -56,12 +61,11 @@ class Device:
             with cuda.current_context():
                 yield self
         except RuntimeError as error:
-            if not (
-                failure := re.search(r"CUDA_ERROR_\w+|Out of CUDA pre-allocated memory", str(error))
-            ):
+            if not (failure := _CUDA_FAILURE.search(str(error))):
                 raise
             raise DeviceError(
-                f"The CUDA driver reports {failure[0]}. Lower the memory limit, or use --arch cpu."
+                f"The CUDA driver reports {failure['code'] or 'CUDA_ERROR_OUT_OF_MEMORY'}. "
+                "Lower the memory limit, or use --arch cpu."
             ) from error
 
     def launch(self, kernel: Kernel[P, R], /, *arguments: P.args, **keywords: P.kwargs) -> R:

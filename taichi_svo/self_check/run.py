@@ -27,6 +27,7 @@ FAMILIES = {
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
     "mirrors": Family(trees.check_mirrors, ("dag.levels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
+    "bands": Family(voxels.check_bands, ("distance.band_kernels",)),
     "rays": Family(trees.check_rays, ("query.kernels", "rendering.kernels")),
 }
 
@@ -44,7 +45,7 @@ def check_for(device: Device, modules: Sequence[str]) -> None:
 def check(device: Device, families: Iterable[str]) -> None:
     """Whatever has been remembered."""
     for family in families:
-        fault, note = FAMILIES[family].check(device), _note_of_pass(device, family)
+        fault, note = fault_of(device, family), _note_of_pass(device, family)
         with suppress(OSError):
             if note and fault:
                 note.unlink(missing_ok=True)
@@ -56,6 +57,13 @@ def check(device: Device, families: Iterable[str]) -> None:
                 f"The {device.arch} back end computes wrongly: in the self-check of {family}, "
                 f"{fault}. Update its driver, or use --arch cpu."
             )
+
+
+def fault_of(device: Device, family: str) -> str | None:
+    try:
+        return FAMILIES[family].check(device)
+    except (IndexError, ValueError) as error:  # wrong numbers can trip the host's code
+        return f"its results make no sense ({error})"
 
 
 def _note_of_pass(device: Device, family: str) -> Path | None:

@@ -11,10 +11,11 @@ from taichi_svo.core import morton
 from taichi_svo.core.arguments import ignore_progress
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import COLOR, PAYLOAD
+from taichi_svo.core.channels import COLOR, DISTANCE, PAYLOAD
 from taichi_svo.core.grid import Cube, Grid
 from taichi_svo.core.options import TreeOptions
-from taichi_svo.core.stream import Layout
+from taichi_svo.core.stream import Band, Layout
+from taichi_svo.distance.band import BandVoxelizer
 from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spool import Spool
@@ -66,6 +67,24 @@ def check_solids(device: Device) -> str | None:
     return differing("voxels", found.keys, np.sort(morton.encode(np.argwhere(expected))))
 
 
+def check_bands(device: Device) -> str | None:
+    """Around thousands of points, which compete for the same voxels."""
+    points, band = np.random.default_rng(0).integers(4 << 8, 12 << 8, (2048, 3)) / 2**8, 3.0
+    layout = Layout(Grid.of_shape((0, 0, 0), 1, (16,) * 3), (DISTANCE,), band=Band(band, False))
+    mesh = LoadedMesh("test mesh", points, np.arange(len(points)).repeat(3).reshape(-1, 3))
+    budget = Budget()
+    settings = VoxelizeSettings(layout, TreeOptions())
+    binned = bin_mesh(device, mesh, settings, budget, Spool(budget), ignore_progress)
+    found = np.full(16**3, band)
+    for chunk in BandVoxelizer(device, settings, budget, []).chunks(binned.cells):
+        found[chunk.voxel_keys()] = chunk.channels[DISTANCE]
+    centres = morton.decode(np.arange(len(found))) + 0.5
+    squares = (centres**2).sum(axis=1) + ((points**2).sum(axis=1) - 2 * centres @ points.T).min(
+        axis=1
+    )
+    return differing("distances", found, np.minimum(np.sqrt(squares), band))
+
+
 class _Voxels(NamedTuple):
     keys: Array
     colors: Array
@@ -78,10 +97,8 @@ def _voxelized(
     points = triangles.reshape(-1, 3) / 2 ** (_DEPTH + _VOXEL_BITS) * _CUBE.side + _CUBE.origin
     mesh = LoadedMesh("test mesh", points, np.arange(len(points)).reshape(-1, 3))
     mesh.colors = None if colors is None else flat_colors(colors)
-    layout, budget = (
-        Layout(Grid.filling(_CUBE, _DEPTH), () if colors is None else PAYLOAD),
-        Budget(),
-    )
+    layout = Layout(Grid.filling(_CUBE, _DEPTH), () if colors is None else PAYLOAD)
+    budget = Budget()
     settings = VoxelizeSettings(layout, options)
     binned = bin_mesh(device, mesh, settings, budget, Spool(budget), ignore_progress)
     partitioner = partitioner_for(device, settings, budget)

@@ -59,10 +59,8 @@ class RandomAccess:
         """The records at ``indices``, a 1-D array that the caller has checked for range."""
         if self._fits:
             return self._mapping().take(indices, axis=0)
-        stretches, wanted = (
-            self._stretch_of(indices.astype(np.int64, copy=False)),
-            np.zeros_like(self._touched),
-        )
+        stretches = self._stretch_of(indices.astype(np.int64, copy=False))
+        wanted = np.zeros_like(self._touched)
         wanted[stretches] = True
         if np.count_nonzero(wanted) <= self._room:
             return self._take_within(wanted, indices)

@@ -35,7 +35,14 @@ class BinnedMesh:
 
 
 def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
-    return Partitioner(device, settings.layout.grid, budget, gaps=settings.options.is_solid)
+    band = settings.layout.band
+    return Partitioner(
+        device,
+        settings.layout.grid,
+        budget,
+        gaps=settings.options.is_solid,
+        margin=band.width if band else 0,
+    )
 
 
 def bin_mesh(

@@ -4,6 +4,7 @@ One pass cuts a cell into at most 16**3 bins. Bins above the partition size are 
 their turn comes, so the cost follows the occupied cells and never the whole grid.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -42,13 +43,21 @@ class Partitioner:
     """With ``columns`` it ignores z, and so gives the columns over the bottom layer of partitions.
 
     With ``gaps`` it also lists the empty cells between the others, which may lie inside a solid.
+    A cell also gets the triangles that come within ``margin`` voxels of it.
     """
 
     def __init__(
-        self, device: Device, grid: Grid, budget: Budget, columns: bool = False, gaps: bool = False
+        self,
+        device: Device,
+        grid: Grid,
+        budget: Budget,
+        columns: bool = False,
+        gaps: bool = False,
+        margin: float = 0,
     ) -> None:
         self.scratch, self.grid, self.budget = Scratch(device), grid, budget
         self.columns, self.gaps = columns, gaps
+        self.margin = math.ceil(margin * 2 ** (LATTICE_BITS - grid.depth))
         self._partition_height = min(grid.depth, PARTITION_HEIGHT)
 
     def splitter(self, cell: Cell, width: int, spool: Spool, least_levels: int = 0) -> "Splitter":
@@ -59,9 +68,9 @@ class Partitioner:
     def is_final(self, binned: BinnedCell) -> bool:
         return binned.cell.height <= self._partition_height or binned.is_gap
 
-    def split(self, binned: BinnedCell, spool: Spool) -> list[BinnedCell]:
-        """Toward the partitions; a partition itself, which proved too dense, into eight."""
-        splitter = self.splitter(binned.cell, binned.triangles.width, spool, least_levels=1)
+    def split(self, binned: BinnedCell, spool: Spool, levels: int = 1) -> list[BinnedCell]:
+        """Toward the partitions; a partition itself, if it proved too dense, by ``levels``."""
+        splitter = self.splitter(binned.cell, binned.triangles.width, spool, levels)
         for records in binned.triangles.batches(self.budget.batch_triangles):
             splitter.add_from_host(records)
         for records in binned.patches.batches(self.budget.batch_triangles):
@@ -134,6 +143,7 @@ class Splitter:
                 shift=LATTICE_BITS - grid.depth + bin_height,
                 first_bin=tuple(first_bin.tolist()),
                 last_bin=tuple(last_bin.tolist()),
+                margin=self._partitioner.margin,
                 axes=(1, 1, int(not self._partitioner.columns)),
                 places=places,
                 copying=copying,

@@ -70,7 +70,7 @@ class VoxelizeSettings:
     @property
     def needs_owners(self) -> bool:
         """Whether it matters which triangle sets a voxel."""
-        return bool(self.layout.channels) or self.has_cutouts
+        return (bool(self.layout.channels) and not self.layout.band) or self.has_cutouts
 
     @property
     def binning_modules(self) -> list[str]:
@@ -82,7 +82,9 @@ class VoxelizeSettings:
     @property
     def kernel_modules(self) -> list[str]:
         """Those that turn binned cells into chunks."""
-        modules = [binning, surface]
+        modules = (
+            [binning] if self.layout.band and not self.options.is_solid else [binning, surface]
+        )
         modules += [cutouts if self.has_cutouts else owners, shading] if self.needs_owners else []
         modules += [solid] if self.options.is_solid else []
         modules += [centres] if self.options.by_centres else []

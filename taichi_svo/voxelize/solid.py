@@ -43,6 +43,19 @@ class Filler:
 
     def filled(self, surface: Surface, unpatched: Chunk | None) -> Chunk:
         """If a surface has the voxels of patches too, ``unpatched`` has the mesh's own."""
+        keys, masks, flags = self._fill(surface, unpatched is None and not self._by_centres)
+        if self._by_centres:
+            masks |= self._centres_on_triangles(surface)
+        elif unpatched is not None:
+            masks[np.searchsorted(keys, unpatched.keys)] |= unpatched.masks
+        return trimmed(_with_inner(surface.chunk.cell, keys, masks, flags), self._grid)
+
+    def centres(self, surface: Surface) -> Chunk:
+        """The voxels whose centres are inside. Those on the surface may be or not."""
+        return trimmed(_with_inner(surface.chunk.cell, *self._fill(surface, False)), self._grid)
+
+    def _fill(self, surface: Surface, with_surface: bool) -> tuple[Array, Array, Array]:
+        """The arguments of `_with_inner`."""
         device, chunk = self._device, surface.chunk
         cell, bricks = chunk.cell, chunk.brick_count
         size, blocks = 1 << cell.height, 8 ** max(0, cell.height - BLOCK_HEIGHT)
@@ -55,18 +68,13 @@ class Filler:
             **surface.table,
             windings=windings,
             crossings=crossings,
-            with_surface=unpatched is None and not self._by_centres,
+            with_surface=with_surface,
             filled=filled,
             inside=inside,
         )
         keys = device.download(chunk.keys, bricks, np.int64)
         masks = device.download(filled, bricks, np.uint64)
-        if self._by_centres:
-            masks |= self._centres_on_triangles(surface)
-        elif unpatched is not None:
-            masks[np.searchsorted(keys, unpatched.keys)] |= unpatched.masks
-        flags = device.download(inside, 2 * blocks, np.int32).view(np.uint64)
-        return trimmed(_with_inner(cell, keys[masks != 0], masks[masks != 0], flags), self._grid)
+        return keys, masks, device.download(inside, 2 * blocks, np.int32).view(np.uint64)
 
     def _full(self, cell: Cell) -> Iterator[Chunk]:
         if self._grid.holds(cell) or cell.height <= PARTITION_HEIGHT:
@@ -109,6 +117,7 @@ class Filler:
 
 def _with_inner(cell: Cell, keys: Array, masks: Array, flags: Array) -> Chunk:
     """``flags`` has a word for each block, with a bit for each further brick that is full."""
+    keys, masks = keys[masks != 0], masks[masks != 0]
     whole = np.flatnonzero(flags == FULL_BRICK)
     flags[whole] = 0
     partial = np.flatnonzero(flags)

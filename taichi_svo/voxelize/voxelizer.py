@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from taichi_svo.core.arguments import Progress, ignore_progress
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import Cell
 from taichi_svo.runtime.device import Device
 from taichi_svo.voxelize.binning import partitioner_for
 from taichi_svo.voxelize.columns import Columns
@@ -17,7 +18,10 @@ from taichi_svo.voxelize.surface import SurfaceVoxelizer
 
 
 class Voxelizer:
-    """With ``solid_spans``, the inside of a solid is not expanded into bricks."""
+    """With ``solid_spans``, the inside of a solid is not expanded into bricks.
+
+    A subclass makes other chunks of the same cells through `_gap_chunks` and `_chunks_at_once`.
+    """
 
     def __init__(
         self,
@@ -53,12 +57,15 @@ class Voxelizer:
 
     def _partition_chunks(self, binned: BinnedCell) -> Iterator[Chunk]:
         if binned.is_gap:
-            yield from self._solid_chunks(self._filler.gap(binned.cell), None)
+            yield from self._gap_chunks(binned.cell)
         elif (chunks := self._chunks_at_once(binned)) is not None:
             yield from chunks
         else:
             for child in self._partitioner.split(binned, self._partitioner.nested_spool()):
                 yield from self._partition_chunks(child)
+
+    def _gap_chunks(self, cell: Cell) -> Iterator[Chunk]:
+        return self._solid_chunks(self._filler.gap(cell), None)
 
     def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
         """None if the cell has too many voxels for that."""

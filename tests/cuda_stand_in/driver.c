@@ -76,7 +76,7 @@ static size_t allocated;
 
 int cuMemGetInfo_v2(size_t *available, size_t *total) {
     *total = (size_t)setting("STAND_IN_MEMORY", 8192) << 20;
-    *available = *total - allocated;
+    *available = *total > allocated ? *total - allocated : 0;
     return SUCCESS;
 }
 

@@ -157,10 +157,8 @@ def read_ssvdag(path):
                 first, place = inner[place + 1], place + min(code, 2)
                 target = first & 8191
                 target = target if code == 1 else (code - 2) << 29 | target << 16 | inner[place]
-                flips, corner = (
-                    [first >> bit & 1 for bit in (13, 14, 15)],
-                    [child >> bit & 1 for bit in (2, 1, 0)],
-                )
+                flips = [first >> bit & 1 for bit in (13, 14, 15)]
+                corner = [child >> bit & 1 for bit in (2, 1, 0)]
                 found += [
                     tuple(
                         c * half + (half - 1 - v if f else v)

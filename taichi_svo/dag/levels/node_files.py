@@ -116,10 +116,8 @@ class ShortNodes:
 
     def __init__(self, arrays: ssvdag.Arrays, window_bytes: int) -> None:
         self._inner = RandomAccess(arrays.inner, window_bytes).take
-        self._leaves, self._leaf_count = (
-            RandomAccess(arrays.leaves, window_bytes),
-            arrays.leaves.count,
-        )
+        self._leaves = RandomAccess(arrays.leaves, window_bytes)
+        self._leaf_count = arrays.leaves.count
         self._starts = [*arrays.level_starts, arrays.inner.count]
 
     @property

@@ -127,10 +127,8 @@ def read(path: Path, budget: Budget) -> TriMesh:
 def write(output: Output, mesh: Mesh, batches: Iterable[Triangles], geometry_only: bool) -> None:
     """Write a mesh's triangles. A payload needs their ``normals``."""
     file, cube = output.stream(DATA_SUFFIX), mesh.cube
-    origin, floats = (
-        np.array(cube.origin) - mesh.offset,
-        GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS,
-    )
+    origin = np.array(cube.origin) - mesh.offset
+    floats = GEOMETRY_FLOATS if geometry_only else PAYLOAD_FLOATS
     # Without a payload there is too little to do for kernels to make up for their loading.
     with nullcontext() if geometry_only else device_for_mesh(mesh.triangle_count) as device:
         for batch in batches:

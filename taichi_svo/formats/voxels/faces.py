@@ -1,7 +1,7 @@
 """The exposed faces of the voxels as a mesh: .glb, .obj, or a trimesh object."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,17 +11,16 @@ from taichi_svo.core.bricks import unpack_bricks
 from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.colors import color_bytes, srgb_to_linear, unit_colors
+from taichi_svo.core.colors import color_bytes
 from taichi_svo.core.errors import OutputError
 from taichi_svo.core.stream import Layout, VoxelSource
+from taichi_svo.formats.mesh_export import BYTES_PER_TRIANGLE, exported
 from taichi_svo.formats.writer import Destination, Writer
 
 if TYPE_CHECKING:
     import trimesh
 
-_BYTES_PER_FACE = {".glb": 600, ".obj": 1500}  # peak, with trimesh's exporters
 _BYTES_PER_BRICK = 200
-_COLOR = "_COLOR"  # trimesh exports floats only under a name of one's own
 _BRICK_COORDS = morton.decode(np.arange(64))
 _BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
 
@@ -110,49 +109,23 @@ def _quad(axis: int, step: int) -> Array:
 
 def world_mesh(source: VoxelSource, budget: Budget) -> "trimesh.Trimesh":
     layout, chunks = source.layout, source.chunks(budget.chunk_voxels(payload=True))
-    mesh = Surface("to_trimesh", layout, budget, _BYTES_PER_FACE[".glb"]).add(chunks).mesh()
+    mesh = Surface("to_trimesh", layout, budget, 2 * BYTES_PER_TRIANGLE[".glb"]).add(chunks).mesh()
     mesh.vertices = layout.grid.to_world(mesh.vertices)
     return mesh
-
-
-def _name_colors(gltf: dict[str, Any]) -> None:
-    attributes = gltf["meshes"][0]["primitives"][0]["attributes"]
-    if _COLOR in attributes:
-        attributes["COLOR_0"] = attributes.pop(_COLOR)
 
 
 class FaceWriter(Writer):
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self._suffix = self.output.path.suffix.lower()
-        face_bytes = _BYTES_PER_FACE[self._suffix]
+        face_bytes = 2 * BYTES_PER_TRIANGLE[self._suffix]
         self._surface = Surface(self.output.path, self.layout, destination.budget, face_bytes)
 
     def add(self, chunk: Chunk) -> None:
         self._surface.add([chunk])
 
     def finish(self) -> None:
-        import trimesh
-
         mesh, grid = self._surface.mesh(), self.layout.grid
         if not len(mesh.faces):
             raise OutputError(f"{self.output.path}: there are no voxels to make a mesh of.")
-        exporters: Any = trimesh.exchange
-        if self._suffix == ".obj":
-            mesh.vertices = grid.to_world(mesh.vertices)
-            digits = max(6, 5 - int(np.log10(grid.voxel_size)))
-            data = exporters.obj.export_obj(mesh, digits=digits, header=None).encode()
-        else:
-            # glTF vertices are float32, so the node carries the position, in full precision.
-            placement = np.diag([*[grid.voxel_size] * 3, 1.0])
-            placement[:3, 3] = grid.origin
-            if self.layout.payload:
-                # glTF's colours are linear, and as bytes the dark ones would run together.
-                colors = srgb_to_linear(unit_colors(cast(Any, mesh.visual).vertex_colors[:, :3]))
-                mesh = trimesh.Trimesh(
-                    mesh.vertices, mesh.faces, vertex_attributes={_COLOR: colors}, process=False
-                )
-            scene = trimesh.Scene()
-            scene.add_geometry(mesh, "voxels", "voxels", transform=placement)
-            data = exporters.gltf.export_glb(scene, tree_postprocessor=_name_colors)
-        self.output.create().write(data)
+        self.output.create().write(exported(mesh, grid, self._suffix, self.layout.payload))

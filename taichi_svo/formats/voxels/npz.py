@@ -102,10 +102,12 @@ def read_grid(path: Path, tag: dict[str, Array], kind: str, versions: Sequence[i
         ) from None
 
 
-def write_tag(archive: zipfile.ZipFile, kind: str, version: int, grid: Grid) -> None:
+def write_tag(
+    archive: zipfile.ZipFile, kind: str, version: int, grid: Grid, **more: object
+) -> None:
     tag = {"format": kind, "version": version, "origin": grid.origin, "side": grid.cube.side}
     tag |= {"grid_size": grid.size} | ({"shape": grid.shape} if grid.stored_shape else {})
-    for name, value in tag.items():
+    for name, value in (tag | more).items():
         array = np.array(value)
         write_member(archive, name, array.dtype.str, array.shape, [array])
 
@@ -117,7 +119,7 @@ def read(path: Path, budget: Budget) -> VoxelSource:
         if len(grids) != 1:
             raise InputError(f"{path}: must hold exactly one 3-D array, not {len(grids)}.")
         return DenseVoxels(path, grids[0], budget, [path])
-    if "distances" in names:
+    if names & {"distances", "band"}:
         raise InputError(f"{path}: is a distance field, for render or load_distance_field.")
     listed = [name for name in ("coords", *_CHANNEL_MEMBERS) if name in names]
     grid = read_grid(path, load_arrays(path, budget, leave=listed), FORMAT, VERSIONS)

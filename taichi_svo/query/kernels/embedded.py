@@ -7,7 +7,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.kernels.vectors import ivec3, vec3
-from taichi_svo.query.kernels import interpolate, traverse
+from taichi_svo.query.kernels import blocks, interpolate, traverse
 from taichi_svo.runtime.decorators import func, kernel, public_func
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import Field, FlatArray, IVec3, Vec3, Vector, f32, i32, ti, u1
@@ -108,4 +108,55 @@ class DeviceDistanceField(_Placed):
         value = between(self._distances, self.grid_size, first, shares)
         if outside > 0:
             value = ti.sqrt(value * value + outside * ti.f32(self.voxel_size**2))
+        return value
+
+
+@ti.data_oriented
+class DeviceSparseDistanceField(_Placed):
+    """A sparse field in Taichi fields, made by `SparseDistanceField.to_device`.
+
+    The look-ups take a point in world coordinates. Beyond the band they give its width, or minus
+    that inside.
+    """
+
+    def __init__(
+        self, device: Device, grid: Grid, limit: float, levels: int, nodes: Array, values: Array
+    ) -> None:
+        super().__init__(device, grid, [nodes, values])
+        self._nodes, self._values = self._fields
+        self._limit, self._levels, self._shape = limit, levels, grid.shape
+
+    @public_func
+    def trilinear(self, point: Vector) -> f32:
+        """The distance at a point, interpolated from eight voxel centres."""
+        return self._look_up(point, interpolate.trilinear)
+
+    @public_func
+    def tetrahedral(self, point: Vector) -> f32:
+        """The distance at a point, interpolated from four voxel centres."""
+        return self._look_up(point, interpolate.tetrahedral)
+
+    @public_func
+    def gradient(self, point: Vector) -> Vec3:
+        """Which way the distance grows at a point: about a unit vector, or zero beyond the band."""
+        total = vec3(0)
+        for corner in range(4):  # of a tetrahedron
+            signs = 2 * (ivec3(corner, corner >> 1, corner ^ (corner >> 1)) & 1) - 1
+            total += signs * self._look_up(
+                point + signs * (self.voxel_size / 2), interpolate.trilinear
+            )
+        return total / ti.f32(2 * self.voxel_size)
+
+    @func
+    def _look_up(self, point: Vector, between: Callable[[Field, i32, i32, Vec3], f32]) -> f32:
+        in_grid, value = self.to_grid(point), ti.f32(self._limit)
+        if ((in_grid >= 0) & (in_grid <= ivec3(self._shape))).all():
+            centred = ti.min(ti.max(in_grid - 0.5, 0), ivec3(self._shape) - 1)
+            voxel = ti.cast(centred, ti.i32)
+            block, _ = blocks.find_block(self._nodes, self._levels, voxel)
+            if block > 0:
+                first = blocks.first_value(block, voxel)
+                value = between(self._values, blocks.BLOCK_WIDTH, first, centred - voxel)
+            elif block < 0:
+                value = -value
         return value

@@ -4,7 +4,7 @@ docs/rendering.md derives the safe radius and the frustum's step. Lengths are in
 """
 
 from taichi_svo.kernels.vectors import vec3
-from taichi_svo.query.kernels import interpolate
+from taichi_svo.query.kernels import blocks, interpolate
 from taichi_svo.query.kernels.traverse import MISS
 from taichi_svo.rendering.kernels import lighting
 from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, View
@@ -17,6 +17,7 @@ _HALF_PIXEL_DIAGONAL = 0.7072
 _LEAST_RADIUS = 0.02  # bounds the steps where a pixel is far smaller than a voxel
 _SPLIT_BELOW = 0.75  # a step this short, as a share of the frustum's radius, splits it
 _SHADOW_GAP = 1.5
+_SPARSE_HIT = 0.25
 
 
 @record
@@ -25,10 +26,49 @@ class _Field:
     size: i32
     scale: f32  # voxels in a world unit
     reach: f32  # of the surface from the centres of its voxels
+    # A sparse field has these too, and its dense one is then that of the coarse cells in its band.
+    levels: i32  # 0 without one
+    nodes: I32s
+    block_values: F32s
+    cell: f32  # the width of a coarse cell; 1 without one
+    band: f32
+    offset: f32
+
+    @func
+    def width(self) -> f32:
+        return self.size * self.cell
 
 
 @func
 def _radius(field: _Field, point: Vec3) -> f32:
+    """A radius around the point that holds no part of the surface."""
+    radius = _dense_radius(field, point / field.cell) * field.cell
+    if (field.levels > 0) & (radius < field.cell):
+        radius = ti.max(_sparse_radius(field, point), ti.select(radius > 0, radius, -field.band))
+    return radius
+
+
+@func
+def _sparse_radius(field: _Field, point: Vec3) -> f32:
+    """The distance itself in a block. An empty cell is clear to its walls, and a band beyond."""
+    centred = ti.min(ti.max(point - 0.5, 0), field.width() - 1)
+    voxel = ti.cast(centred, ti.i32)
+    block, height = blocks.find_block(field.nodes, field.levels, voxel)
+    within = centred - ((voxel >> height) << height)
+    distance = ti.select(
+        block < 0, -field.band, field.band + ti.min(within, (1 << height) - within).min()
+    )
+    if block > 0:
+        first = blocks.first_value(block, voxel)
+        distance = interpolate.trilinear(
+            field.block_values, blocks.BLOCK_WIDTH, first, centred - voxel
+        )
+        distance *= field.scale * field.cell
+    return distance - field.offset
+
+
+@func
+def _dense_radius(field: _Field, point: Vec3) -> f32:
     """A radius around the point that holds no part of any voxel."""
     first, shares, outside = interpolate.locate(field.size, point)
     distance = interpolate.trilinear(field.values, field.size, first, shares) * field.scale
@@ -43,13 +83,15 @@ def _trace(
 ) -> tuple[f32, i32]:
     """(distance or MISS, look-ups). A ray ends when the radius is under ``spread`` times that."""
     inverse = 1 / ti.select(ti.abs(direction) > 1e-12, direction, 1e-12)
-    low, high = (-1 - origin) * inverse, (field.size + 1 - origin) * inverse
+    low, high = (-1 - origin) * inverse, (field.width() + 1 - origin) * inverse
     t, stop = ti.max(ti.min(low, high).max(), start), ti.max(low, high).min()
     distance, lookups = ti.f32(MISS), 0
     while t < stop and distance == MISS:
         radius = _radius(field, origin + t * direction)
         lookups += 1
-        if radius < ti.max(spread * t, _LEAST_RADIUS):
+        # Beyond a band the radius is but a bound, which may be less than a pixel's.
+        enough = ti.select(field.levels > 0, ti.min(spread * t, _SPARSE_HIT), spread * t)
+        if radius < ti.max(enough, _LEAST_RADIUS):
             distance = t + ti.max(radius, 0)
         t += radius
     return distance, lookups
@@ -61,6 +103,12 @@ def trace_tiles(
     size: i32,
     scale: f32,
     reach: f32,
+    levels: i32,
+    nodes: I32s,
+    block_values: F32s,
+    cell: f32,
+    band: f32,
+    offset: f32,
     view: View,
     tile: i32,
     columns: i32,
@@ -77,11 +125,11 @@ def trace_tiles(
     """
     ti.loop_config(block_dim=atomic_block_size(128))
     for item in range(first_tile, stop_tile):
-        field = _Field(values, size, scale, reach)
+        field = _Field(values, size, scale, reach, levels, nodes, block_values, cell, band, offset)
         x, y = item % columns, item // columns
         eye, pitch = view[EYE, :], view[RIGHT, :].norm()
         axis = lighting.pixel_ray(view, (x + 0.5) * tile - 0.5, (y + 0.5) * tile - 0.5)
-        to_centre, extent = (eye - size / 2).norm(), HALF_DIAGONAL * (size + 2)
+        to_centre, extent = (eye - field.width() / 2).norm(), HALF_DIAGONAL * (field.width() + 2)
         t, count = ti.max(to_centre - extent, 0), 0
         if has_parents:
             t = parents[(y >> 1) * ((columns + 1) >> 1) + (x >> 1)]
@@ -107,6 +155,12 @@ def light_field(
     size: i32,
     scale: f32,
     reach: f32,
+    levels: i32,
+    nodes: I32s,
+    block_values: F32s,
+    cell: f32,
+    band: f32,
+    offset: f32,
     view: View,
     width: i32,
     height: i32,
@@ -119,19 +173,20 @@ def light_field(
 ) -> None:
     ti.loop_config(block_dim=128)
     for pixel in range(first_pixel, stop_pixel):
-        field = _Field(values, size, scale, reach)
+        field = _Field(values, size, scale, reach, levels, nodes, block_values, cell, band, offset)
         direction = lighting.pixel_ray(view, pixel % width, pixel // width)
         distance = distances[pixel]
         point, receives = lighting.floor_point(view, direction)
         normal = vec3(0)
         if distance != MISS:
             # A little way back, so that the differences do not reach through a thin wall.
-            point = view[EYE, :] + direction * (distance - 1)
+            back, apart = ti.select(levels > 0, 0.0, 1.0), ti.select(levels > 0, 0.5, 0.8)
+            point = view[EYE, :] + direction * (distance - back)
             for corner in range(4):
-                offset = (ti.Vector([corner, corner >> 1, corner ^ (corner >> 1)]) & 1) * 2.0 - 1
-                normal += offset * _radius(field, point + 0.8 * offset)
+                signs = (ti.Vector([corner, corner >> 1, corner ^ (corner >> 1)]) & 1) * 2.0 - 1
+                normal += signs * _radius(field, point + apart * signs)
             normal = normal.normalized(1e-9)
-            point += direction + _SHADOW_GAP * normal
+            point += back * direction + _SHADOW_GAP * normal
             receives = normal.dot(view[SUN, :]) > 0
         lit = 1.0
         if shadows and receives:

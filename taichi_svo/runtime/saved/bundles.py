@@ -59,7 +59,7 @@ class Bundles:
         with open(os.path.join(self.folder, "compiling"), "w") as turn:
             with suppress(OSError):  # where there are no locks, each process compiles for itself
                 fcntl.flock(turn, fcntl.LOCK_EX)
-            if missing := [module for module in modules if not self.read(module)]:
+            if missing := [module for module in dict.fromkeys(modules) if not self.read(module)]:
                 self._clear_old_sets()
                 self._compile(missing)
 

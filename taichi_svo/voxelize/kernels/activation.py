@@ -48,4 +48,4 @@ def activate_blocks(
     for_each_tile(batch, large, _flag_blocks, wanted)
     for block in range(BLOCKS):
         if wanted[block]:
-            ti.activate(store.blocks, block)
+            ti.activate(store.blocks, ti.i32(block))

@@ -110,6 +110,7 @@ def sort_into_bins(
     shift: i32,
     first_bin: IVec3,
     last_bin: IVec3,
+    margin: i32,
     axes: IVec3,
     places: I32s,
     copying: Flag,
@@ -119,6 +120,7 @@ def sort_into_bins(
 
     ``places`` has an entry for each bin and group, by bin. A bin is ``2**shift`` lattice steps
     wide, and ``last_bin`` counts from the first. ``axes`` is 0 for an axis that is ignored, else 1.
+    A triangle also goes to the bins that it misses by ``margin`` steps or less.
     """
     ti.loop_config(block_dim=atomic_block_size(block_size(1)))
     for group in range((count + group_size - 1) // group_size):
@@ -128,15 +130,15 @@ def sort_into_bins(
             a, b = three_at(records, start) * axes, three_at(records, start + 3) * axes
             c = three_at(records, start + 6) * axes
             # The grid's far side falls into the last bin.
-            low = ti.min(ti.max((ti.min(a, b, c) >> shift) - first_bin, 0), last_bin)
-            high = ti.min(ti.max((ti.max(a, b, c) >> shift) - first_bin, 0), last_bin)
+            low = ti.min(ti.max(((ti.min(a, b, c) - margin) >> shift) - first_bin, 0), last_bin)
+            high = ti.min(ti.max(((ti.max(a, b, c) + margin) >> shift) - first_bin, 0), last_bin)
             at, is_alone = low, (high - low).max() == 0
             while at[2] <= high[2]:
                 touches = is_alone
                 if not is_alone:
                     half = 1 << (shift - 1)
                     centre = ((at + first_bin) << shift) + half
-                    touches = may_touch(a - centre, b - centre, c - centre, half)
+                    touches = may_touch(a - centre, b - centre, c - centre, half + margin)
                 if touches:
                     narrow = at & 15  # which lets the compiler halve the work of a key
                     entry = local_key(narrow[0], narrow[1], narrow[2]) * groups + group

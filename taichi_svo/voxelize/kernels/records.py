@@ -49,10 +49,8 @@ class TriangleRecord:
 
     @func
     def number(self) -> i64:
-        low, high = (
-            self.words[self.start + column.NUMBER],
-            self.words[self.start + column.NUMBER + 1],
-        )
+        low = self.words[self.start + column.NUMBER]
+        high = self.words[self.start + column.NUMBER + 1]
         return (ti.i64(high) << 32) | ti.i64(ti.u32(low))
 
     @func

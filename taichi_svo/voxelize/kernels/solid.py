@@ -91,10 +91,8 @@ def count_crossings(
     """Add the crossings under a cube to ``windings``, and those in it to ``crossings``."""
     table = BlockTable(occupied, brick_starts, masks, voxel_starts)
     # The region reaches down to one layer under the grid, where clipped triangles were flattened.
-    bottom, extent = (
-        ti.Vector([corner.x, corner.y, -1]),
-        ti.Vector([size, size, corner.z + size + 1]),
-    )
+    bottom = ti.Vector([corner.x, corner.y, -1])
+    extent = ti.Vector([size, size, corner.z + size + 1])
     layers = ti.min(size, last.z + 1 - corner.z)
     target = _CrossingTarget(_Counts(table, size, windings, crossings), corner.z + 1, layers)
     for_each_tile(

@@ -113,10 +113,8 @@ class Bodies:
         """Decide for some bodies. Returns the volumes of the open ones and of the closed ones."""
         outer = self._outer[span]
         given, enclosed = self._as_given.volumes(span), self._of_shells.volumes(outer)
-        was_closed, shell_is_closed = (
-            self._as_given.are_closed(span),
-            self._of_shells.are_closed(outer),
-        )
+        was_closed = self._as_given.are_closed(span)
+        shell_is_closed = self._of_shells.are_closed(outer)
         is_two_sided = (np.abs(given) < _HOLLOW * enclosed) | self._has_two_sided[outer]
         is_leaky = enclosed < _LEAKY * np.abs(given)
         stays = np.where(was_closed, ~is_two_sided, is_leaky)

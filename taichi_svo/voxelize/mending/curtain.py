@@ -42,14 +42,10 @@ class Curtain:
         self._levels: list[_Groups] = []  # the root's first
         while not self._levels or totals.shape[1] > 1:
             firsts = np.arange(0, totals.shape[1], _FAN)
-            lows, highs = (
-                np.minimum.reduceat(lows, firsts, 1),
-                np.maximum.reduceat(highs, firsts, 1),
-            )
-            totals, moments = (
-                np.add.reduceat(totals, firsts, 1),
-                np.add.reduceat(moments, firsts, 2),
-            )
+            lows = np.minimum.reduceat(lows, firsts, 1)
+            highs = np.maximum.reduceat(highs, firsts, 1)
+            totals = np.add.reduceat(totals, firsts, 1)
+            moments = np.add.reduceat(moments, firsts, 2)
             centres, radii = (lows + highs) / 2, np.linalg.norm(highs - lows, axis=0) / 2
             columns = centres, radii, totals, moments - totals[:, None] * centres
             self._levels.insert(0, _Groups(*(np.array(c, np.float32, order="C") for c in columns)))

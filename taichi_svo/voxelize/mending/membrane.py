@@ -9,7 +9,7 @@ made as in dual contouring: a quad across each *beam*, an edge between two corne
    curtain: what is left lies where the number passes a half.
 3. Follow those quads from the rim on, so that the cost is that of their area.
 
-Rooms are halved until they are as small as voxels, or too many. A larger grid allows more of them.
+Rooms are halved until they are as small as voxels, or enough.
 """
 
 from collections.abc import Iterator
@@ -26,6 +26,7 @@ from taichi_svo.voxelize.mending.rim import STEPS, CoarseRim, coords_of
 
 _FIRST_ROOMS_ACROSS, _MOST_ROOMS_ACROSS = 8, 1 << 12
 _MOST_ROOMS = 1 << 17
+_ENOUGH_ROOMS = 1 << 11, 1 << 13  # for the smallest and the largest of grids and rims
 _OFF_THE_WALLS = 1e-6  # an anchor's least distance, so that the rim never touches a beam
 _EDGES_AT_ONCE = 1 << 16
 # For each axis, from the key of a beam's low corner to the rooms around it, counter-clockwise.
@@ -40,7 +41,7 @@ def spanning(edges: Bin, grid: Grid) -> Iterator[Array]:
     boxes = [point_bounds(rows.reshape(-1, 3)) for rows in edges.batches(_EDGES_AT_ONCE)]
     low, high = point_bounds(np.reshape(boxes, (-1, 3)))
     extent, voxel = float((high - low).max()), 2.0 ** (LATTICE_BITS - grid.depth)
-    enough = min(max(8 * max(grid.shape), _MOST_ROOMS >> 5), _MOST_ROOMS >> 4)
+    enough = np.clip(max(max(grid.shape), 6 * edges.count), *_ENOUGH_ROOMS)
 
     def attempt(width: float) -> _Membrane | None:
         rim = CoarseRim(edges, low, high, width)

@@ -88,11 +88,9 @@ class Accessors:
         return values
 
     def _rows(self, entry: Entry, count: int, width: int, dtype: np.dtype[np.generic]) -> Array:
-        data, start, size = (
-            self.view(entry),
-            entry.get("byteOffset", int, 0),
-            width * dtype.itemsize,
-        )
+        data = self.view(entry)
+        start = entry.get("byteOffset", int, 0)
+        size = width * dtype.itemsize
         view = self._document.named_by(entry, "bufferView", "bufferViews")
         stride = view.get("byteStride", int, 0) or size
         if not count:

@@ -71,10 +71,8 @@ class Primitive:
             part.texture = material.texture
         elif material.texture != NO_TEXTURE:
             # All UVs are then zero, which is all that a cutout without an image needs.
-            part.uvs, part.texture = (
-                uniform(material.placed(np.zeros(2)), len(faces)),
-                material.texture,
-            )
+            part.uvs = uniform(material.placed(np.zeros(2)), len(faces))
+            part.texture = material.texture
             if base.has_image:
                 warn(f"{self._entry.path}: {self._entry.place} lacks the {uv_name} of its texture.")
 

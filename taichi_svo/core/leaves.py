@@ -1,0 +1,91 @@
+"""Leaves: cells of 8 x 8 x 8 voxels as dense arrays, which fields and OpenVDB are worked on in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.bricks import FULL_BRICK
+from taichi_svo.core.channels import DISTANCE
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import Cell
+
+LEAF_HEIGHT = 3
+LEAF_VOXELS = 8**LEAF_HEIGHT
+REGION_HEIGHT = 7  # 16 x 16 x 16 leaves, the most that are dense at once
+
+
+def x_major(height: int) -> Array:
+    """The Morton key of each place in an array that is indexed [x, y, z]."""
+    return morton.encode(np.indices((1 << height,) * 3).reshape(3, -1).T)
+
+
+@dataclass
+class Leaves:
+    """The voxels of one chunk. Within a leaf they are in Morton order."""
+
+    keys: Array  # (n,) among all leaves, ascending
+    masks: Array  # (n, 8) uint64, a brick each
+    solid_keys: Array  # the first leaf of each solid span
+    solid_heights: Array  # of those, in levels above a leaf
+
+    @classmethod
+    def of(cls, chunk: Chunk) -> "Leaves":
+        spans = (
+            np.zeros(len(chunk.keys), np.int32) if chunk.solid_spans is None else chunk.solid_spans
+        )
+        bricks = chunk.keys[spans == 0]
+        keys, rows = np.unique(bricks >> 3, return_inverse=True)
+        masks = np.zeros((len(keys), 8), np.uint64)
+        masks[rows, bricks & 7] = chunk.masks[spans == 0]
+        return cls(keys, masks, chunk.keys[spans > 0] >> 3, spans[spans > 0] - 1)
+
+    def flags(self) -> Array:
+        """(n, 512) bool."""
+        return np.unpackbits(self.masks.view(np.uint8), axis=1, bitorder="little").view(bool)
+
+    def dense(self, listed: Array, absent: float) -> Array:
+        """(n, 512, ...) of a channel's rows."""
+        values = np.full((len(self.keys), LEAF_VOXELS, *listed.shape[1:]), absent, listed.dtype)
+        values[self.flags()] = listed
+        return values
+
+
+def field_chunk(
+    cell: Cell, keys: Array, distances: Array, solid_keys: Array, solid_heights: Array
+) -> Chunk:
+    """From the (n, 512) distances of some leaves, infinite beyond the band, and solid spans."""
+    flags = distances < np.inf
+    masks = np.packbits(flags, bitorder="little").view(np.uint64)
+    bricks = np.flatnonzero(masks)
+    all_keys = np.concatenate([(keys[bricks >> 3] << 3) | (bricks & 7), solid_keys << 3])
+    masks = np.concatenate([masks[bricks], np.full(len(solid_keys), FULL_BRICK)])
+    spans = np.concatenate([np.zeros(len(bricks)), solid_heights + 1]).astype(np.int32)
+    order, values = np.argsort(all_keys, kind="stable"), {DISTANCE: distances[flags]}
+    return Chunk.of_bricks(cell, all_keys[order], masks[order], values, spans[order])
+
+
+class Regions:
+    """Regroups chunks into one for each region, or for each solid span that is larger."""
+
+    def __init__(self) -> None:
+        self._pieces: list[Chunk] = []
+
+    def add(self, chunk: Chunk) -> Iterator[Chunk]:
+        """Those that are complete with this one."""
+        for piece in chunk.cut_at(REGION_HEIGHT):
+            if self._pieces and self._region_of(piece) != self._region_of(self._pieces[0]):
+                yield from self.finish()
+            self._pieces.append(piece)
+
+    def finish(self) -> Iterator[Chunk]:
+        pieces, self._pieces = self._pieces, []
+        if pieces:
+            yield Chunk.joined(self._region_of(pieces[0]), pieces)
+
+    @staticmethod
+    def _region_of(piece: Chunk) -> Cell:
+        height = max(piece.cell.height, REGION_HEIGHT)
+        return Cell(height, piece.cell.first_key >> (3 * height))

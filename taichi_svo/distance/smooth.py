@@ -1,0 +1,82 @@
+"""The smooth surface at one distance of a sparse field, by marching cubes."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from taichi_svo.core import morton
+from taichi_svo.core.arguments import finite_numbers
+from taichi_svo.core.arrays import Array, spans
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.leaves import LEAF_HEIGHT
+from taichi_svo.core.stream import Layout
+from taichi_svo.distance.blocks import BLOCKS_AT_ONCE, CUBE_CORNERS, LEAF_WIDTH, Blocks
+from taichi_svo.distance.cube_cases import NO_EDGE, triangle_table
+
+if TYPE_CHECKING:
+    import trimesh
+
+_OFF_THE_CENTRES = 1 / 128  # of an edge, or vertices would coincide where a value equals the offset
+
+
+def check_offset(layout: Layout, offset: float) -> float:
+    assert layout.band is not None
+    (offset,) = finite_numbers("The offset", [offset], 1)
+    if not layout.band.is_signed and offset <= 0:
+        raise OptionError(
+            "An unsigned field has no surface at that offset. Add --solid, or a positive --offset."
+        )
+    needed = abs(offset) / layout.grid.voxel_size + 1
+    if needed > layout.band.width * (1 + 1e-9):
+        raise OptionError(
+            f"An offset of {offset:g} needs a band of at least {math.ceil(needed)} voxels."
+        )
+    return offset
+
+
+def smooth_mesh(
+    name: object, blocks: Blocks, offset: float, budget: Budget, bytes_per_face: int
+) -> "trimesh.Trimesh":
+    """In grid coordinates. Blocks share a vertex by naming the grid edge that it lies on."""
+    import trimesh
+
+    edges, shares = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
+    homes = blocks.keys  # an edge that the surface cuts begins in the band, or next to it
+    for span in spans(len(blocks.keys), BLOCKS_AT_ONCE):
+        voxels, axes, along = _triangle_corners(blocks, blocks.keys[span], offset)
+        keys = morton.encode(voxels)
+        edges.append(3 * ((np.searchsorted(homes, keys >> 9) << 9) | (keys & 511)) + axes)
+        shares.append(along)
+        budget.require(
+            f"{name}: even a part of the smooth mesh", sum(map(len, edges)) // 3 * bytes_per_face
+        )
+    distinct, first, faces = np.unique(
+        np.concatenate(edges), return_index=True, return_inverse=True
+    )
+    places, axes = np.divmod(distinct, 3)
+    vertices = morton.decode((homes[places >> 9] << 9) | (places & 511)) + 0.5
+    vertices[np.arange(len(axes)), axes] += np.concatenate(shares)[first]
+    return trimesh.Trimesh(vertices, faces.reshape(-1, 3), process=False)
+
+
+def _triangle_corners(blocks: Blocks, keys: Array, offset: float) -> tuple[Array, Array, Array]:
+    """For each, the grid edge that it lies on, as a voxel and an axis, and how far along."""
+    values = blocks.at(keys) - np.float32(offset)
+    is_inside = (values < 0).view(np.uint8)
+    cases = np.zeros((len(keys), *[LEAF_WIDTH] * 3), np.uint8)
+    for corner, (x, y, z) in enumerate(CUBE_CORNERS):
+        cases |= is_inside[:, x : x + LEAF_WIDTH, y : y + LEAF_WIDTH, z : z + LEAF_WIDTH] << corner
+    cubes = np.argwhere((cases != 0) & (cases != 255))
+    origins = morton.decode(keys) << LEAF_HEIGHT
+    cubes = cubes[(origins[cubes[:, 0]] + cubes[:, 1:] < blocks.grid.last_voxel).all(axis=1)]
+    listed = triangle_table()[cases[tuple(cubes.T)]].reshape(len(cubes), 15)
+    corners, axes = np.divmod(listed[listed != NO_EDGE], 3)
+    cubes = cubes.repeat((listed != NO_EDGE).sum(axis=1), axis=0)
+    owners, starts = cubes[:, 0], cubes[:, 1:] + CUBE_CORNERS[corners]
+    low, high = (
+        values[(owners, *ends.T)] for ends in (starts, starts + np.eye(3, dtype=int)[axes])
+    )
+    along = np.clip(low / (low - high), _OFF_THE_CENTRES, 1 - _OFF_THE_CENTRES)
+    return origins[owners] + starts, axes, along

@@ -1,0 +1,46 @@
+"""Write a mesh that is in memory, through trimesh."""
+
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from taichi_svo.core.colors import srgb_to_linear, unit_colors
+from taichi_svo.core.grid import Grid
+
+if TYPE_CHECKING:
+    import trimesh
+
+# At the peak, for each triangle, with what it takes to make the mesh.
+BYTES_PER_TRIANGLE = {".glb": 300, ".obj": 750, ".ply": 300, ".stl": 450}
+_COLOR = "_COLOR"  # trimesh exports floats only under a name of one's own
+
+
+def exported(mesh: "trimesh.Trimesh", grid: Grid, suffix: str, has_colors: bool = False) -> bytes:
+    """For a mesh in grid coordinates, which it may change."""
+    import trimesh
+
+    exporters: Any = trimesh.exchange
+    if suffix != ".glb":
+        mesh.vertices = grid.to_world(mesh.vertices)
+        if suffix != ".obj":
+            return cast(bytes, mesh.export(file_type=suffix[1:]))
+        digits = max(6, 5 - int(np.log10(grid.voxel_size)))
+        return cast(bytes, exporters.obj.export_obj(mesh, digits=digits, header=None).encode())
+    # glTF vertices are float32, so the node carries the position, in full precision.
+    placement = np.diag([*[grid.voxel_size] * 3, 1.0])
+    placement[:3, 3] = grid.origin
+    if has_colors:
+        # glTF's colours are linear, and as bytes the dark ones would run together.
+        colors = srgb_to_linear(unit_colors(cast(Any, mesh.visual).vertex_colors[:, :3]))
+        mesh = trimesh.Trimesh(
+            mesh.vertices, mesh.faces, vertex_attributes={_COLOR: colors}, process=False
+        )
+    scene = trimesh.Scene()
+    scene.add_geometry(mesh, "voxels", "voxels", transform=placement)
+    return cast(bytes, exporters.gltf.export_glb(scene, tree_postprocessor=_name_colors))
+
+
+def _name_colors(gltf: dict[str, Any]) -> None:
+    attributes = gltf["meshes"][0]["primitives"][0]["attributes"]
+    if _COLOR in attributes:
+        attributes["COLOR_0"] = attributes.pop(_COLOR)
