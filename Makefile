@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-cuda lint benchmark
+.PHONY: demo test test-cuda lint docs benchmark
 
 demo: $(VENV)/installed
 	mkdir -p demo
@@ -21,6 +21,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
 benchmark: $(VENV)/installed
 	$(BIN)/python -m benchmarks $(ARGS)

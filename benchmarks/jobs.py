@@ -33,6 +33,37 @@ def subdivide(source: str, split: str, target: str) -> dict[str, Any]:
     return {}
 
 
+def small_models(folder: str, count: str) -> dict[str, Any]:
+    """Lumpy, stretched and turned balls of 5,120 triangles, as binary PLY files."""
+    import numpy as np
+    import trimesh
+
+    rng, ball = np.random.default_rng(0), trimesh.creation.icosphere(4)
+    for number in range(int(count)):
+        lumps = np.sin(ball.vertices @ rng.normal(0, 3, (3, 5)) + rng.uniform(0, 6, 5)).mean(axis=1)
+        points = ball.vertices * (1 + 0.4 * lumps[:, None]) * rng.uniform(0.5, 1, 3)
+        turned = points @ np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        trimesh.Trimesh(turned, ball.faces, process=False).export(f"{folder}/{number:04}.ply")
+    return {}
+
+
+def level_set_openvdb(path: str, size: str, band: str) -> dict[str, Any]:
+    """For an OBJ of triangles. Only the one call is timed."""
+    import numpy as np
+    import pyopenvdb
+
+    with open(path) as file:
+        lines = [line.split() for line in file]
+    points = np.array([words[1:4] for words in lines if words[:1] == ["v"]], np.float32)
+    faces = np.array([words[1:4] for words in lines if words[:1] == ["f"]], np.int32) - 1
+    transform = pyopenvdb.createLinearTransform(float(np.ptp(points, axis=0).max()) / int(size))
+    started = time.perf_counter()
+    grid = pyopenvdb.FloatGrid.createLevelSetFromPolygons(
+        points, triangles=faces, transform=transform, halfWidth=float(band)
+    )
+    return {"seconds": time.perf_counter() - started, "voxels": grid.activeVoxelCount()}
+
+
 def write(path: str, size: str) -> dict[str, Any]:
     """Past the page cache where the system allows, as our large outputs go."""
     with mmap.mmap(-1, 8 << 20) as block:  # which is aligned to a page

@@ -43,6 +43,7 @@ class Bench:
     runs: int
     peer: Path | None
     open3d: str | None
+    openvdb: str | None
 
     def ours(self, *arguments: object, environment: Mapping[str, str] | None = None) -> Timing:
         backend = () if arguments[0] == "convert" else ("--arch", self.arch)

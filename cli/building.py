@@ -1,5 +1,6 @@
 """The commands that write trees: build and export."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 
 import taichi_svo
 
+from .batches import report_batch, report_input
 from .console import reporting
 from .flags import Json, Keywords, Quiet, Verbose, with_flags_of
 from .results import describe_build, print_result
@@ -15,35 +17,51 @@ _MESHES, _VOXELS, _OUTPUTS = (
     " ".join(taichi_svo.file_extensions(role)) for role in ("mesh", "voxels", "output")
 )
 
-Input = Annotated[
-    Path,
-    typer.Argument(
-        metavar="INPUT",
-        help=f"A mesh or points: {_MESHES}. Or voxels: {_VOXELS}. Also in .gz or .zip.",
-    ),
-]
+_INPUT = f"A mesh or points: {_MESHES}. Or voxels: {_VOXELS}. Also in .gz or .zip."
+Input = Annotated[Path, typer.Argument(metavar="INPUT", help=_INPUT)]
 
 
 @with_flags_of(taichi_svo.build)
 def build(
     *,
-    source: Input,
+    sources: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help=f"{_INPUT} Or folders of those.")
+    ],
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", help=f"Repeatable: {_OUTPUTS}. Default: INPUT.octree."),
+        typer.Option(
+            "--output",
+            "-o",
+            help=f"Repeatable: {_OUTPUTS}. For several inputs, like 'DIR/{{stem}}.npy'. "
+            "Default: INPUT.octree.",
+        ),
     ] = None,
+    skip_existing: Annotated[
+        bool, typer.Option("--skip-existing", help="Pass over inputs whose outputs are there.")
+    ] = False,
     keywords: Keywords,
     as_json: Json = False,
     verbose: Verbose = False,
     quiet: Quiet = False,
 ) -> None:
-    """Voxelize a mesh into a sparse voxel octree, a DAG or another voxel format."""
+    """Voxelize meshes into sparse voxel octrees, DAGs or other voxel formats."""
     with reporting(verbose, quiet) as console:
-        is_packed = source.suffix.lower() in (".gz", ".zip")  # as in bunny.obj.gz
-        stem = Path(source.stem).stem if is_packed else source.stem
-        outputs = output or [source.parent / f"{stem}.octree"]
-        tree = taichi_svo.build(source, output=outputs, progress=console.progress, **keywords())
-        print_result(*describe_build(tree, console), as_json, quiet)
+        results = taichi_svo.build_many(
+            sources,
+            output or "{folder}/{stem}.octree",
+            skip_existing=skip_existing,
+            progress=console.progress,
+            **keywords(),
+        )
+        if len(sources) > 1 or os.path.isdir(sources[0]):
+            raise SystemExit(report_batch(results, console, as_json, quiet))
+        (result,) = results
+        if result.error:
+            raise result.error
+        if result.status == "built":
+            print_result(*describe_build(result.facts, result.outputs, console), as_json, quiet)
+        else:
+            report_input(result, console, as_json, quiet)
 
 
 @with_flags_of(
@@ -66,4 +84,4 @@ def export(
         if source.suffix.lower() not in taichi_svo.file_extensions("voxels"):
             taichi_svo.load(source)  # which says what is wrong with it
         tree = taichi_svo.build(source, grid_size, output, progress=console.progress, **keywords())
-        print_result(*describe_build(tree, console), as_json, quiet)
+        print_result(*describe_build(tree.describe(), tree.outputs, console), as_json, quiet)

@@ -72,15 +72,23 @@ class Console(logging.Handler):
         return self._stage_seconds
 
     def say(self, line: str) -> None:
-        self._erase_bar()
+        self.erase_bar()
         self._write(printable(line) + "\n")
+
+    def report(self, error: BaseException, about: str = "") -> int:
+        """Returns the exit status for it. ``about`` is named, if the message does not."""
+        message, status = explain(error)
+        if about not in message:
+            message = message.replace("Error: ", f"Error: {about}: ", 1)
+        self.say("".join(traceback.format_exception(error)) * self._verbose + message)
+        return status
 
     def emit(self, record: logging.LogRecord) -> None:
         if not self._quiet:
             self.say(record.getMessage())
 
     def _enter(self, stage: str | None) -> None:
-        self._erase_bar()
+        self.erase_bar()
         now = time.perf_counter()
         if self._stage is not None:
             spent = now - self._stage_started
@@ -89,7 +97,7 @@ class Console(logging.Handler):
                 self.say(f"{self._stage:<10} {spent:7.2f} s")
         self._stage, self._stage_started = stage, now
 
-    def _erase_bar(self) -> None:
+    def erase_bar(self) -> None:
         if self._drawn_at is not None:
             self._write("\r" + " " * _LINE_WIDTH + "\r")
             self._drawn_at = None
@@ -116,9 +124,7 @@ def reporting(verbose: bool = False, quiet: bool = False) -> Iterator[Console]:
             warnings.showwarning = lambda message, *_, **__: console.say(f"Warning: {message}")
             yield console
     except (Exception, KeyboardInterrupt, _Terminated) as error:
-        message, status = _explain(error)
-        console.say(traceback.format_exc() + message if verbose else message)
-        raise SystemExit(status) from None
+        raise SystemExit(console.report(error)) from None
     finally:
         console.finish()
         log.removeHandler(console)
@@ -130,7 +136,7 @@ def _terminate(number: int, frame: FrameType | None) -> None:
     raise _Terminated
 
 
-def _explain(error: BaseException) -> tuple[str, int]:
+def explain(error: BaseException) -> tuple[str, int]:
     # Taichi wraps whatever interrupts it while it translates a kernel.
     cause: BaseException | None = error
     while cause is not None:

@@ -88,4 +88,4 @@ def _build(name: str, geometry_only: bool) -> None:
             levels=given.levels,
             progress=console.progress,
         )
-        print_result(*describe_build(tree, console), as_json=False)
+        print_result(*describe_build(tree.describe(), tree.outputs, console), as_json=False)

@@ -13,7 +13,7 @@ import typer
 
 import taichi_svo
 
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
+Json = Annotated[bool, typer.Option("--json", help="Print a JSON object on stdout.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Stage times and tracebacks.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Only warnings and errors.")]
 

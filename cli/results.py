@@ -2,9 +2,9 @@
 
 import json
 import sys
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
-
-import taichi_svo
 
 from .console import Console, printable
 
@@ -16,28 +16,22 @@ def print_result(facts: dict[str, Any], summary: str, as_json: bool, quiet: bool
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def describe_build(tree: "taichi_svo.Tree", console: Console) -> tuple[dict[str, Any], str]:
-    outputs = tree.outputs
-    facts = {
-        "grid_size": tree.grid_size,
-        "shape": tree.shape,
-        "voxels": tree.voxel_count,
-        "nodes": tree.node_count,
-        "arch": tree.arch,
-        "seconds": console.seconds,
-        "stages": console.finish(),
-        "payload": tree.has_payload,
-        "origin": tree.origin,
-        "side": tree.side,
-        "voxel_size": tree.voxel_size,
-        "outputs": [str(path) for path in outputs],
-    }
-    grid = tree.shape[0] if len(set(tree.shape)) == 1 else " x ".join(map(str, tree.shape))
-    summary = (
-        f"{', '.join(map(str, outputs))}: {tree.voxel_count:,} voxels in "
-        f"a grid of {grid}, on {tree.arch} in {console.seconds:.1f} s"
+def describe_build(
+    of_tree: dict[str, Any], outputs: Sequence[Path], console: Console
+) -> tuple[dict[str, Any], str]:
+    """``of_tree`` is what `Tree.describe` gives."""
+    timing = {"seconds": console.seconds, "stages": console.finish()}
+    facts = of_tree | timing | {"outputs": list(map(str, outputs))}
+    return facts, summary_of_build(facts)
+
+
+def summary_of_build(facts: dict[str, Any]) -> str:
+    shape = facts["shape"]
+    grid = shape[0] if len(set(shape)) == 1 else " x ".join(map(str, shape))
+    return (
+        f"{', '.join(facts['outputs'])}: {facts['voxels']:,} voxels in "
+        f"a grid of {grid}, on {facts['arch']} in {facts['seconds']:.1f} s"
     )
-    return facts, summary
 
 
 def table(facts: dict[str, Any]) -> str:

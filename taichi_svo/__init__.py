@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from taichi_svo.api.batch import build_many
+    from taichi_svo.api.batch_result import BuildResult
     from taichi_svo.api.build import build, load
     from taichi_svo.api.construct import from_coords, from_dense, from_points
     from taichi_svo.api.convert import convert
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BackendError",
+    "BuildResult",
     "Camera",
     "DeviceDistanceField",
     "DeviceSparseDistanceField",
@@ -56,6 +59,7 @@ __all__ = [
     "SvoWarning",
     "Tree",
     "build",
+    "build_many",
     "convert",
     "distance_field",
     "doctor",
@@ -72,6 +76,8 @@ __all__ = [
 ]
 
 _MODULES = {
+    "api.batch": "build_many",
+    "api.batch_result": "BuildResult",
     "api.build": "build load",
     "api.construct": "from_coords from_dense from_points",
     "api.convert": "convert",

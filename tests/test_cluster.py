@@ -54,6 +54,26 @@ def shared_merges(monkeypatch):
     monkeypatch.setattr(merge, "LEAST_SHARE_BYTES", 64)
 
 
+def test_a_batch_goes_to_the_workers_model_by_model(client):
+    Path("models").mkdir()
+    for number in range(40):
+        box((0, 0, 0), (1, 1, 1 + number / 8)).export(f"models/{number:02}.stl")
+    Path("models/broken.stl").write_text("solid")
+    Path("models/open.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 1\nf 1 2 3\n")
+    with pytest.warns(taichi_svo.SvoWarning, match="open edges"):
+        list(taichi_svo.build_many("models", "local/{stem}.npy", 12, solid=True))
+    with (
+        pytest.warns(taichi_svo.SvoWarning, match="open edges"),
+        distributed.get_task_stream(client) as tasks,
+    ):
+        results = list(
+            taichi_svo.build_many("models", "far/{stem}.npy", 12, solid=True, client=client)
+        )
+    assert [result.status for result in results] == ["built"] * 40 + ["failed", "built"]
+    assert results[0].outputs == (Path("far/00.npy"),) and len(tasks.data) == 42
+    assert folder_contents("far") == folder_contents("local")
+
+
 def _rod():
     """Across several partitions, with few voxels."""
     return blob(3).apply_scale((1, 0.04, 0.06))

@@ -2,8 +2,12 @@
 
 import re
 import sys
+from pathlib import Path
 
+import numpy as np
+import pytest
 import trimesh
+from PIL import Image
 from support.commands import run
 from support.samples import ROOT
 
@@ -37,3 +41,11 @@ def test_the_solid_holds_the_meshs_volume():
 def test_particles_slide_and_never_get_inside():
     slid, inside = _numbers_from("sliding_particles.py", r"(\d+) (?:particles|times)")
     assert slid > 3000 and inside == 0
+
+
+@pytest.mark.slow
+def test_the_gallery_shows_four_different_pictures():
+    run(sys.executable, ROOT / "examples" / "gallery.py", ".", 8)
+    pictures = [np.asarray(Image.open(path)) for path in Path().glob("*.png")]
+    assert len({picture.tobytes() for picture in pictures}) == 4
+    assert all(picture.std() > 10 for picture in pictures)

@@ -13,13 +13,15 @@ from taichi_svo.core.arguments import (
     checked_progress,
 )
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.declare import takes_options
+from taichi_svo.core.declare import takes_options, with_described_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import LATTICE_BITS
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.options import Arch, BuildOptions, Crop, MemoryLimit, TempDir
+from taichi_svo.core.stream import VoxelSource
 from taichi_svo.dag import estimate
 from taichi_svo.formats import table
+from taichi_svo.formats.archives import is_archive
 from taichi_svo.pipeline import forecast, inputs, local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for, with_fallback
@@ -60,6 +62,10 @@ def build(source: Any, options: BuildOptions) -> Tree:
     >>> taichi_svo.build(trimesh.creation.box(), grid_size=16).voxel_count == 16**3 - 14**3
     True
     """
+    return build_with(source, options)
+
+
+def build_with(source: Any, options: BuildOptions) -> Tree:
     return with_fallback(options.arch, lambda: _build(source, options))
 
 
@@ -90,9 +96,10 @@ def _build(source: Any, options: BuildOptions) -> Tree:
 
 def _from_voxels(context: BuildContext, options: BuildOptions, given: Path | Tree) -> _Built:
     context.progress("read", 0.0)
-    source = (
-        given._open.source if isinstance(given, Tree) else table.read_voxels(given, context.budget)
-    )
+    if isinstance(given, Tree):
+        source: VoxelSource = given._open.source
+    else:
+        source = table.read_voxels(given, _for_reading(context, options, given))
     context.protect(source.files)
     wanted = as_asked(source, options, context.budget)
     in_memory = context.tree_in_memory(wanted.layout, source.files)
@@ -106,7 +113,7 @@ def _from_mesh(
     context.progress("read", 0.0)
     if not cluster and (path := inputs.input_path(source)):
         forecast.load_for_build(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
-    mesh = inputs.open_mesh(source, context.budget, options.texture)
+    mesh = inputs.open_mesh(source, _for_reading(context, options, source), options.texture)
     context.protect(mesh.files)
     settings = VoxelizeSettings.for_mesh(mesh, options)
     if not cluster:
@@ -130,6 +137,14 @@ def _from_mesh(
     return _Built(in_memory, local.voxelize(context, binned, in_memory))
 
 
+def _for_reading(context: BuildContext, options: BuildOptions, source: Any) -> Budget:
+    """An archive is unpacked among an output's files, which the next run clears after a kill."""
+    path = inputs.input_path(source)
+    if path and is_archive(path) and context.outputs and options.temp_dir is None:
+        return Budget(context.budget.total, context.outputs[0].folder)
+    return context.budget
+
+
 def _least_dag_nodes(mesh: Mesh, binned: BinnedMesh, budget: Budget) -> int:
     """0 where a DAG is sure to be too small to worry about."""
     if estimate.most_estimated(binned.surface_voxels) < _WORTH_ESTIMATING:
@@ -140,6 +155,7 @@ def _least_dag_nodes(mesh: Mesh, binned: BinnedMesh, budget: Budget) -> int:
     return estimate.least_nodes(p / 2 ** (LATTICE_BITS - depth) for p in inside)
 
 
+@with_described_options
 def load(
     path: PathLike,
     *,
@@ -150,7 +166,11 @@ def load(
 ) -> Tree:
     """Open an .octree or a DAG lazily, or read any other file of voxels.
 
-    The keywords are those of `build`, and apply to whatever the tree is later asked to do.
+    Args:
+        path: the file.
+        {options}
+
+    These apply to whatever the tree is later asked to do.
 
     >>> taichi_svo.from_coords([[1, 2, 3]]).save("one.svdag")
     >>> taichi_svo.load("one.svdag").coords().tolist()

@@ -1,4 +1,4 @@
-"""Trees from arrays. The keywords ``arch`` and ``memory_limit`` are those of `load`."""
+"""Trees from arrays."""
 
 from collections.abc import Sequence
 
@@ -34,7 +34,13 @@ def from_dense(
 ) -> Tree:
     """The non-zero cells of an (X, Y, Z) array.
 
-    Dense outputs are padded to a power-of-two cube, unless ``crop`` is given here or there.
+    Args:
+        array: indexed [x, y, z].
+        origin: its low corner in the world.
+        voxel_size: the width of a cell in the world.
+        crop: keep its shape in dense outputs, which are otherwise padded to a power-of-two cube.
+        arch: as for `load`.
+        memory_limit: as for `load`.
 
     >>> tree = taichi_svo.from_dense(np.ones((3, 2, 5)))
     >>> tree.grid_size, tree.voxel_count
@@ -57,10 +63,17 @@ def from_coords(
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """Voxels at (n, 3) whole coordinates, in any order; by default in the smallest grid.
+    """Listed voxels. One that is listed several times gets the mean colour and normal.
 
-    ``colors`` are (n, 3) or (n, 4): floats from 0 to 1, or integers from 0 to 255. ``normals`` are
-    (n, 3). A voxel that is listed several times gets their mean.
+    Args:
+        coords: (n, 3) whole grid coordinates, in any order.
+        grid_size: by default the smallest power of two that holds them.
+        colors: (n, 3) or (n, 4): floats from 0 to 1, or integers from 0 to 255.
+        normals: (n, 3).
+        origin: the grid's low corner in the world.
+        voxel_size: the width of a voxel in the world.
+        arch: as for `load`.
+        memory_limit: as for `load`.
 
     >>> taichi_svo.from_coords([[5, 0, 0]], colors=[[255, 0, 0]]).colors().tolist()
     [[1.0, 0.0, 0.0]]
@@ -88,7 +101,8 @@ def from_points(
 ) -> Tree:
     """The voxels that hold (n, 3) world points, with the mean colour and normal of those.
 
-    The grid is chosen as in `build`. Colours and normals are as in `from_coords`.
+    ``grid_size``, ``voxel_size``, ``bounds`` and ``crop`` choose the grid as in `build`.
+    ``colors``, ``normals``, ``arch`` and ``memory_limit`` are as in `from_coords`.
 
     >>> taichi_svo.from_points([[0, 0, 0], [0.1, 0, 0], [1, 1, 1]], grid_size=4).coords().tolist()
     [[0, 0, 0], [3, 3, 3]]

@@ -198,7 +198,7 @@ def _field_path(name: PathLike) -> Path:
 def load_distance_field(
     path: PathLike, *, arch: Arch = "auto", memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
 ) -> Any:
-    """Read an .npz as the `DistanceField` or `SparseDistanceField` that it was saved from.
+    """Read the .npz at ``path`` as the `DistanceField` or `SparseDistanceField` that it holds.
 
     ``arch`` and ``memory_limit`` are as for `load`.
     """

@@ -28,10 +28,11 @@ def info(
     verify: Annotated[bool, Option("Read and check all of it.")] = False,
     memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
 ) -> dict[str, Any]:
-    """Facts about a tree, voxel, distance or mesh file, as plain JSON values.
+    """Facts about the tree, voxels, distances or mesh at ``path``, as plain JSON values.
 
     ``format``, ``grid_size``, ``voxels`` and ``nodes`` are always there, and None where they do
     not apply. With ``verify`` the whole file is read, and damage raises `InputError`.
+    ``memory_limit`` is as for `build`.
 
     >>> taichi_svo.from_coords([[0, 0, 0], [2, 2, 2]]).save("two.svdag")
     >>> taichi_svo.info("two.svdag", verify=True)["nodes_per_level"]

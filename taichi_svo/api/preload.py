@@ -15,6 +15,7 @@ def preload(arch: str = "auto") -> None:
     """Start loading the voxelizer's kernels on another thread, and return at once.
 
     It is only a hint: called before your other imports, it shortens the first `build` on the CPU.
+    It does nothing if ``arch``, as for `build`, means a GPU.
 
     >>> taichi_svo.preload()
     """

@@ -1,8 +1,9 @@
 """`render` and `view`."""
 
+import io
 import time
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 from taichi_svo.api.build import load
@@ -41,7 +42,7 @@ Drawable: TypeAlias = Tree | DistanceField | SparseDistanceField | PathLike
 
 @dataclass(frozen=True)
 class Picture:
-    """What `render` returns.
+    """What `render` returns. A notebook shows it as an image.
 
     Attributes:
         pixels: (height, width, 3) uint8, top row first.
@@ -54,14 +55,22 @@ class Picture:
         pixel_level_lookups: the part of those made for single pixels.
     """
 
-    pixels: Array
-    distances: Array
+    pixels: Array = field(repr=False)
+    distances: Array = field(repr=False)
     method: str
     level: int
     arch: str
     rays_per_second: float
     lookups_per_pixel: float | None
     pixel_level_lookups: float | None
+
+    def _repr_png_(self) -> bytes:
+        """The file's bytes. A notebook looks for this name."""
+        from PIL import Image
+
+        file = io.BytesIO()
+        Image.fromarray(self.pixels).save(file, "PNG")
+        return file.getvalue()
 
 
 @takes_options(RenderOptions)
@@ -106,9 +115,7 @@ def render(source: Drawable, options: RenderOptions) -> Picture:
             pixel_level_lookups=pixel_level,
         )
         for staged in outputs:
-            from PIL import Image
-
-            Image.fromarray(picture.pixels).save(staged.create(), "PNG")
+            staged.create().write(picture._repr_png_())
     return picture
 
 
@@ -189,7 +196,7 @@ class _Subject:
         return stage, film.Film(device, (width, height))
 
 
-def _tree_of(field: DistanceField) -> OpenTree:
-    voxels = DenseVoxels("The field", field.distances <= 0, field._budget)
-    voxels.layout = Layout(field._grid)
-    return OpenTree(SpooledTree.of(voxels, field._budget), field._budget, field._arch)
+def _tree_of(dense: DistanceField) -> OpenTree:
+    voxels = DenseVoxels("The field", dense.distances <= 0, dense._budget)
+    voxels.layout = Layout(dense._grid)
+    return OpenTree(SpooledTree.of(voxels, dense._budget), dense._budget, dense._arch)

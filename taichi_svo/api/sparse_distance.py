@@ -98,7 +98,7 @@ class SparseDistanceField:
         return np.concatenate([DISTANCE.filled(0), *self._band_values()])
 
     def to_world(self, points: ArrayLike) -> Array:
-        """(..., 3) grid coordinates as float64 world coordinates. Add 0.5 for a voxel's centre."""
+        """(..., 3) ``points`` of the grid in float64 world coordinates. Add 0.5 for a centre."""
         return self._source.layout.grid.to_world(
             triples("The query", "points", points, any_rank=True)
         )
@@ -134,7 +134,7 @@ class SparseDistanceField:
             )
 
     def save(self, path: PathLike | Iterable[PathLike], *, offset: float = 0) -> None:
-        """Write one file or several, all or nothing.
+        """Write one ``path`` or several, all or nothing.
 
         An .npz or a .vdb gets the field, and a .glb, .obj, .ply or .stl its surface at ``offset``.
         """

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,7 +52,8 @@ class Tree:
         self._built_on, self._outputs = built_on, tuple(outputs)
 
     def __repr__(self) -> str:
-        return f"<taichi_svo.Tree: grid {self.grid_size}, {self.node_count:,} nodes>"
+        shape, payload = " x ".join(map(str, self.shape)), ", with colours" * self.has_payload
+        return f"<taichi_svo.Tree: {self.voxel_count:,} voxels in a grid of {shape}{payload}>"
 
     @property
     def grid_size(self) -> int:
@@ -66,11 +67,12 @@ class Tree:
 
     @property
     def voxel_count(self) -> int:
+        """The number of voxels that are set."""
         return self._open.unchecked.voxel_count
 
     @property
     def node_count(self) -> int:
-        """The nodes of the DAG if the tree was opened from an .svdag, else of the octree."""
+        """The nodes of the DAG if the tree was opened from one, else of the octree."""
         return self._open.unchecked.node_count
 
     @property
@@ -80,10 +82,12 @@ class Tree:
 
     @property
     def side(self) -> float:
+        """The width of the cube in world units."""
         return self._grid.cube.side
 
     @property
     def voxel_size(self) -> float:
+        """The width of a voxel in world units."""
         return self._grid.voxel_size
 
     @property
@@ -101,16 +105,30 @@ class Tree:
         """The main files that `build` wrote."""
         return self._outputs
 
+    def describe(self) -> dict[str, Any]:
+        """Its properties as plain values, under the names that ``build --json`` gives them."""
+        return {
+            "grid_size": self.grid_size,
+            "shape": self.shape,
+            "voxels": self.voxel_count,
+            "nodes": self.node_count,
+            "arch": self.arch,
+            "payload": self.has_payload,
+            "origin": self.origin,
+            "side": self.side,
+            "voxel_size": self.voxel_size,
+        }
+
     def coords(self, level: int | None = None) -> Array:
-        """(n, 3) int32 grid coordinates."""
+        """(n, 3) int32 grid coordinates of the voxels, or of the cells of a ``level``."""
         return self._open.coords(level)
 
     def colors(self, level: int | None = None) -> Array:
-        """(n, 3) float32 RGB in [0, 1]; white without a payload. A cell has its voxels' mean."""
+        """(n, 3) float32 RGB in [0, 1]; white without a payload. A ``level`` has means."""
         return self._open.values(COLOR, level)
 
     def normals(self, level: int | None = None) -> Array:
-        """(n, 3) float32 unit normals; zero without a payload and inside a solid."""
+        """(n, 3) float32 unit normals; zero without a payload or inside. A ``level`` has means."""
         return self._open.values(NORMAL, level)
 
     def triangle_ids(self) -> Array:
@@ -120,7 +138,7 @@ class Tree:
         return self._open.values(TRIANGLE_ID)
 
     def to_world(self, points: ArrayLike) -> Array:
-        """(..., 3) grid coordinates as float64 world coordinates. Add 0.5 for a voxel's centre.
+        """(..., 3) ``points`` of the grid in float64 world coordinates. Add 0.5 for a centre.
 
         >>> tree = taichi_svo.from_coords([[1, 0, 0]], origin=(10, 0, 0), voxel_size=2)
         >>> tree.to_world(tree.coords() + 0.5).tolist()
@@ -129,11 +147,11 @@ class Tree:
         return self._grid.to_world(_points("points", points))
 
     def to_grid(self, points: ArrayLike) -> Array:
-        """The inverse of `to_world`. The floor of the result is the voxel that holds the point."""
+        """The inverse of `to_world`. Its floor gives the voxels that hold the ``points``."""
         return self._grid.to_grid(_points("points", points))
 
     def contains(self, coords: ArrayLike) -> Array:
-        """(...) bool: whether each of (..., 3) whole grid coordinates is a set voxel.
+        """(...) bool: whether each of the (..., 3) whole ``coords`` is a set voxel.
 
         >>> tree = taichi_svo.from_coords([[1, 2, 3]])
         >>> tree.contains([[1, 2, 3], [3, 2, 1], [-1, 0, 9]]).tolist()
@@ -151,6 +169,7 @@ class Tree:
         Args:
             origins: (n, 3) world coordinates, or (3,) for all rays.
             directions: (n, 3) or (3,), of any length but zero.
+            max_distance: in world units. A voxel that is farther counts as a miss.
 
         >>> tree = taichi_svo.from_coords([[2, 0, 0]])
         >>> hits = tree.raycast([-1, 0.5, 0.5], [[1, 0, 0], [0, 1, 0]])
@@ -164,8 +183,10 @@ class Tree:
     def to_dense(self, level: int | None = None, *, crop: bool = False) -> Array:
         """A bool array of the tree's `shape`, indexed [x, y, z]. Refused beyond the memory limit.
 
-        A tree that was made from an array is padded to its cube, unless there is a ``crop``. For
-        any other tree whose shape is a cube, that gives the box of its voxels.
+        Args:
+            level: a coarser grid, ``2**level`` wide.
+            crop: keep the shape of the array that the tree was made from, which is otherwise padded
+                to its cube. For any other tree whose shape is a cube, give the box of its voxels.
         """
         source, budget = self._open.at_level(level), self._open.budget
         source = cropped(source, budget) if crop else source
@@ -177,7 +198,7 @@ class Tree:
         return dense
 
     def to_trimesh(self, level: int | None = None) -> "trimesh.Trimesh":
-        """The exposed faces of the voxels in world coordinates, coloured if there is a payload."""
+        """The exposed faces of the voxels or of a ``level``, in the world, with any colours."""
         from taichi_svo.formats.voxels.faces import world_mesh
 
         return world_mesh(self._open.at_level(level, PAYLOAD), self._open.budget)
@@ -204,7 +225,11 @@ class Tree:
     ) -> None:
         """Write one file or several, all or nothing. The extension picks the format.
 
-        ``crop`` is as for `to_dense`, and the others are as for `build`.
+        Args:
+            path: one name or several.
+            crop: as for `to_dense`.
+            compact: as for `build`.
+            progress: as for `build`.
         """
         paths, tree = output_paths(path), self._open
         source, report = tree.source, checked_progress(progress)

@@ -14,6 +14,7 @@ from typing import Any
 
 from taichi_svo import __version__
 from taichi_svo.cluster import probe
+from taichi_svo.core.arguments import PathLike
 from taichi_svo.core.errors import BackendError, OptionError
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.runtime import cuda
@@ -24,21 +25,15 @@ _RESULT_SECONDS = 10
 _WORKER_WAIT_SECONDS = 60
 
 
-class Cluster:
-    """A client, and the folder that it shares with the workers."""
+class Workers:
+    """A client, with at least one worker."""
 
-    def __init__(self, client: Any, context: BuildContext) -> None:
+    def __init__(self, client: Any) -> None:
         self._client = client
-        self.folder = context.outputs[0].folder
         self._name, self._numbers = f"taichi_svo-{uuid.uuid4().hex}", itertools.count()
         self._unfinished: set[Any] = set()
-        context.progress("connect", 0.0)
+        self.killed_by_task: type[Exception] = _distributed().KilledWorker
         self._await_workers()
-        shared = {str(output.folder): output.folder.parents[1] for output in context.outputs}
-        if scratch := context.budget.temp_dir:
-            shared[str(scratch)] = scratch
-        self._check_workers(shared)
-        self.spool = SharedSpool.within(self.folder)  # for the triangles
 
     def workers(self) -> list[str]:
         return list(self._client.nthreads())
@@ -58,10 +53,15 @@ class Cluster:
         self._unfinished.add(future)
         return future
 
-    def cancel(self) -> None:
-        if self._unfinished:
-            with suppress(Exception):
-                self._client.cancel(list(self._unfinished))
+    @contextmanager
+    def cancelling(self) -> Iterator[None]:
+        """Whatever is unfinished when the block ends is called off."""
+        try:
+            yield
+        finally:
+            if self._unfinished:
+                with suppress(Exception):
+                    self._client.cancel(list(self._unfinished))
 
     def result(self, future: Any) -> Any:
         while True:
@@ -86,8 +86,10 @@ class Cluster:
                 )
             time.sleep(0.2)
 
-    def _check_workers(self, folders: dict[str, Path]) -> None:
-        """``folders`` maps those to try to the names by which the user knows them."""
+    def check(self, shared: dict[Path, Path], temp_dir: PathLike | None) -> None:
+        """``shared`` maps the folders to try to the names by which the user knows them."""
+        shared = shared | {Path(temp_dir): Path(temp_dir)} if temp_dir else shared
+        folders = {str(folder.absolute()): name for folder, name in shared.items()}
         remedy = f"Install taichi-svo {__version__} on every worker."
         try:
             findings = self._client.run(probe.inspect_worker, list(folders))
@@ -103,22 +105,42 @@ class Cluster:
                 )
 
 
+class Cluster(Workers):
+    """For one build: also the folder that the client shares with the workers."""
+
+    def __init__(self, client: Any, context: BuildContext) -> None:
+        context.progress("connect", 0.0)
+        super().__init__(client)
+        shared = {output.folder: output.folder.parents[1] for output in context.outputs}
+        self.check(shared, context.budget.temp_dir)
+        self.folder = context.outputs[0].folder
+        self.spool = SharedSpool.within(self.folder)  # for the triangles
+
+
+def needs_outputs(has_outputs: bool) -> None:
+    if not has_outputs:
+        raise OptionError("A cluster build needs an output, in a folder that the workers share.")
+
+
 @contextmanager
 def connected(scheduler: str | None, client: Any, context: BuildContext) -> Iterator[Cluster]:
+    needs_outputs(bool(context.outputs))
+    with client_for(scheduler, client, context.arch) as reached:
+        cluster = Cluster(reached, context)
+        with cluster.cancelling():
+            yield cluster
+
+
+@contextmanager
+def client_for(scheduler: str | None, client: Any, arch: str) -> Iterator[Any]:
     if scheduler is not None and client is not None:
         raise OptionError("Give either a scheduler or a client, not both.")
-    if not context.outputs:
-        raise OptionError("A cluster build needs an output, in a folder that the workers share.")
     distributed = _distributed()
     with ExitStack() as stack:
         if scheduler == "local":
-            scheduler = stack.enter_context(_local_cluster(context.arch)).scheduler_address
-        if client is None:
-            client = stack.enter_context(_connect(str(scheduler)))
+            scheduler = stack.enter_context(_local_cluster(arch)).scheduler_address
         try:
-            cluster = Cluster(client, context)
-            stack.callback(cluster.cancel)
-            yield cluster
+            yield stack.enter_context(_connect(str(scheduler))) if client is None else client
         except (
             distributed.KilledWorker,
             distributed.CancelledError,

@@ -28,7 +28,7 @@ def checked_progress(progress: Progress | None) -> Progress:
     def report(stage: str, fraction: float) -> None:
         try:
             (progress or ignore_progress)(stage, fraction)
-        except OSError as error:  # or it would be taken for a fault of our files
+        except Exception as error:  # or it would be taken for a fault of our files
             setattr(error, CALLERS_OWN, True)
             raise
 

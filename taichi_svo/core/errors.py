@@ -45,6 +45,15 @@ class SvoWarning(UserWarning):
     """The work goes on, but the result may not be what was meant."""
 
 
+def is_passing_through(error: BaseException | None) -> bool:
+    """Whether it is a callback's own, or an interruption, which Taichi may have wrapped."""
+    while error is not None:
+        if hasattr(error, CALLERS_OWN) or not isinstance(error, Exception):
+            return True
+        error = error.__context__
+    return False
+
+
 def warn(message: str) -> None:
     warnings.warn(printable(message), SvoWarning, stacklevel=2)
 

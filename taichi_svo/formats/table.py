@@ -97,7 +97,7 @@ _ROLES = {"mesh": "read_mesh", "voxels": "read_voxels", "output": "writer"}
 
 
 def file_extensions(role: Literal["mesh", "voxels", "output"]) -> tuple[str, ...]:
-    """The extensions that are read as a ``mesh``, read as ``voxels``, or written as ``output``.
+    """The extensions for a ``role``: read as ``mesh`` or ``voxels``, or written as ``output``.
 
     >>> ".stl" in taichi_svo.file_extensions("mesh"), ".stl" in taichi_svo.file_extensions("output")
     (True, False)

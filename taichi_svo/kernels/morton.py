@@ -9,7 +9,7 @@ LOCAL_AXIS_BITS = 0x09249249  # the x bits of a 30-bit key
 
 @public_func
 def morton_encode(coords: Vector) -> i64:
-    """The Morton key of an integer 3-vector whose components lie in [0, 2**21)."""
+    """The Morton key of ``coords``, an integer 3-vector whose components lie in [0, 2**21)."""
     bits = ti.cast(coords, ti.i64)
     for shift, mask in ti.static(SPREAD_STEPS):
         bits = (bits & ti.i64(mask)) | ((bits & ti.i64(mask >> shift)) << ti.i64(shift))

@@ -105,7 +105,7 @@ def voxel_range(a: Vector, b: Vector, c: Vector, shift: i32, last: Vector) -> tu
 def triangle_overlaps_voxel(a: IVec3, b: IVec3, c: IVec3, voxel: IVec3, depth: i32) -> u1:
     """Whether a triangle sets a voxel of a grid ``2**depth`` wide, by the exact voxel rule.
 
-    The corners are lattice points: integers from 0 to ``2**24`` across the grid's cube.
+    The corners ``a``, ``b`` and ``c`` are integers from 0 to ``2**24`` across the grid's cube.
     """
     shift, cell = LATTICE_BITS - depth, ti.cast(voxel, ti.i32)
     low, high = voxel_range(

@@ -18,6 +18,11 @@ from taichi_svo.storage.publish import Output
 from taichi_svo.storage.spooled_tree import SpooledTree
 
 
+def check_compact(compact: bool, outputs: Sequence[Path]) -> None:
+    if compact and not any(format_of(path).is_dag for path in outputs):
+        raise OptionError("--compact applies to .svdag and .ssvdag. Name such an output.")
+
+
 @dataclass
 class BuildContext:
     outputs: Sequence[Output]
@@ -27,8 +32,7 @@ class BuildContext:
     compact: bool = False
 
     def __post_init__(self) -> None:
-        if self.compact and not any(format_of(output.path).is_dag for output in self.outputs):
-            raise OptionError("--compact applies to .svdag and .ssvdag. Name such an output.")
+        check_compact(self.compact, [output.path for output in self.outputs])
 
     def destination(
         self, output: Output, layout: Layout, device: Callable[[], Device]

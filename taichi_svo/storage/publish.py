@@ -30,16 +30,14 @@ class Output:
         self._check_destination(path)
         if not path.parent.is_dir():
             raise OutputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
-        # Lower-cased, because x.OCTREE and x.octree have the same companions.
-        hidden = f".{path.stem}{path.suffix.lower()}"
         with writing(path), _signals_deferred():
             try:
-                cleanup.callback(FileLock(path.with_name(f"{hidden}.lock")).release)
+                cleanup.callback(FileLock(_hidden(path, "lock")).release)
             except BlockingIOError:
                 raise OutputError(
                     f"{path}: another run is writing it. Wait for that, or choose another name."
                 ) from None
-            workspace = path.absolute().with_name(f"{hidden}.partial")
+            workspace = _hidden(path, "partial")
             shutil.rmtree(workspace, ignore_errors=True)  # left by a killed run
             cleanup.callback(shutil.rmtree, workspace, ignore_errors=True)
             workspace.mkdir()
@@ -127,6 +125,17 @@ def publishing(paths: Iterable[Path]) -> Iterator[list[Output]]:
     finally:
         with _signals_deferred():
             cleanup.close()
+
+
+def clear_leftovers(paths: Iterable[Path]) -> None:
+    """Those of a run that was killed just after it had published these outputs."""
+    with publishing(path for path in paths if _hidden(path, "lock").exists()):
+        pass
+
+
+def _hidden(path: Path, purpose: str) -> Path:
+    """Lower-cased, because x.OCTREE and x.octree have the same companions."""
+    return path.absolute().with_name(f".{path.stem}{path.suffix.lower()}.{purpose}")
 
 
 def _rename_all(moves: list[tuple[Path, Path]]) -> None:

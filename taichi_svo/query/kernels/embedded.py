@@ -67,7 +67,7 @@ class DeviceTree(_Placed):
 
     @public_func
     def raycast(self, origin: Vector, direction: Vec3) -> Any:
-        """The first voxel on a ray in world coordinates, as a struct with the fields of `Hits`."""
+        """The first voxel from a world origin along a direction, as a struct like `Hits`."""
         start, heading = self.to_grid(origin), ti.cast(direction.normalized(), ti.f32)
         distance, voxel, normal = traverse.cast_ray(
             self._words, self._depth, ivec3(0), start, heading, traverse.FARTHEST
@@ -94,12 +94,12 @@ class DeviceDistanceField(_Placed):
 
     @public_func
     def trilinear(self, point: Vector) -> f32:
-        """The distance, interpolated from eight grid points."""
+        """The distance at a point, interpolated from eight grid points."""
         return self._look_up(point, interpolate.trilinear)
 
     @public_func
     def tetrahedral(self, point: Vector) -> f32:
-        """The distance, interpolated from four grid points."""
+        """The distance at a point, interpolated from four grid points."""
         return self._look_up(point, interpolate.tetrahedral)
 
     @func

@@ -1,0 +1,40 @@
+"""Sparse distance fields, beside OpenVDB."""
+
+from collections.abc import Callable
+from functools import partial
+
+from benchmarks.measure import Bench, Timing, job, print_table
+
+_BAND = 3
+
+
+def run(bench: Bench) -> None:
+    bunny = bench.meshes / "stanford-bunny.obj"
+
+    def ours(size: int, *flags: object) -> Timing:
+        output = bench.cleared() / "field.vdb"
+        return bench.ours("distance", bunny, "-s", size, "--band", _BAND, *flags, "-o", output)
+
+    contestants: dict[str, Callable[[], Timing]] = {
+        "1024, signed": partial(ours, 1024, "--solid"),
+        "1024, unsigned": partial(ours, 1024),
+    }
+    for warm_up in contestants.values():
+        warm_up()
+    if bench.openvdb:
+        theirs = partial(job, "level_set_openvdb", bunny, 1024, _BAND, python=bench.openvdb)
+        contestants["1024, OpenVDB's createLevelSetFromPolygons"] = theirs
+    results = bench.interleaved(contestants)
+    results["4096, signed, -l 512"] = ours(4096, "--solid", "-l", 512)
+    signed = results["1024, signed"].seconds
+    rows = [
+        [
+            name,
+            f"{timing.seconds:.1f} s",
+            f"{timing.megabytes:.0f} MB",
+            f"{timing.facts['voxels'] / 1e6:.1f} M",
+            f"{timing.seconds / signed:.2f}x",
+        ]
+        for name, timing in results.items()
+    ]
+    print_table(f"The bunny, band {_BAND}", "job | time | peak | voxels | of the first", rows)

@@ -1,0 +1,64 @@
+"""The sizes and times of .ssvdag files and compact payloads."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+from benchmarks.measure import TAICHI_SVO, Bench, Timing, print_table, timed
+
+# The bytes of SymVox's own .ssvdag files.
+_SYMVOX = {
+    ("stanford-bunny", 1024): 909_122,
+    ("stanford-bunny", 4096): 11_004_432,
+    ("fandisk", 1024): 273_546,
+    ("fandisk", 4096): 2_646_436,
+}
+_HUGE, _LIMIT = 131_072, 2048
+
+
+def run(bench: Bench) -> None:
+    header = "job | .svdag | .ssvdag | time | size | bits a voxel | of SymVox's size"
+    print_table("Symmetric DAGs", header, _symmetric_rows(bench))
+    header = "job | time | bits a voxel of geometry | of payload"
+    print_table("Compact payloads", header, [_compact_row(bench)])
+
+
+def run_huge(bench: Bench) -> None:
+    fandisk = bench.meshes / "fandisk.obj"
+    bench.build(fandisk, "-s", 4096, suffix=".ssvdag")
+    timing = bench.build(fandisk, "-s", _HUGE, "-l", _LIMIT, suffix=".ssvdag")
+    voxels, size = timing.facts["voxels"], _main_file(timing).stat().st_size
+    costs = f"{timing.seconds / 60:.1f} min", f"{timing.megabytes:.0f} MB"
+    row = [*costs, f"{voxels / 1e9:.1f} G", f"{size / 2**20:.0f} MB", f"{8 * size / voxels:.3f}"]
+    print_table(f"The fandisk at {_HUGE}", "time | peak | voxels | size | bits a voxel", [row])
+
+
+def _main_file(build: Timing) -> Path:
+    return Path(build.facts["outputs"][0])
+
+
+def _symmetric_rows(bench: Bench) -> Iterator[list[object]]:
+    for (name, size), theirs in _SYMVOX.items():
+        build = partial(bench.build, bench.meshes / f"{name}.obj", "-s", size)
+        build(suffix=".ssvdag")
+        both = {suffix: partial(build, suffix=suffix) for suffix in (".svdag", ".ssvdag")}
+        plain, symmetric = bench.interleaved(both).values()
+        ours = _main_file(symmetric).stat().st_size
+        yield [
+            f"{name}, {size}",
+            f"{plain.seconds:.1f} s",
+            f"{symmetric.seconds:.1f} s",
+            f"{symmetric.seconds / plain.seconds:.2f}x",
+            f"{ours:,}",
+            f"{8 * ours / symmetric.facts['voxels']:.2f}",
+            f"{ours / theirs:.2%}",
+        ]
+
+
+def _compact_row(bench: Bench) -> list[object]:
+    spot = bench.meshes / "spot.obj", "--texture", bench.meshes / "spot_texture.png", "--compact"
+    bench.build(*spot, "-s", 64, suffix=".ssvdag")
+    timing = bench.build(*spot, "-s", 2048, suffix=".ssvdag")
+    facts = timed(*TAICHI_SVO, "info", _main_file(timing), "--json").facts
+    bits = (f"{facts[name]:.2f}" for name in ("bits_per_voxel", "payload_bits_per_voxel"))
+    return ["textured Spot, 2048", f"{timing.seconds:.1f} s", *bits]
