@@ -1,6 +1,6 @@
 """Files of every released format version still open, whole.
 
-Each holds the voxels below in a grid of 8, at (1, 2, 3) with voxels of 0.5.
+Each tree holds the voxels below in a grid of 8, at (1, 2, 3) with voxels of 0.5.
 """
 
 import numpy as np
@@ -9,23 +9,34 @@ from support.samples import ROOT
 
 import taichi_svo
 
-VERSIONS = sorted((ROOT / "tests" / "stored").iterdir())
+STORED = ROOT / "tests" / "stored"
 COORDS = [[1, 0, 0], [0, 2, 0], [7, 6, 5]]
-COLORS = [[1, 0, 0], [0, 0.5, 0], [0.25, 0.25, 1]]
+COLORS = [[1, 0, 0], [0, 0.5, 0], [0.25, 0.25, 1]]  # which a compact payload holds exactly
+CUBES = ["v1/tree.octree", "v1/tree.svdag", "v1/tree.npz", "v2/tree.ssvdag", "v2/compact.ssvdag"]
+BOXES = ["v2/box.octree", "v2/box.svdag", "v2/box.npz", "v2/compact_box.svdag"]
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
-class TestStored:
-    @pytest.mark.parametrize("name", ["tree.octree", "tree.svdag", "tree.npz"])
-    def test_trees(self, folder, name):
-        tree = taichi_svo.load(folder / name)
-        assert (tree.grid_size, tree.origin, tree.voxel_size) == (8, (1, 2, 3), 0.5)
-        assert (tree.coords().tolist(), tree.colors().tolist()) == (COORDS, COLORS)
-        assert np.array_equal(tree.normals(), np.eye(3))
-        assert taichi_svo.info(folder / name, verify=True)["voxels"] == 3
+@pytest.mark.parametrize("name", CUBES + BOXES)
+def test_trees(name):
+    tree = taichi_svo.load(STORED / name)
+    assert (tree.grid_size, tree.origin, tree.voxel_size) == (8, (1, 2, 3), 0.5)
+    assert tree.shape == ((8, 7, 6) if name in BOXES else (8, 8, 8))
+    assert (tree.coords().tolist(), tree.colors().tolist()) == (COORDS, COLORS)
+    assert np.array_equal(tree.normals(), np.eye(3))
+    assert taichi_svo.info(STORED / name, verify=True)["voxels"] == 3
 
-    def test_the_distance_field(self, folder):
-        field = taichi_svo.load_distance_field(folder / "field.npz")
-        cells = np.indices((8, 8, 8)).transpose(1, 2, 3, 0)[..., None, :]
-        assert np.allclose(field.distances, np.linalg.norm(cells - COORDS, axis=4).min(axis=3) / 2)
-        assert (field.origin, field.side) == ((1, 2, 3), 4)
+
+def test_the_distance_field():
+    field = taichi_svo.load_distance_field(STORED / "v1/field.npz")
+    cells = np.indices((8, 8, 8)).transpose(1, 2, 3, 0)[..., None, :]
+    assert np.allclose(field.distances, np.linalg.norm(cells - COORDS, axis=4).min(axis=3) / 2)
+    assert (field.origin, field.side) == ((1, 2, 3), 4)
+
+
+def test_the_sparse_field():
+    """Of the solid cube from 0 to 6, with voxels of 1."""
+    field = taichi_svo.load_distance_field(STORED / "v2/band.npz")
+    assert (field.band, field.signed, field.voxel_count) == (1, True, 8**3 - 4**3)
+    beyond = np.abs(field.to_world(field.coords() + 0.5) - 3) - 3
+    exact = np.linalg.norm(np.maximum(beyond, 0), axis=1) + np.minimum(beyond.max(axis=1), 0)
+    assert np.allclose(field.values(), exact) and field.sample([3, 3, 3]) == -1

@@ -34,7 +34,11 @@ def environment(name: str, value: str | None) -> Iterator[None]:
 for _name in ("importlib._bootstrap", "importlib._bootstrap_external"):
     getattr(inspect, "modulesbyfile", {}).setdefault(f"<frozen {_name}>", _name)
 
-with environment("ENABLE_TAICHI_HEADER_PRINT", "0"):
+with (
+    environment("ENABLE_TAICHI_HEADER_PRINT", "0"),
+    # Or it announces that it has found a notebook.
+    environment("TI_LOG_LEVEL", os.environ.get("TI_LOG_LEVEL") or "warn"),
+):
     import taichi
     from taichi.lang import impl
     from taichi.lang.ast.ast_transformer_utils import ASTTransformerContext
