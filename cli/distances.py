@@ -34,7 +34,7 @@ def distance(
     verbose: Verbose = False,
     quiet: Quiet = False,
 ) -> None:
-    """Store the exact distance to the surface, everywhere or in a band. It is negative inside."""
+    """Store exact distances to the surface, everywhere or in a band, or make a smooth mesh."""
     with reporting(verbose, quiet) as console:
         field = taichi_svo.distance_field(
             source, grid_size, output, progress=console.progress, **keywords()

@@ -67,6 +67,7 @@ def test_by_default_trees_go_beside_their_models_and_are_no_inputs_the_next_time
         (["twin", "-o", "twin/more/{stem}.obj"], "is an input"),
         (["in", "-o", "out/{stem}.xyz"], "unknown output format"),
         (["in", "-o", "out/{stem}.npy", "--compact"], "--compact applies"),
+        (["in", "-o", "out/"], "{stem}.octree"),
         (["in", "-l", 1], "memory limit"),
     ],
 )
@@ -74,6 +75,17 @@ def test_refusals_come_before_any_work(arguments, message):
     _put("in/a.stl", "in/b.stl", "twin/a.obj", "twin/more/a.obj")
     before, result = _files(), invoke("build", *arguments)
     assert (result.exit_code, result.stderr.count(message), _files()) == (2, 1, before)
+
+
+def test_options_for_meshes_leave_out_a_folders_voxel_files():
+    _put("a.stl")
+    taichi_svo.from_coords([[1, 2, 3]]).save("b.binvox")
+    assert [line["input"] for line in _lines(".", "--solid")] == ["a.stl"]
+
+
+def test_an_unknown_field_gets_a_warning():
+    _put("a.stl")
+    assert "{name} stays" in invoke("build", "a.stl", "-s", 4, "-o", "{name}.npy").stderr
 
 
 def test_bad_inputs_are_reported_and_the_rest_go_on():

@@ -270,7 +270,7 @@ def test_pictures_hit_the_surface_in_few_steps(backend, method, offset):
         ({"output": "t.vdb"}, "need --band"),
         ({"band": 2, "output": "t.svdag"}, "saved as one of"),
         ({"band": 2, "output": "t.stl"}, "unsigned"),
-        ({"band": 2, "output": "t.stl", "offset": 0.35}, "at least 5 voxels"),
+        ({"band": 2, "output": "t.stl", "offset": 0.35}, "--band 5 or more"),
         ({"band": 2, "output": "t.vdb", "offset": 0.1}, "smooth mesh"),
     ],
 )
@@ -278,6 +278,14 @@ def test_bad_options(options, message):
     with pytest.raises(taichi_svo.OptionError, match=message):
         taichi_svo.distance_field(BOX, 10, **options)
     assert not list(Path().iterdir())
+
+
+def test_a_saved_field_is_written_anew():
+    taichi_svo.distance_field(BOX, 20, ["t.npz", "first.vdb"], band=3, solid=True)
+    assert invoke("distance", "t.npz", "-o", "t.vdb", "-o", "t.stl", "--offset", 0.1).exit_code == 0
+    assert Path("t.vdb").read_bytes() == Path("first.vdb").read_bytes()
+    assert np.allclose(trimesh.load_mesh("t.stl").extents, (1.2, 0.9, 0.62), atol=1e-3)
+    assert "measured already" in invoke("distance", "t.npz", "-o", "u.vdb", "-s", 10).stderr
 
 
 def test_fuzzing():

@@ -19,7 +19,7 @@ from taichi_svo.pipeline.context import check_compact
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
 from taichi_svo.pipeline.outputs import distinct_paths, output_paths
-from taichi_svo.pipeline.plan import Job, has_fields, plan
+from taichi_svo.pipeline.plan import Job, check_template, has_fields, plan
 from taichi_svo.storage.publish import clear_leftovers
 
 
@@ -57,8 +57,10 @@ def build_many(
     settings, templates = BuildOptions(grid_size, **options), distinct_paths(output)
     Budget.from_megabytes(settings.memory_limit, settings.temp_dir)
     checked_progress(settings.progress)
+    for template in templates:
+        check_template(template)
     check_compact(settings.compact, output_paths(templates, settings.dag))
-    jobs = plan(sources, templates, settings.dag, skip_existing)
+    jobs = plan(sources, templates, settings, skip_existing)
     batch = _Batch(settings, skip_existing, makes_folders=any(map(has_fields, templates)))
     return batch.results(jobs)
 

@@ -124,7 +124,8 @@ def distance_field(
     """Measure distances: to a mesh's triangles with a ``band``, and otherwise to voxels.
 
     Args:
-        source: anything that `build` takes. With a band it must be a mesh.
+        source: anything that `build` takes. With a band it must be a mesh. The .npz of a sparse
+            field is written to the outputs as it is.
         grid_size: by default 256 for a mesh, and the source's own for voxels.
         output: an .npz to write. With a band, whatever `SparseDistanceField.save` takes.
         {options}
@@ -137,6 +138,12 @@ def distance_field(
     options = TreeOptions(
         grid_size, voxel_size=voxel_size, bounds=bounds, solid=solid, payload=False
     )
+    if (named := inputs.input_path(source)) and holds_sparse_distances(named):
+        if band is not None or solid or any(v is not None for v in (grid_size, voxel_size, bounds)):
+            raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
+        field = _sparse_field(named, budget, arch)
+        field.save(field_paths(output), offset=offset)
+        return field
     if band is None and offset:
         raise OptionError("An offset applies to a smooth mesh, which needs --band.")
     paths = (
@@ -195,6 +202,11 @@ def _field_path(name: PathLike) -> Path:
     return Path(name)
 
 
+def _sparse_field(file: Path, budget: Budget, arch: str) -> SparseDistanceField:
+    kept = SpooledTree.of(SparseFieldReader(file, budget), budget)
+    return SparseDistanceField(kept, budget, check_arch(arch))
+
+
 def load_distance_field(
     path: PathLike, *, arch: Arch = "auto", memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
 ) -> Any:
@@ -204,6 +216,5 @@ def load_distance_field(
     """
     file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
     if holds_sparse_distances(file):
-        kept = SpooledTree.of(SparseFieldReader(file, budget), budget)
-        return SparseDistanceField(kept, budget, check_arch(arch))
+        return _sparse_field(file, budget, arch)
     return DistanceField(*npz.read(file, budget), budget, check_arch(arch), [file.absolute()])

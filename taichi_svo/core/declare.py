@@ -63,6 +63,7 @@ def takes_options(
     def decorate(function: Callable[[Any, Options], R]) -> TakesOptions[P, R]:
         @wraps(function)
         def call(source: Any, *args: P.args, **kwargs: P.kwargs) -> R:
+            signature.bind(source, *args, **kwargs)  # whose errors do not name the dataclass
             return function(source, declaration(*args, **kwargs))
 
         own = inspect.signature(function)

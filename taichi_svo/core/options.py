@@ -152,13 +152,19 @@ class TreeOptions:
         given = WHITE if self.fixed_color is None else self.fixed_color
         return finite_numbers("The fixed colour", given, 3)
 
-    def refuse_those_for_meshes(self) -> None:
+    @property
+    def given_for_meshes(self) -> list[str]:
+        """Those that are given, and that an input of voxels cannot follow."""
+        given = []
         for name, option in options_of(TreeOptions).items():
             value, default = getattr(self, name), getattr(TreeOptions, name)
-            is_given = value is not None and (default is None or value != default)
-            if option.meshes_only and is_given:
-                shown = "--" + name.replace("_", "-") if option.is_flag else name
-                raise OptionError(f"{shown} applies to meshes, and the input is voxels already.")
+            if option.meshes_only and value is not None and (default is None or value != default):
+                given.append("--" + name.replace("_", "-") if option.is_flag else name)
+        return given
+
+    def refuse_those_for_meshes(self) -> None:
+        if given := self.given_for_meshes:
+            raise OptionError(f"{given[0]} applies to meshes, and the input is voxels already.")
 
     def keywords(self) -> dict[str, Any]:
         """These options by name, without those of a subclass."""

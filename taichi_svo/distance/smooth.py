@@ -31,7 +31,7 @@ def check_offset(layout: Layout, offset: float) -> float:
     needed = abs(offset) / layout.grid.voxel_size + 1
     if needed > layout.band.width * (1 + 1e-9):
         raise OptionError(
-            f"An offset of {offset:g} needs a band of at least {math.ceil(needed)} voxels."
+            f"An offset of {offset:g} needs a wider band. Use --band {math.ceil(needed)} or more."
         )
     return offset
 

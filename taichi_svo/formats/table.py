@@ -121,7 +121,9 @@ def read_voxels(path: Path, budget: Budget) -> VoxelSource:
         return _read_packed(path, budget, read_voxels)
     if (reader := _readable(path).read_voxels) is None:
         known = " ".join(file_extensions("voxels"))
-        raise InputError(f"{path}: is not a voxel file ({known}). Build a tree from it first.")
+        raise InputError(
+            f"{path}: is not a voxel file ({known}). Run 'taichi-svo build' on it first."
+        )
     return _imported(reader)(path, budget)
 
 

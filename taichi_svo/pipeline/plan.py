@@ -1,13 +1,15 @@
 """Find the inputs of a batch, and give each its outputs, before any work."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from taichi_svo.core.arguments import PathLike, as_path
-from taichi_svo.core.errors import InputError, OptionError
+from taichi_svo.core.errors import InputError, OptionError, warn
+from taichi_svo.core.options import BuildOptions
 from taichi_svo.formats import archives, table
 from taichi_svo.pipeline.outputs import output_paths
 
@@ -27,17 +29,20 @@ class _Input(NamedTuple):
 
 
 def plan(
-    sources: PathLike | Iterable[PathLike], templates: Sequence[Path], dag: bool, resumes: bool
+    sources: PathLike | Iterable[PathLike],
+    templates: Sequence[Path],
+    options: BuildOptions,
+    resumes: bool,
 ) -> list[Job]:
     """In the order of the sources, and within a folder in that of the names."""
     names = sources if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
     jobs: dict[tuple[str, ...], tuple[Job, bool]] = {}
     for name in names:
-        for found in _inputs(as_path("The input", name)):
+        for found in _inputs(as_path("The input", name), takes_voxels=not options.given_for_meshes):
             if isinstance(found, Job):
                 job, is_named = found, True
             else:
-                paths = output_paths([_filled_in(t, found) for t in templates], dag)
+                paths = output_paths([_filled_in(t, found) for t in templates], options.dag)
                 job, is_named = Job(found.path, tuple(paths)), found.is_named
             jobs.setdefault(tuple(map(_key, (job.source, *job.outputs))), (job, is_named))
     outputs = {_key(path) for job, _ in jobs.values() for path in job.outputs}
@@ -50,6 +55,14 @@ def plan(
     kept = [job for job, is_named in jobs.values() if is_named or not is_earlier_output(job)]
     _refuse_clashes(kept)
     return kept
+
+
+def check_template(template: Path) -> None:
+    if not template.suffix:
+        example = template / f"{STEM}{table.OCTREE}"
+        raise OptionError(f"{template}: unknown output format. For a folder, write '{example}'.")
+    if unknown := set(re.findall(r"\{[a-z]+\}", str(template))) - {STEM, FOLDER}:
+        warn(f"{template}: {min(unknown)} stays as it is. Only {STEM} and {FOLDER} are filled in.")
 
 
 def has_fields(template: Path) -> bool:
@@ -85,7 +98,7 @@ def _refuse_clashes(jobs: Sequence[Job]) -> None:
                 )
 
 
-def _inputs(path: Path) -> Iterator[_Input | Job]:
+def _inputs(path: Path, takes_voxels: bool) -> Iterator[_Input | Job]:
     if not os.path.isdir(path):
         yield _Input(path, path.parent, is_named=True)
         return
@@ -93,7 +106,7 @@ def _inputs(path: Path) -> Iterator[_Input | Job]:
     models: list[Path] = []
     for folder, subfolders, names in os.walk(path, onerror=unread.append):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
-        models += (Path(folder, name) for name in _models_among(names))
+        models += (Path(folder, name) for name in _models_among(names, takes_voxels))
     yield from (_Input(model, path, is_named=False) for model in models)
     for error in unread:
         message = f"{error.filename}: cannot be read ({error.strerror}). Check its permissions."
@@ -103,7 +116,7 @@ def _inputs(path: Path) -> Iterator[_Input | Job]:
         yield Job(path, error=InputError(f"{path}: is a folder without models ({known})."))
 
 
-def _models_among(names: Iterable[str]) -> list[str]:
+def _models_among(names: Iterable[str], takes_voxels: bool) -> list[str]:
     """Voxels beside a mesh of their name, like a.solid.binvox beside a.obj, were made from it."""
     formats = {
         name: table.format_of(Path(name.lower().removesuffix(archives.GZIP)))
@@ -117,5 +130,6 @@ def _models_among(names: Iterable[str]) -> list[str]:
     return [
         name
         for name, entry in formats.items()
-        if name in meshes or (entry.read_voxels and name.partition(".")[0] not in stems)
+        if name in meshes
+        or (takes_voxels and entry.read_voxels and name.partition(".")[0] not in stems)
     ]

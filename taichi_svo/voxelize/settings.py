@@ -50,7 +50,7 @@ class VoxelizeSettings:
         if is_masked and not (options.cutouts or options.is_solid):
             warn(
                 f"{mesh.name}: a material is partly transparent, and is voxelized whole. "
-                "--cutouts drops those parts."
+                "Building with --cutouts drops those parts."
             )
         is_textured = (payload and options.color_mode == "model") or (is_masked and options.cutouts)
         # A build's other options, such as its callback, could not be sent to a cluster.

@@ -9,7 +9,7 @@ _LARGEST = 1e37  # a cube's side has to fit the float32 fields of .tridata and .
 
 
 def no_faces(name: object) -> InputError:
-    return InputError(f"{name}: has no faces. Export a surface, not just points or lines.")
+    return InputError(f"{name}: has no faces. Export a surface, or points alone as .ply.")
 
 
 def truncated(name: object, what: str) -> InputError:
