@@ -80,6 +80,7 @@ def test_progress_runs_forward_through_the_stages():
     assert dict(calls)["voxelize"] == 1
 
 
+@pytest.mark.slow
 def test_many_small_builds_neither_recompile_nor_leak(backend, monkeypatch):
     mesh = blob(1)
 

@@ -31,6 +31,7 @@ def _imports(*arguments):
     return {line.split("|")[-1].strip().split(".")[0] for line in lines}
 
 
+@pytest.mark.slow
 def test_json_is_all_that_stdout_gets_and_a_cold_cache_is_announced(backend, monkeypatch):
     monkeypatch.setenv("TAICHI_SVO_CACHE", "cache")
     cold, warm = (
@@ -137,6 +138,7 @@ def test_doctor_and_a_missing_back_end(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["vulkan", "cuda"], indirect=True)
+@pytest.mark.slow
 def test_doctor_approves_a_back_end_that_passes_these_tests(backend, monkeypatch):
     monkeypatch.setattr("taichi_svo.api.doctor.ARCHS", [backend])
     found = taichi_svo.doctor()[backend]

@@ -129,6 +129,7 @@ def test_an_empty_tree(client):
 @pytest.mark.parametrize(
     ("fatal_stage", "share"), [("voxelize", 0.01), ("voxelize", 0.6), ("merge", 0)]
 )
+@pytest.mark.slow
 def test_a_worker_is_killed_in_mid_build(client, shared_merges, fatal_stage, share):
     with _worker(client.scheduler.address) as victim:
         wait_until(lambda: victim.pid in client.run(os.getpid).values())
@@ -204,6 +205,7 @@ def test_an_unreachable_scheduler():
     assert result.exit_code == 1 and "cannot be reached" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_local_cluster_from_the_command_line():
     _rod().export("m.ply")
     result = run(

@@ -23,6 +23,7 @@ def test_the_knot_is_closed_and_coloured():
     assert mesh.is_volume and mesh.visual.kind == "vertex"
 
 
+@pytest.mark.slow
 def test_particles_bounce_and_never_get_inside():
     bounces, inside = _numbers_from("bouncing_particles.py", r"(\d+) (?:bounces|particles)")
     assert bounces > 5000 and inside == 0

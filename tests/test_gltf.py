@@ -282,6 +282,7 @@ def test_a_real_model_has_its_published_area():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of resident memory")
+@pytest.mark.slow
 def test_a_large_texture_takes_four_bytes_a_texel():
     from PIL import Image
 

@@ -118,6 +118,7 @@ def test_an_error_is_our_one_message(backend):
 
 
 @pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+@pytest.mark.slow
 def test_first_runs_compile_once_and_clear_old_sets(backend, monkeypatch):
     monkeypatch.setenv("TAICHI_SVO_CACHE", "cache")
     old, recent = Path("cache/0.0.1/aot/0123abcd"), Path("cache/0.0.1/aot/4567abcd")

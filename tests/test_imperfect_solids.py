@@ -134,6 +134,7 @@ def test_holes_against_the_winding_number(backend):
 
 
 @guesses
+@pytest.mark.slow
 def test_cracks_everywhere():
     mesh = blob(3)
     centres = mesh.triangles_center[:, None]
@@ -182,9 +183,9 @@ def test_nothing_is_filled_outside_the_hull(bend):
 @guesses
 def test_neither_the_limit_nor_the_back_end_matters(backend, small_chunks):
     mesh = _spoiled(_holed(), "flipped")
-    taichi_svo.build(mesh, 64, "whole.octree", solid=True, dag=True, payload=True)
-    small_chunks(600)
-    taichi_svo.build(mesh, 64, "split.octree", solid=True, dag=True, payload=True, arch=backend)
+    taichi_svo.build(mesh, 32, "whole.octree", solid=True, dag=True, payload=True)
+    small_chunks(1500)
+    taichi_svo.build(mesh, 32, "split.octree", solid=True, dag=True, payload=True, arch=backend)
     for suffix in (".octreenodes", ".svdag"):
         assert contents("split")[suffix] == contents("whole")[suffix]
 

@@ -55,6 +55,7 @@ module = ti.aot.Module(caps=[
     caps.spirv_has_subgroup_ballot, caps.spirv_has_subgroup_arithmetic,
 ])
 for kernel in found:
+    kernel._primal.reset()  # some have been translated for Vulkan
     examples["field"] = flat if kernel.__name__ == "_load" else cube
     given = {}
     for argument in kernel._primal.arguments:
@@ -85,6 +86,7 @@ def _instructions(path):
 
 
 @pytest.mark.parametrize("backend", ["vulkan"], indirect=True)
+@pytest.mark.slow
 def test_kernels_fit_metal(backend):
     output = run_python(PROGRAM).stdout
     assert int(output.split("compiled")[1].split()[0]) > 25 and "f64 is rejected" in output

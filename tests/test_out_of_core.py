@@ -22,6 +22,7 @@ def test_the_memory_limit_changes_no_byte(backend, options):
     assert contents("l16") == contents("l4096")
 
 
+@pytest.mark.slow
 def test_back_ends_and_thread_counts_agree(backend, monkeypatch):
     blob(4).export("m.ply")
     taichi_svo.build("m.ply", 1024, "here.octree", dag=True, geometry_only=True, arch=backend)
@@ -78,6 +79,7 @@ def test_a_thin_diagonal_triangle_is_binned_by_overlap(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's count of resident memory")
 @pytest.mark.parametrize("output", ["t.octree", "t.svdag"])
+@pytest.mark.slow
 def test_peak_memory_stays_under_the_limit(output):
     """The documented bound is the limit plus 250 MB. The colours alone are more than that."""
     blob(5).export("m.ply")

@@ -124,6 +124,7 @@ def test_a_field_too_large_is_shown_coarser(method, level):
 
 
 @pytest.mark.parametrize("name", ["t.ssvdag", "t.octree"])
+@pytest.mark.slow
 def test_a_tree_too_large_for_memory_has_full_detail_up_close(backend, name):
     """A long rod, seen along its length from a few voxels away."""
     rod = blob(3).apply_scale((1, 0.03, 0.03))

@@ -49,6 +49,7 @@ def test_a_warm_build_neither_compiles_nor_imports_taichi(bundle):
 
 
 @pytest.mark.parametrize("damage", ["cut", "changed"])
+@pytest.mark.slow
 def test_a_damaged_file_is_made_again(bundle, damage):
     data = bundle.read_bytes()
     bundle.write_bytes(data[:5000] + (b"?" + data[5001:]) * (damage == "changed"))
@@ -61,6 +62,7 @@ def test_a_damaged_file_is_made_again(bundle, damage):
     "variables",
     [{"TAICHI_SVO_AOT": "0"}, {"TI_DEBUG": "0"}, {"TAICHI_SVO_CACHE": "program.py/cache"}],
 )
+@pytest.mark.slow
 def test_taichi_itself_takes_over(backend, variables):
     assert _run(**variables).stdout == "True\n"
     assert not list(Path().glob("cache/*/aot/*/*"))

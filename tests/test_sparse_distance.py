@@ -160,6 +160,7 @@ def test_openvdb_reads_a_level_set(field):
     assert (found["active"] == (np.abs(exact) < limit))[is_clear].all()
 
 
+@pytest.mark.slow
 def test_openvdb_finds_a_point_deep_inside_negative():
     options = {"voxel_size": 1, "band": 3, "solid": True}
     body, line = box((-9,) * 3, (300.2,) * 3), np.c_[np.full((320, 2), 100), np.arange(320)] + 0.5

@@ -41,6 +41,7 @@ def test_an_independent_reader_finds_the_voxels_in_the_fewest_nodes(backend, dep
     assert np.array_equal(taichi_svo.load("t.ssvdag").to_dense(), grid)
 
 
+@pytest.mark.slow
 def test_long_pointers_and_the_same_bytes_within_any_limit(backend, small_chunks, monkeypatch):
     grid = random_grid(0, 128, 0.07)
     grid[64:] = grid[63::-1]

@@ -190,6 +190,7 @@ def test_halving_the_grid_drops_the_last_level(backend):
 
 @pytest.mark.parametrize(("payload", "levels"), list(product([False, True], repeat=2)))
 @pytest.mark.parametrize("size", [2, 4, 64])
+@pytest.mark.slow
 def test_files_do_not_depend_on_how_the_work_is_cut(backend, small_chunks, size, payload, levels):
     options = {"payload": payload, "levels": levels, "dag": True, "arch": backend}
     tree = taichi_svo.build(blob(), size, "whole.octree", **options)

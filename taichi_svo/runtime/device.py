@@ -74,8 +74,8 @@ class Device:
     def resident(self, make: Callable[[], R]) -> R:
         """An object with fields, made once and shared by all builds in this runtime."""
         if make not in self._residents:
+            self.field_trees += 1  # which Taichi counts even if there is no memory for it
             self._residents[make] = make()
-            self.field_trees += 1
         return cast(R, self._residents[make])
 
     def twin(self) -> "Device | None":

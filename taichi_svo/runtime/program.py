@@ -57,11 +57,19 @@ def take_fields_builder() -> Any:
     return impl._root_fb
 
 
-def finalize_fields(builder: Any) -> Any:
-    """The builder's SNode tree. ``ti.root`` starts afresh."""
-    tree = builder.finalize()
+def finalize_fields(builder: Any) -> Callable[[], None]:
+    """Make the builder's SNode tree, and return what destroys it. ``ti.root`` starts afresh."""
+    tree, runtime = builder.finalize(), current_runtime()
     impl._root_fb = taichi.FieldsBuilder()
-    return tree
+    tree.prog = None  # or it would keep the whole program's memory after ``ti.reset()``
+
+    def destroy() -> None:
+        if current_runtime() is runtime and not tree.destroyed:
+            tree.prog = impl.get_runtime().prog
+            tree.destroy()
+            tree.prog = None
+
+    return destroy
 
 
 def new_aot_module() -> Any:

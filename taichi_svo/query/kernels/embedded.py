@@ -33,15 +33,13 @@ class _Placed:
         self._fields = [ti.field(element_type(array.dtype)) for array in arrays]
         for array, field in zip(arrays, self._fields, strict=True):
             builder.dense(ti.i, len(array)).place(field)
-        self._snode_tree: Any = finalize_fields(builder)
+        self._destroy = finalize_fields(builder)
         for array, field in zip(arrays, self._fields, strict=True):
             device.launch(_load, array, field)
 
     def destroy(self) -> None:
         """Free the device memory. Kernels that use this object must not run again."""
-        if self._snode_tree is not None:
-            self._snode_tree.destroy()
-            self._snode_tree = None
+        self._destroy()
 
     @public_func
     def to_grid(self, point: Vector) -> Vec3:
