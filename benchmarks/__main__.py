@@ -25,14 +25,13 @@ _SUITES = {
     "rays": library.run_rays,
     "traffic": library.run_traffic,
     "cluster": cluster.run,
-    "huge": symmetry.run_huge,  # only when named
 }
 
 
 def main() -> None:
     samples = Path(os.environ.get("TAICHI_SVO_DATA", _ROOT.parent / "shared" / "data"))
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=_SUITES, default=[*_SUITES][:-1])
+    parser.add_argument("--only", nargs="+", choices=_SUITES, default=list(_SUITES))
     parser.add_argument("--arch", choices=["cpu", "cuda", "vulkan", "metal"], default="cpu")
     parser.add_argument("--runs", type=int, default=5, help="for each median")
     parser.add_argument(

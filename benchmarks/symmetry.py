@@ -13,7 +13,6 @@ _SYMVOX = {
     ("fandisk", 1024): 273_546,
     ("fandisk", 4096): 2_646_436,
 }
-_HUGE, _LIMIT = 131_072, 2048
 
 
 def run(bench: Bench) -> None:
@@ -21,16 +20,6 @@ def run(bench: Bench) -> None:
     print_table("Symmetric DAGs", header, _symmetric_rows(bench))
     header = "job | time | bits a voxel of geometry | of payload"
     print_table("Compact payloads", header, [_compact_row(bench)])
-
-
-def run_huge(bench: Bench) -> None:
-    fandisk = bench.meshes / "fandisk.obj"
-    bench.build(fandisk, "-s", 4096, suffix=".ssvdag")
-    timing = bench.build(fandisk, "-s", _HUGE, "-l", _LIMIT, suffix=".ssvdag")
-    voxels, size = timing.facts["voxels"], _main_file(timing).stat().st_size
-    costs = f"{timing.seconds / 60:.1f} min", f"{timing.megabytes:.0f} MB"
-    row = [*costs, f"{voxels / 1e9:.1f} G", f"{size / 2**20:.0f} MB", f"{8 * size / voxels:.3f}"]
-    print_table(f"The fandisk at {_HUGE}", "time | peak | voxels | size | bits a voxel", [row])
 
 
 def _main_file(build: Timing) -> Path:

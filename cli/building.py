@@ -1,6 +1,7 @@
 """The commands that write trees: build and export."""
 
 import os
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -54,7 +55,8 @@ def build(
             **keywords(),
         )
         if len(sources) > 1 or os.path.isdir(sources[0]):
-            raise SystemExit(report_batch(results, console, as_json, quiet))
+            with closing(results):
+                raise SystemExit(report_batch(results, console, as_json, quiet))
         (result,) = results
         if result.error:
             raise result.error

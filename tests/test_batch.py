@@ -137,6 +137,27 @@ def test_a_killed_batch_resumes_to_the_same_files(backend):
     assert _files("resumed") == _files("whole")
 
 
+@pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+def test_an_interruption_ends_the_builds_that_run_side_by_side(backend):
+    _put(*(f"in/{number}.stl" for number in range(20)))
+    command = [*TAICHI_SVO, "build", "in", "-s", "32768", "-o", "out/{stem}.svdag"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        wait_until(Path("out/.1.svdag.partial").exists)
+        process.terminate()
+    assert process.returncode == 143 and not Path("out").exists()
+
+
+@pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+def test_a_model_that_needs_all_the_memory_is_built_alone(backend, monkeypatch):
+    monkeypatch.setattr("taichi_svo.api.batch_local._LEAST_MEGABYTES", 16)
+    monkeypatch.setattr("taichi_svo.api.batch_local._LEAST_JOBS", 2)
+    _put("a.stl", "b.stl")
+    with pytest.raises(taichi_svo.OutputError, match="memory limit"):
+        taichi_svo.build("a.stl", 56, "alone.glb", memory_limit=16)
+    results = taichi_svo.build_many(["a.stl", "b.stl"], "{stem}.glb", 56, memory_limit=32)
+    assert [result.status for result in results] == ["built"] * 2
+
+
 def test_one_bar_covers_the_set():
     _put("a.stl", "b.stl")
     calls = []

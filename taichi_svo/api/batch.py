@@ -1,12 +1,12 @@
 """`build_many`."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from taichi_svo.api.batch_local import on_this_machine
 from taichi_svo.api.batch_result import BuildResult, built
 from taichi_svo.core.arguments import PathLike, checked_progress
 from taichi_svo.core.budget import Budget
@@ -16,7 +16,6 @@ from taichi_svo.core.errors import (
 )
 from taichi_svo.core.options import BuildOptions
 from taichi_svo.pipeline.context import check_compact
-from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
 from taichi_svo.pipeline.outputs import distinct_paths, output_paths
 from taichi_svo.pipeline.plan import Job, check_template, has_fields, plan
@@ -30,8 +29,8 @@ def build_many(
     *,
     skip_existing: bool = False,
     **options: Any,
-) -> Iterator[BuildResult]:
-    """Build each of several inputs. The work is done as you iterate.
+) -> Generator[BuildResult, None, None]:
+    """Build each of several inputs. The work is done as you iterate, a few inputs ahead.
 
     Wrong options, and inputs that would share an output, raise `OptionError` at once. A bad input
     raises nothing: its result has the error.
@@ -70,7 +69,7 @@ class _Batch:
         self._options, self._skip_existing = options, skip_existing
         self._makes_folders, self._made = makes_folders, list[Path]()
 
-    def results(self, jobs: Sequence[Job]) -> Iterator[BuildResult]:
+    def results(self, jobs: Sequence[Job]) -> Generator[BuildResult, None, None]:
         options, progress = self._options, checked_progress(self._options.progress)
         try:
             if len(jobs) <= 1:
@@ -78,25 +77,19 @@ class _Batch:
                 return
             progress("models", 0.0)
             if options.scheduler is None and options.client is None:
-                results = self._here(jobs)
+                results = on_this_machine(jobs, options, self._without_work)
             else:
                 from taichi_svo.api.batch_cluster import on_a_cluster
 
                 results = on_a_cluster(jobs, options, self._without_work)
-            for done, result in enumerate(results, 1):
-                progress("models", done / len(jobs))
-                yield result
+            with closing(results):  # so that no build goes on after an interruption
+                for done, result in enumerate(results, 1):
+                    progress("models", done / len(jobs))
+                    yield result
         finally:
             for folder in reversed(self._made):
                 with suppress(OSError):  # only if no output has come into it
                     folder.rmdir()
-
-    def _here(self, jobs: Sequence[Job]) -> Iterator[BuildResult]:
-        options = replace(self._options, progress=None)
-        with device_for(options.arch):  # or a missing back end would fail each input in turn
-            pass
-        for job in jobs:
-            yield self._without_work(job) or built(job, options)
 
     def _without_work(self, job: Job) -> BuildResult | None:
         """None if the job is to be built. Its folders are then ready."""

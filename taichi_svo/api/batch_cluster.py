@@ -2,7 +2,7 @@
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,7 @@ _AHEAD_PER_WORKER = 16  # models, so that a large one does not leave the other w
 
 def on_a_cluster(
     jobs: Sequence[Job], options: BuildOptions, without_work: Callable[[Job], BuildResult | None]
-) -> Iterator[BuildResult]:
+) -> Generator[BuildResult, None, None]:
     """In the order of the jobs. Those for which ``without_work`` has a result stay here."""
     needs_outputs(any(job.outputs for job in jobs))
     with client_for(options.scheduler, options.client, options.arch) as client:

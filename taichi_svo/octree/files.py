@@ -55,7 +55,6 @@ class OctreeFiles:
         """Write the root, the header and the sidecar."""
         root = octree.NodeRecord() if tree is None else tree.root
         self.records.write(end.nodes, np.array([root], octree.NODE))
-        self.records.finish()
         header = octree.Header(self._layout.depth, end.nodes + 1, end.data)
         self._output.create().write(header.encode())
         facts = sidecar.Sidecar.of(self._layout, voxels, header.nodes)

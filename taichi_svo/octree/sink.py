@@ -65,9 +65,9 @@ class OctreeWriter(Writer):
         super().__init__(destination)
         layout = self.layout
         self._files = OctreeFiles(self.output, layout)
-        # First, because a core is idle while the device loads its kernels.
-        usual_surface = 2 * 4 ** min(layout.depth, PARTITION_HEIGHT)
-        self._files.expect(min(usual_surface, destination.budget.chunk_voxels(layout.payload)))
+        if layout.depth >= PARTITION_HEIGHT:  # first, while the device loads its kernels
+            usual_surface = 2 * 4**PARTITION_HEIGHT
+            self._files.expect(min(usual_surface, destination.budget.chunk_voxels(layout.payload)))
         encoder, root = ChunkEncoder(destination.device(), layout), Cell(layout.depth)
         self._tree = SubtreeWriter(encoder, self._files.records, root, self._files.start)
 

@@ -19,6 +19,7 @@ PAGE = 4096
 _HUGE_PAGE = 2 << 20
 _LEAST_RATE = 5e8  # bytes a second; a slower disk is better served by the cache
 _GRACE_SECONDS = 0.1
+_CACHED_BYTES = 16 << 20  # at a file's start, so that nobody waits for the disk over a small one
 
 
 def page_aligned(size: int) -> Array:
@@ -41,7 +42,7 @@ class DirectFile:
 
     def write(self, position: int, pages: Array, announce: Callable[[], None]) -> bool:
         """Whether it worked. ``announce`` is called just before the long system call."""
-        if self._file is None:
+        if self._file is None or position + len(pages) <= _CACHED_BYTES:
             return False
         try:
             self._file.seek(position)

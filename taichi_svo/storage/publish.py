@@ -63,7 +63,7 @@ class Output:
         return file
 
     def stream(self, suffix: str) -> BackgroundWriter:
-        """`create` for a large companion. Call its `finish` before publishing."""
+        """`create` for a large companion."""
         writer = BackgroundWriter(self.create(suffix).name)
         self._files.append(writer)
         self._cleanup.callback(_abandon, writer)
@@ -76,6 +76,8 @@ class Output:
     def close_files(self) -> None:
         with writing(self.path):
             for file in self._files:
+                if isinstance(file, BackgroundWriter):
+                    file.finish()
                 file.close()
             # Or a power cut could take both the earlier output and this one.
             if any(map(os.path.lexists, self._staged)):

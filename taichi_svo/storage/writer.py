@@ -59,17 +59,24 @@ class BackgroundWriter:
             self._start = self._end = position
 
     def finish(self) -> None:
-        self._submit(self._end)
         for write, _ in self._writes:
             write.result()
+        self._write(self._start, self._held(), threading.Event())
+        self._start = self._end
 
     def close(self) -> None:
         self._thread.shutdown(cancel_futures=True)
         self._direct.close()
         self._file.close()
+        # A cycle of references may keep this object for long, and its buffers are large.
+        self._writes.clear()
+        self._buffer = page_aligned(PAGE)
 
     def _used(self) -> int:
         return self._end - self._start + self._start % PAGE
+
+    def _held(self) -> Array:
+        return self._buffer[self._start % PAGE :][: self._end - self._start]
 
     def _grow(self, size: int) -> None:
         used = self._used()
@@ -82,8 +89,7 @@ class BackgroundWriter:
         """Hand over what lies before ``stop``, and move the rest to another buffer."""
         if stop == self._start:
             return
-        held = self._buffer[self._start % PAGE :][: self._end - self._start]
-        ready, rest = np.split(held, [stop - self._start])
+        ready, rest = np.split(self._held(), [stop - self._start])
         is_idle, under_way = all(write.done() for write, _ in self._writes), threading.Event()
         write = self._thread.submit(self._write, self._start, ready, under_way)
         self._writes.append((write, self._buffer))

@@ -82,10 +82,10 @@ class Header:
 def read_header(path: Path, budget: Budget) -> Header:
     with reading(path), path.open("rb") as file:
         start, size = file.read(_MAX_HEADER_BYTES), path.stat().st_size
-    text = decode(start)
+    end = None if wide_encoding(start) else re.search(_END.encode(), start)
+    text = decode(start[: end.end()] if end else start)
     if not text.lstrip().lower().startswith("ply"):
         raise InputError(f"{path}: does not start with 'ply'. Check its extension.")
-    end = None if wide_encoding(start) else re.search(_END.encode(), start)
     text_end = re.search(_END, text)
     if text_end is None:
         raise truncated(path, "'end_header' is missing")

@@ -3,6 +3,7 @@
 import atexit
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from functools import cache, cached_property
 
@@ -14,6 +15,15 @@ from taichi_svo.runtime.saved.loader import KernelName, Loader
 
 # Taichi's other variables are settings, which only its Python side follows.
 _HARMLESS_VARIABLES = {THREADS_VARIABLE, "TI_ARCH", "TI_LIB_DIR", "TI_SKIP_VERSION_CHECK"}
+
+
+class _Lane(threading.local):
+    """Threads in different lanes have runtimes of their own, and so launch kernels at one time."""
+
+    number = 0
+
+
+lane = _Lane()
 
 
 class Library:
@@ -28,6 +38,10 @@ class Library:
     @cached_property
     def twin(self) -> "Library":
         """With a runtime of its own, since one runs a single kernel at a time."""
+        return Library()
+
+    @cached_property
+    def for_next_lane(self) -> "Library":
         return Library()
 
     def load_ahead(self, kernels: Sequence[KernelName]) -> None:
@@ -69,7 +83,10 @@ def library_for(arch: str) -> Library | None:
 def library_beside_taichi() -> Library | None:
     """The library wherever it works, whatever else the program does with Taichi."""
     is_usable = os.environ.get("TAICHI_SVO_AOT") != "0" and _has_been_tried_here()
-    return _library() if is_usable else None
+    library = _library() if is_usable else None
+    for _ in range(lane.number):
+        library = library and library.for_next_lane
+    return library
 
 
 def load_ahead(arch: str, kernels: Sequence[KernelName]) -> None:
