@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.commands import TAICHI_SVO, invoke, run, wait_until
+from support.commands import TAICHI_SVO, invoke, run, run_python, wait_until
 from support.models import blob, box
 
 import taichi_svo
@@ -156,6 +156,19 @@ def test_a_model_that_needs_all_the_memory_is_built_alone(backend, monkeypatch):
         taichi_svo.build("a.stl", 56, "alone.glb", memory_limit=16)
     results = taichi_svo.build_many(["a.stl", "b.stl"], "{stem}.glb", 56, memory_limit=32)
     assert [result.status for result in results] == ["built"] * 2
+
+
+@pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+def test_taichi_may_start_while_models_are_built_side_by_side(backend, monkeypatch):
+    _put(*(f"in/{number}.stl" for number in range(30)))
+    monkeypatch.delenv("TAICHI_SVO_AOT")
+    program = """
+import taichi_svo
+results = taichi_svo.build_many("in", grid_size=8)
+next(results).tree.to_device()
+print(*{result.error or result.tree.voxel_count for result in results})
+"""
+    assert run_python(program).stdout == f"{SHELL}\n"
 
 
 def test_one_bar_covers_the_set():

@@ -77,4 +77,4 @@ def test_links():
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             if heading:
-                assert f"# {heading.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+                assert f"#-{heading}\n" in path.read_text("utf-8").lower().replace(" ", "-")

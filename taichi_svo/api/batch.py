@@ -10,10 +10,7 @@ from taichi_svo.api.batch_local import on_this_machine
 from taichi_svo.api.batch_result import BuildResult, built
 from taichi_svo.core.arguments import PathLike, checked_progress
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.errors import (
-    SvoError,
-    writing,
-)
+from taichi_svo.core.errors import SvoError, writing
 from taichi_svo.core.options import BuildOptions
 from taichi_svo.pipeline.context import check_compact
 from taichi_svo.pipeline.inputs import existing_file

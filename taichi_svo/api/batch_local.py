@@ -19,7 +19,9 @@ from taichi_svo.core.options import BuildOptions
 from taichi_svo.formats import archives, table
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.plan import Job
-from taichi_svo.runtime.saved.library import lane, library_for
+from taichi_svo.runtime.device import SavedDevice
+from taichi_svo.runtime.saved.library import lane
+from taichi_svo.voxelize.kernels import binning
 
 _MOST_LANES = 4  # beyond which Python's interpreter lock sets the pace
 _LEAST_MEGABYTES = 256  # for each lane
@@ -32,8 +34,9 @@ def on_this_machine(
     jobs: Sequence[Job], options: BuildOptions, without_work: Callable[[Job], BuildResult | None]
 ) -> Generator[BuildResult, None, None]:
     """In the order of the jobs. Those for which ``without_work`` has a result are not built."""
-    with device_for(options.arch):  # or a missing back end would fail each input in turn
-        pass
+    # At once, or a missing back end would fail each input in turn.
+    with device_for(options.arch, [binning.__name__]) as device:
+        has_lanes = isinstance(device, SavedDevice)  # Taichi's Python side has a single runtime
     has_ended, under_way = Event(), deque[tuple[Job, Future[BuildResult]]]()
 
     def stop_if_ended(stage: str, share: float) -> None:
@@ -41,8 +44,8 @@ def on_this_machine(
             raise CancelledError
 
     lanes = min(os.cpu_count() or 1, _MOST_LANES, int(options.memory_limit // _LEAST_MEGABYTES))
-    if lanes < 2 or len(jobs) < _LEAST_JOBS or not library_for(options.arch):
-        lanes = 0  # Taichi's Python side has a single runtime
+    if lanes < 2 or len(jobs) < _LEAST_JOBS or not has_lanes:
+        lanes = 0
     alone = replace(options, progress=None)
     shared = replace(alone, progress=stop_if_ended, memory_limit=alone.memory_limit / (lanes or 1))
 

@@ -70,7 +70,8 @@ class Library:
 def library_for(arch: str) -> Library | None:
     """None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
     settings = {name for name in os.environ if name.startswith("TI_")} - _HARMLESS_VARIABLES
-    if arch in ("auto", "cpu") and forks.has_inherited_taichi():  # which is of no use here
+    # An inherited Taichi is of no use, and one that runs serves the first lane alone.
+    if arch in ("auto", "cpu") and (forks.has_inherited_taichi() or lane.number):
         return library_beside_taichi()
     if os.environ.get("TAICHI_SVO_AOT") != "1" and ("taichi" in sys.modules or settings):
         return None
