@@ -139,6 +139,20 @@ def test_a_module_that_is_named_twice_is_saved(backend, monkeypatch):
     assert Library().open(["taichi_svo.voxelize.kernels.survey"] * 2)
 
 
+def test_a_first_build_on_another_thread_than_taichis_is_explained():
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+import taichi as ti, taichi_svo, trimesh
+ti.init(ti.cpu)
+build = lambda: taichi_svo.build(trimesh.creation.box(), 4).voxel_count
+with ThreadPoolExecutor(1) as thread:
+    print(repr(thread.submit(build).exception()))
+    print(build(), thread.submit(build).result())
+"""
+    output = run_python(program).stdout
+    assert "BackendError('Taichi makes fields only" in output and output.endswith("56 56\n")
+
+
 @pytest.mark.timeout(60)
 def test_a_dag_that_cannot_fit_is_refused_at_once():
     bunny = sample("meshes/stanford-bunny.obj")

@@ -75,7 +75,7 @@ def on_this_machine(
 
 
 def _take_lane(numbers: Iterator[int]) -> None:
-    lane.number = next(numbers)
+    lane.number, lane.is_taken = next(numbers), True
 
 
 def _bytes_to_read(path: Path) -> int:

@@ -69,7 +69,10 @@ def check_solids(device: Device) -> str | None:
 
 def check_bands(device: Device) -> str | None:
     """Around thousands of points, which compete for the same voxels."""
-    points, band = np.random.default_rng(0).integers(4 << 8, 12 << 8, (2048, 3)) / 2**8, 3.0
+    rng, band = np.random.default_rng(0), 3.0
+    # The same thread of each group has a point in the same voxel.
+    voxels = np.tile(rng.integers(4, 12, (128, 3)), (16, 1))
+    points = voxels + rng.integers(0, 256, voxels.shape) / 256
     layout = Layout(Grid.of_shape((0, 0, 0), 1, (16,) * 3), (DISTANCE,), band=Band(band, False))
     mesh = LoadedMesh("test mesh", points, np.arange(len(points)).repeat(3).reshape(-1, 3))
     budget = Budget()

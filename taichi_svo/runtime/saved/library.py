@@ -21,6 +21,7 @@ class _Lane(threading.local):
     """Threads in different lanes have runtimes of their own, and so launch kernels at one time."""
 
     number = 0
+    is_taken = False  # then it keeps to saved kernels, even if the program starts Taichi
 
 
 lane = _Lane()
@@ -70,8 +71,8 @@ class Library:
 def library_for(arch: str) -> Library | None:
     """None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
     settings = {name for name in os.environ if name.startswith("TI_")} - _HARMLESS_VARIABLES
-    # An inherited Taichi is of no use, and one that runs serves the first lane alone.
-    if arch in ("auto", "cpu") and (forks.has_inherited_taichi() or lane.number):
+    # A Taichi that a fork has inherited is of no use.
+    if arch in ("auto", "cpu") and (forks.has_inherited_taichi() or lane.is_taken):
         return library_beside_taichi()
     if os.environ.get("TAICHI_SVO_AOT") != "1" and ("taichi" in sys.modules or settings):
         return None
