@@ -147,6 +147,8 @@ ti.init(ti.cpu)
 build = lambda: taichi_svo.build(trimesh.creation.box(), 4).voxel_count
 with ThreadPoolExecutor(1) as thread:
     print(repr(thread.submit(build).exception()))
+ti.init(ti.cpu)
+with ThreadPoolExecutor(1) as thread:
     print(build(), thread.submit(build).result())
 """
     output = run_python(program).stdout

@@ -6,7 +6,7 @@ may be longer than asked for, so every kernel takes its counts as arguments. All
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -54,13 +54,15 @@ class Device:
     @contextmanager
     def in_use(self) -> Iterator["Device"]:
         """Around all use of the device by one thread."""
-        if self.arch != "cuda":
-            yield self
-            return
         try:
-            with cuda.current_context():
+            with cuda.current_context() if self.arch == "cuda" else nullcontext():
                 yield self
         except RuntimeError as error:
+            if "main_thread_id_" in str(error):
+                raise BackendError(
+                    "Taichi makes fields only on the thread that started it. Call to_device() "
+                    "there, and build once there before other threads do."
+                ) from error
             if not (failure := _CUDA_FAILURE.search(str(error))):
                 raise
             raise DeviceError(

@@ -1,14 +1,13 @@
 """The running Taichi program: which it is, and the fields and arrays that we keep in it."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime import cuda, forks
 from taichi_svo.runtime.internals import impl, taichi, to_taichi_type
 
@@ -54,15 +53,13 @@ def take_fields_builder() -> Any:
     Taichi assumes that the SNodes of a tree are numbered without gaps. A builder of our own would
     leave one in ``ti.root``, and the host's next loop over a sparse field would crash.
     """
-    with _making_fields():
-        impl.get_runtime().materialize()
+    impl.get_runtime().materialize()
     return impl._root_fb
 
 
 def finalize_fields(builder: Any) -> Callable[[], None]:
     """Make the builder's SNode tree, and return what destroys it. ``ti.root`` starts afresh."""
-    with _making_fields():
-        tree, runtime = builder.finalize(), current_runtime()
+    tree, runtime = builder.finalize(), current_runtime()
     impl._root_fb = taichi.FieldsBuilder()
     tree.prog = None  # or it would keep the whole program's memory after ``ti.reset()``
 
@@ -73,20 +70,6 @@ def finalize_fields(builder: Any) -> Callable[[], None]:
             tree.prog = None
 
     return destroy
-
-
-@contextmanager
-def _making_fields() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        if "main_thread_id_" not in str(error):
-            raise
-        impl._root_fb = taichi.FieldsBuilder()  # the old one counts as finalized
-        raise BackendError(
-            "Taichi makes fields only on the thread that started it. Call to_device() there, and "
-            "build once there before other threads do."
-        ) from error
 
 
 def new_aot_module() -> Any:
