@@ -125,7 +125,8 @@ def test_errors_are_one_line(command, status, words):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="hides drivers in Linux's way")
 def test_doctor_and_a_missing_back_end(monkeypatch):
-    monkeypatch.setenv("VK_ICD_FILENAMES", "absent.json")
+    for variable in ("VK_ICD_FILENAMES", "VK_DRIVER_FILES"):
+        monkeypatch.setenv(variable, "absent.json")
     monkeypatch.setenv("TI_ENABLE_CUDA", "0")
     findings = json.loads(run(*TAICHI_SVO, "doctor", "--json").stdout)
     statuses = [findings[arch]["status"] for arch in ("cpu", "vulkan", "metal")]
@@ -138,7 +139,6 @@ def test_doctor_and_a_missing_back_end(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["vulkan", "cuda"], indirect=True)
-@pytest.mark.slow
 def test_doctor_approves_a_back_end_that_passes_these_tests(backend, monkeypatch):
     monkeypatch.setattr("taichi_svo.api.doctor.ARCHS", [backend])
     found = taichi_svo.doctor()[backend]
