@@ -16,8 +16,8 @@ def run(bench: Bench) -> None:
         return bench.ours("distance", bunny, "-s", size, "--band", _BAND, *flags, "-o", output)
 
     contestants: dict[str, Callable[[], Timing]] = {
-        "1024, signed": partial(ours, 1024, "--solid"),
-        "1024, unsigned": partial(ours, 1024),
+        "1024": partial(ours, 1024),
+        "1024, --solid": partial(ours, 1024, "--solid"),
     }
     for warm_up in contestants.values():
         warm_up()
@@ -25,16 +25,18 @@ def run(bench: Bench) -> None:
         theirs = partial(job, "level_set_openvdb", bunny, 1024, _BAND, python=bench.openvdb)
         contestants["1024, OpenVDB's createLevelSetFromPolygons"] = theirs
     results = bench.interleaved(contestants)
-    results["4096, signed, -l 512"] = ours(4096, "--solid", "-l", 512)
-    signed = results["1024, signed"].seconds
+    results["4096, --solid -l 512"] = ours(4096, "--solid", "-l", 512)
+    first = results["1024"].seconds
     rows = [
         [
             name,
             f"{timing.seconds:.1f} s",
             f"{timing.megabytes:.0f} MB",
             f"{timing.facts['voxels'] / 1e6:.1f} M",
-            f"{timing.seconds / signed:.2f}x",
+            "yes" if timing.facts.get("has_inside", "--solid" in name) else "no",
+            f"{timing.seconds / first:.2f}x",
         ]
         for name, timing in results.items()
     ]
-    print_table(f"The bunny, band {_BAND}", "job | time | peak | voxels | of the first", rows)
+    columns = "job | time | peak | voxels | negative inside | of the first"
+    print_table(f"The bunny, band {_BAND}", columns, rows)

@@ -61,7 +61,9 @@ def level_set_openvdb(path: str, size: str, band: str) -> dict[str, Any]:
     grid = pyopenvdb.FloatGrid.createLevelSetFromPolygons(
         points, triangles=faces, transform=transform, halfWidth=float(band)
     )
-    return {"seconds": time.perf_counter() - started, "voxels": grid.activeVoxelCount()}
+    seconds, centre = time.perf_counter() - started, points.mean(axis=0).tolist()
+    at_centre = grid.getConstAccessor().getValue(transform.worldToIndexCellCentered(centre))
+    return {"seconds": seconds, "voxels": grid.activeVoxelCount(), "has_inside": at_centre < 0}
 
 
 def write(path: str, size: str) -> dict[str, Any]:

@@ -17,8 +17,9 @@ def main() -> None:
 
 def _run() -> None:
     words = [word for argument in sys.argv[1:] for word in argument.split("=")]
-    if words[:1] == ["build"] and _NOT_ON_THIS_CPU.isdisjoint(words):
-        taichi_svo.preload("cpu" if "cpu" in words else "auto")
+    band = words[:1] == ["distance"] and "--band" in words
+    if (band or words[:1] == ["build"]) and _NOT_ON_THIS_CPU.isdisjoint(words):
+        taichi_svo.preload("cpu" if "cpu" in words else "auto", band=band)
     from .commands import make_app
 
     make_app(*sys.argv[1:2])(prog_name="taichi-svo")

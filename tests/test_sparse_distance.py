@@ -92,6 +92,15 @@ def test_slivers_segments_and_points(backend):
     )
 
 
+def test_a_band_ends_with_its_grid(backend):
+    """Triangles on the bounds reach into bricks that hang over the padded grid."""
+    sheet = soup([[(9, -90, -90), (9, 90, -90), (9, 0, 90)]])
+    options = {"voxel_size": 1, "bounds": (0, 0, 0, 15, 15, 15), "band": 2, "arch": backend}
+    field = taichi_svo.distance_field(sheet, **options)
+    assert field.voxel_count == 4 * field.shape[1] * field.shape[2] and field.shape[1] % 4
+    assert np.allclose(field.values(), np.abs(field.to_world(field.coords() + 0.5)[:, 0] - 9))
+
+
 def test_across_partitions_and_within_any_limit(small_chunks):
     half = (0.5, 0.02, 0.03)
     rod = box(np.negative(half), half)
@@ -147,7 +156,9 @@ def test_in_a_users_kernel(backend):
     assert on_top.sum() > 50 and np.allclose(found[on_top, 2:], (0, 0, 1), atol=1e-3)
 
 
-def test_openvdb_reads_a_level_set(field):
+@pytest.mark.parametrize("by_kernel", ["0", "1"])
+def test_openvdb_reads_a_level_set(field, by_kernel, monkeypatch):
+    monkeypatch.setenv("TAICHI_SVO_AOT", by_kernel)
     field.save("t.vdb")
     points = field.to_world(np.random.default_rng(0).integers(0, 158, (20_000, 3)) + 0.5)
     found = read_vdb("t.vdb", points)["surface"]
@@ -158,6 +169,15 @@ def test_openvdb_reads_a_level_set(field):
     assert np.allclose(found["values"], np.clip(exact, -limit, limit), atol=1e-3 * field.voxel_size)
     is_clear = ~np.isclose(np.abs(exact), limit)
     assert (found["active"] == (np.abs(exact) < limit))[is_clear].all()
+
+
+@pytest.mark.parametrize("solid", [False, True])
+def test_kernels_and_numpy_write_the_same_vdb(solid, monkeypatch):
+    field = taichi_svo.distance_field(blob(), 140, band=2, solid=solid)
+    for by_kernel in "01":
+        monkeypatch.setenv("TAICHI_SVO_AOT", by_kernel)
+        field.save(f"{by_kernel}.vdb")
+    assert Path("0.vdb").read_bytes() == Path("1.vdb").read_bytes()
 
 
 @pytest.mark.slow

@@ -160,7 +160,7 @@ class SparseDistanceField:
 
     def _band_values(self) -> Iterator[Array]:
         listed = (stored.channels[DISTANCE].load() for stored in self._source.stored)
-        return (values[values > -np.inf] for values in listed)
+        return (v if v.min(initial=0) > -np.inf else v.compress(v > -np.inf) for v in listed)
 
 
 def measure_band(

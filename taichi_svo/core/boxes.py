@@ -34,6 +34,17 @@ def trimmed(chunk: Chunk, grid: Grid) -> Chunk:
     return Chunk.of_bricks(chunk.cell, keys[kept], masks[kept], solid_spans=spans[kept])
 
 
+def without_overhang(
+    keys: Array, masks: Array, rows: Array, grid: Grid
+) -> tuple[Array, Array, Array]:
+    """Bricks and a row for each of their voxels, without what lies beyond the grid's shape."""
+    allowed = masks & _allowed(keys, grid)
+    if (allowed == masks).all():
+        return keys, masks, rows
+    was_set, is_set = (np.unpackbits(m.view(np.uint8), bitorder="little") for m in (masks, allowed))
+    return keys[allowed != 0], allowed[allowed != 0], rows[is_set[was_set == 1] == 1]
+
+
 def check_within(name: object, chunk: Chunk, grid: Grid) -> Chunk:
     """For a chunk from a file, whose stated shape may be wrong."""
     if not grid.holds(chunk.cell) and (chunk.masks & ~_allowed(chunk.keys, grid)).any():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.bricks import FULL_BRICK
 from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
@@ -37,8 +37,9 @@ class Leaves:
             np.zeros(len(chunk.keys), np.int32) if chunk.solid_spans is None else chunk.solid_spans
         )
         bricks = chunk.keys[spans == 0]
-        keys, rows = np.unique(bricks >> 3, return_inverse=True)
-        masks = np.zeros((len(keys), 8), np.uint64)
+        starts = run_starts(bricks >> 3)
+        keys, masks = bricks[starts] >> 3, np.zeros((len(starts), 8), np.uint64)
+        rows = np.arange(len(starts)).repeat(np.diff(starts, append=len(bricks)))
         masks[rows, bricks & 7] = chunk.masks[spans == 0]
         return cls(keys, masks, chunk.keys[spans > 0] >> 3, spans[spans > 0] - 1)
 
@@ -48,23 +49,21 @@ class Leaves:
 
     def dense(self, listed: Array, absent: float) -> Array:
         """(n, 512, ...) of a channel's rows."""
-        values = np.full((len(self.keys), LEAF_VOXELS, *listed.shape[1:]), absent, listed.dtype)
-        values[self.flags()] = listed
-        return values
+        row = listed.shape[1:]
+        values = np.full((len(self.keys) * LEAF_VOXELS, *row), absent, listed.dtype)
+        values[np.flatnonzero(self.flags())] = listed  # several times as fast as by the flags
+        return values.reshape(-1, LEAF_VOXELS, *row)
 
 
 def field_chunk(
-    cell: Cell, keys: Array, distances: Array, solid_keys: Array, solid_heights: Array
+    cell: Cell, keys: Array, masks: Array, distances: Array, solid_keys: Array, solid_heights: Array
 ) -> Chunk:
-    """From the (n, 512) distances of some leaves, infinite beyond the band, and solid spans."""
-    flags = distances < np.inf
-    masks = np.packbits(flags, bitorder="little").view(np.uint64)
-    bricks = np.flatnonzero(masks)
-    all_keys = np.concatenate([(keys[bricks >> 3] << 3) | (bricks & 7), solid_keys << 3])
-    masks = np.concatenate([masks[bricks], np.full(len(solid_keys), FULL_BRICK)])
-    spans = np.concatenate([np.zeros(len(bricks)), solid_heights + 1]).astype(np.int32)
-    order, values = np.argsort(all_keys, kind="stable"), {DISTANCE: distances[flags]}
-    return Chunk.of_bricks(cell, all_keys[order], masks[order], values, spans[order])
+    """From bricks with the distances of their voxels, and solid spans as `Leaves` has them."""
+    spans = np.concatenate([np.zeros(len(keys)), solid_heights + 1]).astype(np.int32)
+    keys = np.concatenate([keys, solid_keys << 3])
+    masks = np.concatenate([masks, np.full(len(solid_keys), FULL_BRICK)])
+    order = np.argsort(keys, kind="stable")
+    return Chunk.of_bricks(cell, keys[order], masks[order], {DISTANCE: distances}, spans[order])
 
 
 class Regions:

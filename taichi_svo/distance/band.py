@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.boxes import without_overhang
 from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import DISTANCE
@@ -69,35 +70,26 @@ class BandVoxelizer(Voxelizer):
         return (chunk for chunk in chunks if chunk.voxel_count)
 
     def _region_chunk(self, cell: Cell, near: BinnedCell | None, inside: Chunk | None) -> Chunk:
-        device, scratch, masks = self._device, self._scratch, _dense_masks(cell, inside)
-        is_full = (masks == FULL_BRICK).all(axis=1)
-        is_dense = masks.any(axis=1) & ~is_full
-        if near:
-            is_dense |= self._measured(near, len(masks))
-        chosen = np.flatnonzero(is_dense)
-        distances = np.empty(LEAF_VOXELS * is_dense.sum(), np.float32)
-        if len(chosen):
-            target = scratch.stand_in("distances", distances)
-            device.launch(
-                band_kernels.take_leaves,
-                count=len(chosen),
-                leaves=scratch.upload("leaves", chosen.astype(np.int32)),
-                inside=scratch.upload("inside", masks[chosen]),
-                last=self._last_in(cell),
-                band=self._band.width,
-                voxel_size=self._grid.voxel_size,
-                squares=self._squares,
-                distances=target,
-            )
-            device.copy(target, distances, len(distances))
-        first, (solid, heights) = cell.first_key // LEAF_VOXELS, _as_spans(is_full & ~is_dense)
-        return field_chunk(
-            cell, first + chosen, distances.reshape(-1, LEAF_VOXELS), first + solid, heights
-        )
+        listed = self._measured(near) if near else np.zeros(_bricks_in(cell), np.uint64)
+        signs, solid = np.zeros_like(listed), np.empty((2, 0), np.int64)
+        if inside:
+            signs = _dense_masks(inside, cell)
+            is_solid = _all_in_leaf((signs == FULL_BRICK) & (listed == 0))
+            listed |= np.where(is_solid.repeat(8), 0, signs)
+            solid = np.array(_as_spans(is_solid))
+        bricks = np.flatnonzero(listed != 0)
+        keys, masks = bricks + (cell.first_key >> BRICK_BITS), listed[bricks]
+        distances = self._taken(bricks, masks, signs[bricks])
+        if not self._grid.holds(cell):
+            keys, masks, distances = without_overhang(keys, masks, distances, self._grid)
+        first_leaf = cell.first_key // LEAF_VOXELS
+        return field_chunk(cell, keys, masks, distances, first_leaf + solid[0], solid[1])
 
-    def _measured(self, near: BinnedCell, leaves: int) -> Array:
-        """Which leaves have voxels of the band. Patches count, so that covered holes have some."""
-        touched, cell = self._scratch.filled("touched", leaves, 0), near.cell
+    def _measured(self, near: BinnedCell) -> Array:
+        """The band, as a mask for each brick. Patches count, so that covered holes have some."""
+        cell, bricks, last = near.cell, _bricks_in(near.cell), self._last_in(near.cell)
+        touched = self._scratch.filled("touched", bricks, 0)
+        masks = self._scratch.get("masks", bricks, np.uint64)
         self._device.guard.check()
         for triangles in (near.triangles, near.patches):
             for batch in self._feed.batches(triangles):
@@ -107,29 +99,60 @@ class BandVoxelizer(Voxelizer):
                     count=batch.count,
                     depth=self._grid.depth,
                     corner=cell.corner,
-                    last=self._last_in(cell),
+                    last=last,
                     band=self._band.width,
                     squares=self._squares,
                     touched=touched,
+                    bricks=bricks,
+                    masks=masks,
                 )
-        flags: Array = self._device.download(touched, leaves, np.int32) != 0
-        return flags
+        return self._device.download(masks, bricks, np.uint64)
+
+    def _taken(self, bricks: Array, listed: Array, inside: Array) -> Array:
+        """The distances of the listed voxels. They include the band's, so no square is left."""
+        scratch, counts = self._scratch, np.bitwise_count(listed)
+        distances = np.empty(counts.sum(dtype=np.int64), np.float32)
+        if len(bricks):
+            target = scratch.stand_in("distances", distances)
+            self._device.launch(
+                band_kernels.take_bricks,
+                count=len(bricks),
+                bricks=scratch.upload("bricks", bricks.astype(np.int32)),
+                listed=scratch.upload("listed", listed),
+                inside=scratch.upload("inside", inside),
+                starts=scratch.upload("starts", np.cumsum(counts, dtype=np.int32) - counts),
+                band=self._band.width,
+                voxel_size=self._grid.voxel_size,
+                squares=self._squares,
+                distances=target,
+            )
+            self._device.copy(target, distances, len(distances))
+        return distances
 
     def _last_in(self, cell: Cell) -> tuple[int, ...]:
         last = np.subtract(self._grid.last_voxel, cell.corner)
         return tuple(np.minimum(last, (1 << cell.height) - 1).tolist())
 
 
-def _dense_masks(cell: Cell, chunk: Chunk | None) -> Array:
-    """(leaves, 8) for all of a cell."""
-    masks = np.zeros(8 ** max(cell.height - BRICK_HEIGHT, 1), np.uint64)
-    if chunk is not None and chunk.solid_spans is not None:
-        bricks = 1 << (3 * chunk.solid_spans.astype(np.int64))
-        places = (chunk.keys - (cell.first_key >> BRICK_BITS)).repeat(bricks) + ranks_in_runs(
-            bricks
-        )
-        masks[places] = chunk.masks.repeat(bricks)
-    return masks.reshape(-1, 8)
+def _bricks_in(cell: Cell) -> int:
+    """Of a whole leaf at least."""
+    count: int = 8 ** (max(cell.height, LEAF_HEIGHT) - BRICK_HEIGHT)
+    return count
+
+
+def _all_in_leaf(flags: Array) -> Array:
+    """From a flag for each brick. NumPy's ``all`` is slow on short rows."""
+    all_set: Array = np.packbits(flags) == 255
+    return all_set
+
+
+def _dense_masks(chunk: Chunk, cell: Cell) -> Array:
+    """One for each brick of a cell."""
+    assert chunk.solid_spans is not None
+    masks, bricks = np.zeros(_bricks_in(cell), np.uint64), 1 << (3 * chunk.solid_spans)
+    firsts = chunk.keys - (cell.first_key >> BRICK_BITS)
+    masks[firsts.repeat(bricks) + ranks_in_runs(bricks)] = chunk.masks.repeat(bricks)
+    return masks
 
 
 def _as_spans(is_solid: Array) -> tuple[Array, Array]:

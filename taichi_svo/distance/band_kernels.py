@@ -1,11 +1,15 @@
 """The exact distance from voxel centres to triangles, up to a band's width.
 
-The least squared distances of a region gather in a dense array: leaves in Morton order, each
-indexed [z, y, x]. They are positive floats, so their bits order as integers do, and an integer
-minimum keeps the least. One that is beyond the band may stay behind, since it counts as none.
+The least squared distances of a region gather in a dense array, in Morton order. They are positive
+floats, so their bits order as integers do, and an integer minimum keeps the least. One that is
+beyond the band may stay behind, since it counts as none.
+
+A triangle descends from each leaf near it, through bricks and their octants, to voxels. Every step
+measures to the middles of eight children at once and without a branch, which suits a CPU's vectors.
 
 Lengths are in voxels. In a triangle's own terms, a point has a *height* over its plane, and for
-each edge a place *along* it and a distance *outside* it. All seven are linear in the point, and
+each edge a place *along* it, from its middle, and a distance *outside* it. All seven are linear in
+the point, and
 
     distance**2 = height**2 + (0 if it is outside no edge, else the least outside**2 + beyond**2)
 
@@ -13,9 +17,9 @@ where *beyond* is how far the place along an edge overshoots its ends.
 """
 
 from taichi_svo.core.grid import LATTICE_BITS
-from taichi_svo.core.leaves import LEAF_HEIGHT, LEAF_VOXELS, REGION_HEIGHT
-from taichi_svo.kernels.bits import has_bit, three_at
-from taichi_svo.kernels.morton import local_key, morton_decode
+from taichi_svo.core.leaves import LEAF_HEIGHT, REGION_HEIGHT
+from taichi_svo.kernels.bits import has_bit, lowest_bit, lowest_wide_bit, three_at
+from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.vectors import ivec3, vec3
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, I32s, IVec3, U64s, Vec3, Vector, f32, i32, ti
@@ -24,9 +28,9 @@ from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 FAR = 0x7F800000  # the bits of infinity
 _WIDTH = 1 << LEAF_HEIGHT
-_HALF = (_WIDTH - 1) / 2  # from a leaf's middle to its outer centres
-_RADIUS = _HALF * 3**0.5
 _SLACK = 0.01  # for rounding
+# By axis and child: from a cell's middle to the child's, in the child's widths.
+_TO_CHILDREN = [[(child >> axis & 1) - 0.5 for child in range(8)] for axis in range(3)]
 _SLABS = 1 << (REGION_HEIGHT - LEAF_HEIGHT)  # layers of leaves along z
 
 
@@ -36,7 +40,8 @@ class _Frame:
 
     weights: Vector
     offsets: Vector
-    lengths: Vec3  # of the edges, the longest first
+    steps: Vector  # 7 x 8: how the terms change along each of `_TO_CHILDREN`
+    halves: Vec3  # of the edges' lengths, the longest first
 
 
 @func
@@ -60,8 +65,9 @@ def _frame_of(first: IVec3, second: IVec3, third: IVec3, scale: f32) -> _Frame:
         outside = along.cross(normal)
         weights[1 + edge, :], offsets[1 + edge] = along, -along.dot(starts[edge])
         weights[4 + edge, :], offsets[4 + edge] = outside, -outside.dot(starts[edge])
-    lengths = ti.Vector([_length(b - a), _length(c - b), _length(a - c)]) * scale
-    return _Frame(weights, offsets, lengths)
+    halves = ti.Vector([_length(b - a), _length(c - b), _length(a - c)]) * (scale / 2)
+    offsets[1:4] -= halves
+    return _Frame(weights, offsets, weights @ ti.Matrix(_TO_CHILDREN, ti.f32), halves)
 
 
 @func
@@ -83,58 +89,75 @@ def _larger(a: Vector, b: Vector) -> Vector:
 
 
 @func
-def _smaller(a: f32, b: f32) -> f32:
+def _smaller(a: Vector, b: Vector) -> Vector:
     return ti.select(a < b, a, b)
 
 
 @func
-def _squared_distance(terms: Vector, lengths: Vec3) -> f32:
-    along, outside = three_at(terms, 1), three_at(terms, 4)
-    beyond = _larger(_larger(-along, along - lengths), vec3(0))
-    to_edges = outside * outside + beyond * beyond
+def _to_children(frame: _Frame, terms: Vector, width: f32) -> Vector:
+    """The bits of the squared distances of eight children this wide, around a point's terms."""
+    moved = [terms[term] + width * frame.steps[term, :] for term in ti.static(range(7))]
+    outside = [moved[4], moved[5], moved[6]]
+    beyond = [
+        _larger(ti.abs(moved[1 + edge]) - frame.halves[edge], 0.0) for edge in ti.static(range(3))
+    ]
+    to_edges = [outside[edge] ** 2 + beyond[edge] ** 2 for edge in ti.static(range(3))]
+    nearest = _smaller(_smaller(to_edges[0], to_edges[1]), to_edges[2])
     # Past a sharp tip rounding can put a point outside no edge, but it is beyond the longest.
     is_over = _larger(_larger(outside[0], outside[1]), outside[2]) <= 0
-    nearest = _smaller(_smaller(to_edges[0], to_edges[1]), to_edges[2])
-    return terms[0] * terms[0] + ti.select(is_over, beyond[0] * beyond[0], nearest)
+    squares = moved[0] ** 2 + ti.select(is_over, beyond[0] ** 2, nearest)
+    return ti.Vector([ti.bit_cast(squares[child], ti.i32) for child in ti.static(range(8))])
+
+
+@func
+def _near_children(frame: _Frame, terms: Vector, width: f32, band: f32) -> i32:
+    """A bit for each that may hold a voxel centre of the band."""
+    reach = band + (width - 1) / 2 * 3**0.5 + _SLACK
+    widest = ti.bit_cast(reach * reach, ti.i32)
+    one = ti.min(widest, 1)  # with a plain 1, LLVM would take the vectors apart
+    bits = ti.Vector([one << child for child in ti.static(range(8))])
+    return ti.select(_to_children(frame, terms, width) <= widest, bits, 0).sum()
+
+
+@func
+def _at_child(frame: _Frame, terms: Vector, width: f32, child: i32) -> Vector:
+    return terms + width * ti.Vector([frame.steps[term, child] for term in ti.static(range(7))])
 
 
 @record
 class _Region:
     squares: I32s
-    touched: I32s  # a flag for each leaf
+    touched: I32s  # a flag for each brick
     last: IVec3  # voxel
     band: f32
 
 
 @func
-def _keep_least(squares: I32s, place: i32, bits: i32) -> None:
-    if ti.static(target_arch() == "cpu"):  # where a slab has one thread
-        squares[place] = ti.min(squares[place], bits)
-    elif bits < squares[place]:
-        ti.atomic_min(squares[place], bits)
+def _keep_least(squares: I32s, octant: i32, found: Vector) -> None:
+    # All are read before any is written, or LLVM would not use vectors.
+    before = ti.Vector([squares[8 * octant + voxel] for voxel in ti.static(range(8))])
+    for voxel in ti.static(range(8)):
+        if ti.static(target_arch() == "cpu"):  # where a slab has one thread
+            squares[8 * octant + voxel] = ti.min(before[voxel], found[voxel])
+        elif found[voxel] < before[voxel]:
+            ti.atomic_min(squares[8 * octant + voxel], found[voxel])
 
 
 @func
-def _measure_leaf(region: _Region, frame: _Frame, leaf: IVec3, low: IVec3, high: IVec3) -> None:
-    """The rows between ``low`` and ``high``. Whole rows without branches suit a CPU's vectors."""
-    corner, key = leaf * _WIDTH, local_key(leaf.x, leaf.y, leaf.z)
-    per_x, widest, is_touched = frame.weights[:, 0], ti.bit_cast(region.band**2, ti.i32), False
-    reach = region.band + _HALF * ti.abs(per_x[0]) + _SLACK
-    for z in range(ti.max(low.z - corner.z, 0), ti.min(high.z - corner.z + 1, _WIDTH)):
-        for y in range(ti.max(low.y - corner.y, 0), ti.min(high.y - corner.y + 1, _WIDTH)):
-            terms = frame.weights @ ti.cast(corner + ivec3(0, y, z), ti.f32) + frame.offsets
-            if ti.abs(terms[0] + _HALF * per_x[0]) <= reach:
-                row = _place(key, ivec3(0, y, z))
-                bits = ti.Vector.zero(ti.i32, _WIDTH)
-                for x in ti.static(range(_WIDTH)):
-                    square = _squared_distance(terms + x * per_x, frame.lengths)
-                    bits[x] = ti.bit_cast(square, ti.i32)
-                if bits.min() <= widest:
-                    is_touched = True
-                    for x in ti.static(range(_WIDTH)):
-                        _keep_least(region.squares, row + x, bits[x])
-    if is_touched:
-        region.touched[key] = 1
+def _measure_leaf(region: _Region, frame: _Frame, leaf: IVec3) -> None:
+    at_leaf = frame.weights @ (leaf * _WIDTH + (_WIDTH - 1) / 2) + frame.offsets
+    key, bricks = local_key(leaf.x, leaf.y, leaf.z), _near_children(frame, at_leaf, 4, region.band)
+    while bricks != 0:
+        brick = lowest_bit(bricks)
+        bricks &= bricks - 1
+        at_brick = _at_child(frame, at_leaf, 4, brick)
+        octants = _near_children(frame, at_brick, 2, region.band)
+        region.touched[8 * key + brick] = 1
+        while octants != 0:
+            octant = lowest_bit(octants)
+            octants &= octants - 1
+            squares = _to_children(frame, _at_child(frame, at_brick, 2, octant), 1)
+            _keep_least(region.squares, (8 * key + brick) * 8 + octant, squares)
 
 
 @func
@@ -147,9 +170,7 @@ def _measure(region: _Region, a: IVec3, b: IVec3, c: IVec3, scale: f32, slab: i3
         frame = _frame_of(a, b, c, scale)
         for y in range(low.y >> LEAF_HEIGHT, (high.y >> LEAF_HEIGHT) + 1):
             for x in range(low.x >> LEAF_HEIGHT, (high.x >> LEAF_HEIGHT) + 1):
-                terms = frame.weights @ (ivec3(x, y, slab) * _WIDTH + _HALF) + frame.offsets
-                if _squared_distance(terms, frame.lengths) <= (band + _RADIUS + _SLACK) ** 2:
-                    _measure_leaf(region, frame, ivec3(x, y, slab), low, high)
+                _measure_leaf(region, frame, ivec3(x, y, slab))
 
 
 @kernel
@@ -162,8 +183,13 @@ def measure_triangles(
     band: f32,
     squares: I32s,
     touched: I32s,
+    bricks: i32,
+    masks: U64s,
 ) -> None:
-    """For geometry records, and the region of voxels from ``corner`` to ``corner + last``."""
+    """For geometry records, and the leaves of the voxels from ``corner`` to ``corner + last``.
+
+    ``masks`` gets the band so far, for each of the region's ``bricks``.
+    """
     threads = 1 if ti.static(target_arch() == "cpu") else count  # for each slab
     ti.loop_config(block_dim=atomic_block_size(block_size(1)))
     for item in range(threads * _SLABS):
@@ -174,46 +200,43 @@ def measure_triangles(
             a, b = three_at(records, start) - centre, three_at(records, start + 3) - centre
             c = three_at(records, start + 6) - centre
             _measure(_Region(squares, touched, last, band), a, b, c, 1 / ti.f32(1 << shift), slab)
+    ti.loop_config(block_dim=block_size(1 << 11))
+    for brick in range(bricks):
+        mask, widest = ti.u64(0), ti.bit_cast(band * band, ti.i32)
+        if touched[brick]:
+            for voxel in range(64):
+                mask |= ti.u64(squares[64 * brick + voxel] <= widest) << ti.u64(voxel)
+        masks[brick] = mask
 
 
 @kernel
-def take_leaves(
+def take_bricks(
     count: i32,
-    leaves: I32s,
+    bricks: I32s,
+    listed: U64s,
     inside: U64s,
-    last: IVec3,
+    starts: I32s,
     band: f32,
     voxel_size: f32,
     squares: I32s,
     distances: F32s,
 ) -> None:
-    """Empty these leaves into signed distances in Morton order, infinite beyond the band.
+    """Empty the ``listed`` voxels of these bricks into signed distances, infinite beyond the band.
 
-    ``inside`` has the eight masks of each, for the centres that are inside.
+    ``inside`` has the centres that are inside, and ``starts`` each brick's first row.
     """
-    ti.loop_config(block_dim=block_size(64))
-    for brick in range(8 * count):
-        leaf, widest = leaves[brick >> 3], ti.bit_cast(band * band, ti.i32)
-        corner = morton_decode(leaf * LEAF_VOXELS + 64 * (brick & 7))
-        first, masks = _place(leaf, corner & (_WIDTH - 1)), inside[brick]
-        for row in range(16):
-            y, z = row & 3, row >> 2
-            for x in ti.static(range(4)):
-                place, bit = first + _place(0, ivec3(x, y, z)), _in_brick(x, y, z)
-                square = squares[place]
-                size = ti.bit_cast(ti.sqrt(ti.bit_cast(square, ti.f32)) * voxel_size, ti.i32)
-                # In integers, since a GPU need not know infinities.
-                size = ti.select((square > widest) | (corner.x + x > last.x), FAR, size)
-                signed = size | ((has_bit(masks, bit) & ti.i32(size != 0)) << 31)
-                distances[64 * brick + bit] = ti.bit_cast(signed, ti.f32)
-                squares[place] = FAR
-
-
-@func
-def _place(leaf: i32, voxel: IVec3) -> i32:
-    return ((leaf * _WIDTH + voxel.z) * _WIDTH + voxel.y) * _WIDTH + voxel.x
-
-
-@func
-def _in_brick(x: i32, y: i32, z: i32) -> i32:
-    return (x & 1) | (y & 1) << 1 | (z & 1) << 2 | (x & 2) << 2 | (y & 2) << 3 | (z & 2) << 4
+    ti.loop_config(block_dim=block_size(256))
+    for index in range(count):
+        first, row, signs = 64 * bricks[index], starts[index], inside[index]
+        left, widest = listed[index], ti.bit_cast(band * band, ti.i32)
+        while left != 0:
+            bit = lowest_wide_bit(left)
+            left &= left - ti.u64(1)
+            square = squares[first + bit]
+            size = ti.bit_cast(ti.sqrt(ti.bit_cast(square, ti.f32)) * voxel_size, ti.i32)
+            # In integers, since a GPU need not know infinities.
+            size = ti.select(square > widest, FAR, size)
+            signed = size | ((has_bit(signs, bit) & ti.i32(size != 0)) << 31)
+            distances[row] = ti.bit_cast(signed, ti.f32)
+            squares[first + bit] = FAR
+            row += 1

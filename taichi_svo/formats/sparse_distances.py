@@ -106,7 +106,10 @@ class SparseFieldReader:
             dense = np.full((len(leaves), LEAF_VOXELS), np.inf, np.float32)
             dense[np.searchsorted(leaves, inner.keys)] = np.where(inner.flags(), -np.inf, np.inf)
             dense[np.searchsorted(leaves, keys // LEAF_VOXELS), keys % LEAF_VOXELS] = values
-            yield field_chunk(cell, leaves, dense, inner.solid_keys, inner.solid_heights)
+            is_listed, solid = dense < np.inf, (inner.solid_keys, inner.solid_heights)
+            masks = np.packbits(is_listed, bitorder="little").view(np.uint64)
+            bricks = (8 * leaves[:, None] + np.arange(8)).reshape(-1)
+            yield field_chunk(cell, bricks[masks != 0], masks[masks != 0], dense[is_listed], *solid)
 
     def _band_batches(self) -> Iterator[list[Array]]:
         for coords, values in self._batches(_BAND):

@@ -1,4 +1,4 @@
-"""The CPU as a device, for kernels that read files. They need bytes and float64, and no GPU."""
+"""The CPU as a device, for kernels that read or write files. They need bytes and float64."""
 
 import os
 import sys
@@ -28,10 +28,15 @@ def host_device(modules: Sequence[str]) -> Iterator[Device | None]:
         yield _host_device(modules)
 
 
-def _host_device(modules: Sequence[str]) -> Device | None:
+def saved_host_device(modules: Sequence[str]) -> Device | None:
+    """Saved kernels or none. Any thread may launch those, without the lock."""
     library = library_for("cpu") or (library_beside_taichi() if _runs_on_a_gpu() else None)
-    if library and library.open(modules):
-        return saved_device(library)
+    return saved_device(library) if library and library.open(modules) else None
+
+
+def _host_device(modules: Sequence[str]) -> Device | None:
+    if device := saved_host_device(modules):
+        return device
     from taichi_svo.runtime.start import start_any
 
     return None if _runs_on_a_gpu() else start_any()

@@ -8,23 +8,19 @@ and with x running slowest.
 
 import struct
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import BinaryIO
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Cell
-from taichi_svo.core.leaves import LEAF_HEIGHT, REGION_HEIGHT, x_major
+from taichi_svo.core.leaves import REGION_HEIGHT, x_major
+from taichi_svo.formats.vdb.leaves import ALL_BACKGROUND, BY_MASK, IN_LOWER, EncodedLeaves, packed
 from taichi_svo.storage.spool import Spool, Stored
 
-_LOWER_LEVELS, _UPPER_LEVELS = REGION_HEIGHT - LEAF_HEIGHT, 5
+_UPPER_LEVELS = 5
 _UPPER_HEIGHT = REGION_HEIGHT + _UPPER_LEVELS
-IN_LEAF, _IN_LOWER, _IN_UPPER = map(x_major, (LEAF_HEIGHT, _LOWER_LEVELS, _UPPER_LEVELS))
-_PLACE_IN_LOWER = np.argsort(_IN_LOWER)
-# Only active values are stored. A byte before them says what the others are:
-_ALL_BACKGROUND = b"\0"
-_BY_MASK = b"\3"  # the background where a bit is set, and minus that elsewhere
+_IN_UPPER = x_major(_UPPER_LEVELS)
 
 
 @dataclass
@@ -52,26 +48,14 @@ class VdbTree:
         else:
             self._uppers.setdefault(upper, _Upper()).is_solid[place : place + count] = True
 
-    def add_region(
-        self,
-        cell: Cell,
-        is_solid: Array,
-        keys: Array,
-        values: Array,
-        active: Array,
-        inside: Array | None,
-    ) -> None:
-        """``is_solid`` flags each leaf's cell. The rest are for leaves, in `IN_LEAF` order."""
-        keys = keys & (8**_LOWER_LEVELS - 1)
+    def add_region(self, cell: Cell, is_solid: Array, leaves: EncodedLeaves) -> None:
+        """``is_solid`` flags each leaf's cell, in Morton order."""
         is_child = np.zeros(len(is_solid), bool)
-        is_child[keys] = True
-        order, masks = np.argsort(_PLACE_IN_LOWER[keys]), _packed(active)
-        node = self._node(is_child[_IN_LOWER], is_solid[_IN_LOWER]) + masks[order].tobytes()
-        voxels = _leaf_voxels(order, masks, values[active], inside)
+        is_child[leaves.keys % len(is_child)] = True
+        node = self._node(is_child[IN_LOWER], is_solid[IN_LOWER]) + leaves.masks.tobytes()
         upper, place = divmod(cell.key, 8**_UPPER_LEVELS)
-        first, second = (
-            Stored.put(self._spool, np.frombuffer(data, np.uint8)) for data in (node, voxels)
-        )
+        first = Stored.put(self._spool, np.frombuffer(node, np.uint8))
+        second = Stored.put(self._spool, leaves.voxels)
         self._uppers.setdefault(upper, _Upper()).lowers[place] = first, second
 
     def write_nodes(self, file: BinaryIO) -> None:
@@ -100,33 +84,15 @@ class VdbTree:
 
     def _node(self, is_child: Array, is_solid: Array) -> bytes:
         """The mask of children, that of active tiles, and the tiles' values."""
-        children, solid = _packed(is_child).tobytes(), _packed(is_solid)
+        children, solid = packed(is_child).tobytes(), packed(is_solid)
         if self._solid is None:
-            return children + bytes(len(solid)) + _BY_MASK + (~solid).tobytes()
+            return children + bytes(len(solid)) + BY_MASK + (~solid).tobytes()
         return (
             children
             + solid.tobytes()
-            + _ALL_BACKGROUND
+            + ALL_BACKGROUND
             + self._solid.tobytes() * int(is_solid.sum())
         )
-
-
-def _leaf_voxels(order: Array, masks: Array, values: Array, inside: Array | None) -> bytes:
-    """For each leaf in order: its mask, what the inactive voxels are, and the active values."""
-    kind = _ALL_BACKGROUND if inside is None else _BY_MASK
-    kinds = np.full((len(masks), 1), kind[0], np.uint8)
-    heads = np.hstack([masks, kinds, *([] if inside is None else [~_packed(inside)])])
-    counts = np.bitwise_count(masks).sum(axis=1, dtype=np.int64)
-    ends, width = [0, *(np.cumsum(counts) * values[:1].nbytes).tolist()], heads.shape[1]
-    head, body = heads.reshape(-1).data, values.reshape(-1).view(np.uint8).data
-    parts = (
-        (head[i * width : (i + 1) * width], body[ends[i] : ends[i + 1]]) for i in order.tolist()
-    )
-    return b"".join(chain.from_iterable(parts))
-
-
-def _packed(flags: Array) -> Array:
-    return np.packbits(flags, axis=-1, bitorder="little")
 
 
 def _origin(upper_key: int) -> tuple[int, int, int]:

@@ -12,8 +12,11 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import srgb_to_linear
 from taichi_svo.core.leaves import LEAF_HEIGHT, REGION_HEIGHT, Leaves, Regions
 from taichi_svo.core.stream import Layout
-from taichi_svo.formats.vdb.tree import IN_LEAF, VdbTree
+from taichi_svo.formats.vdb import kernels
+from taichi_svo.formats.vdb.leaves import IN_LEAF, encode_dense, encode_field
+from taichi_svo.formats.vdb.tree import VdbTree
 from taichi_svo.formats.writer import Destination, Writer
+from taichi_svo.runtime.host import saved_host_device
 from taichi_svo.storage.spool import Spool
 
 _MAGIC, _FILE_VERSION, _LIBRARY_VERSION = 0x56444220, 224, (10, 0)
@@ -29,6 +32,7 @@ class VdbWriter(Writer):
         self.takes_solid_spans, self._regions = not self.layout.payload, Regions()
         if band:
             self._main = VdbTree(_ONE * np.float32(band.width * self.layout.grid.voxel_size), spool)
+            self._cpu = saved_host_device([kernels.__name__])
         else:
             self._main = VdbTree(_ZERO, spool, solid=_ONE)
         self._colors = VdbTree(_ZERO.repeat(3), spool, solid=_ONE.repeat(3))
@@ -66,24 +70,22 @@ class VdbWriter(Writer):
         is_solid = np.zeros(count, bool)
         is_solid[(leaves.solid_keys % count).repeat(sizes) + ranks_in_runs(sizes)] = True
         if self.layout.band:
-            values = leaves.dense(region.channels[DISTANCE], np.inf).take(IN_LEAF, axis=1)
-            self._main.add_region(
-                region.cell, is_solid, leaves.keys, values, np.isfinite(values), values == -np.inf
-            )
+            encoded = encode_field(leaves, region.channels[DISTANCE], self._cpu)
+            self._main.add_region(region.cell, is_solid, encoded)
             return
         active = leaves.flags().take(IN_LEAF, axis=1)
         if self.layout.payload:
             colors = leaves.dense(srgb_to_linear(region.channels[COLOR]), 0).take(IN_LEAF, axis=1)
-            self._colors.add_region(region.cell, is_solid, leaves.keys, colors, active, None)
+            encoded = encode_dense(leaves.keys, colors, active, None)
+            self._colors.add_region(region.cell, is_solid, encoded)
         is_full = active.all(axis=1)
         is_solid[leaves.keys[is_full] % count] = True
         if is_solid.all():
             self._main.add_solid(region.cell)
             return
         keys, active = leaves.keys[~is_full], active[~is_full]
-        self._main.add_region(
-            region.cell, is_solid, keys, np.broadcast_to(_ONE, active.shape), active, None
-        )
+        encoded = encode_dense(keys, np.broadcast_to(_ONE, active.shape), active, None)
+        self._main.add_region(region.cell, is_solid, encoded)
 
     def _write_grid(
         self, file: BinaryIO, name: str, element: str, kind: str, tree: VdbTree
