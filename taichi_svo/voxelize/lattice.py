@@ -43,7 +43,7 @@ class Frame:
         """The lattice points that the kernels find, as float64."""
         points = np.rint((positions - self.corner) * (LATTICE_STEPS / self.side))
         limited: Array = points if self.clips else np.clip(points, 0, self.far_sides)
-        return np.ascontiguousarray(limited + 0.0)  # which makes one number of 0 and -0
+        return limited + 0.0  # which makes one number of 0 and -0
 
 
 class Snapper:

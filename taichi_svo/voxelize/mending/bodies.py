@@ -21,21 +21,29 @@ _HOLLOW = 0.1  # a closed body that holds less of its outer shell's volume is do
 _LEAKY = 0.2  # an outer shell that holds less of the body's volume runs into an inner one
 
 
+def _terms(corners: Array) -> Array:
+    """(8, n): the area, the volume as seen from the origin, the area vector, area times position.
+
+    Areas are doubled, and volumes sixfold.
+    """
+    vectors, points = np.ascontiguousarray(area_vectors(corners).T), corners.mean(axis=1).T
+    areas = np.linalg.norm(vectors, axis=0)
+    return np.vstack([areas, (vectors * points).sum(axis=0), vectors, areas * points])
+
+
 class _Sums:
-    """Over the faces of each of some surfaces. Areas are doubled, and volumes sixfold."""
+    """Of the `_terms` of the faces of each of some surfaces."""
 
     def __init__(self, count: int, budget: Budget) -> None:
         self._outlines = large_zeros(count, np.uint64, budget)
-        # The area, the volume as seen from the origin, the area vector, and area times position.
         self._columns = [large_zeros(count, np.float64, budget) for _ in range(8)]
 
-    def add(self, surfaces: Array, weights: Array, corners: Array, outlines: Array) -> None:
+    def add(self, surfaces: Array, weights: Array, terms: Array, outlines: Array) -> None:
         np.add.at(self._outlines, surfaces, outlines * weights.astype(np.uint64))
-        vectors, points = area_vectors(corners) * weights[:, None], corners.mean(axis=1)
-        areas = np.linalg.norm(vectors, axis=1)
-        terms = areas, (vectors * points).sum(axis=1), *vectors.T, *(areas * points.T)
-        for column, values in zip(self._columns, terms, strict=True):
-            np.add.at(column, surfaces, values)
+        signed, sizes = weights.astype(np.float64), np.abs(weights).astype(np.float64)
+        factors = sizes, *[signed] * 4, *[sizes] * 3
+        for column, values, factor in zip(self._columns, terms, factors, strict=True):
+            np.add.at(column, surfaces, values * factor)
 
     def are_closed(self, chosen: slice | Array) -> Array:
         flags: Array = self._outlines[chosen] == 0
@@ -59,9 +67,8 @@ class Bodies:
         self._as_given, self._of_shells = _Sums(count, budget), _Sums(shells, budget)
         self._votes = large_zeros(shells, np.float64, budget)  # area that faces in, minus the rest
         self._has_two_sided = large_zeros(shells, bool, budget)
-        for span, corners in faces():
-            chosen = np.flatnonzero(sides.is_original(span))
-            self._measure(span.start + chosen, corners[chosen])
+        for numbers, corners in sides.of_originals(faces):
+            self._measure(numbers, corners)
 
         self._outer = self._outer_shells(count, budget)
         self._signs = large_zeros(count, np.int8, budget)  # of the outer shell; 0 to do without
@@ -87,15 +94,14 @@ class Bodies:
 
     def _measure(self, numbers: Array, corners: Array) -> None:
         shells, copies = self._sides.shells[numbers], self._sides.net_copies[numbers]
-        outlines = FaceHashes(corners).outlines()
-        self._as_given.add(self._body_of[shells[:, 0]], copies, corners, outlines)
+        outlines, terms = FaceHashes(corners).outlines(), _terms(corners)
+        self._as_given.add(self._body_of[shells[:, 0]], copies, terms, outlines)
         # Each side of each face in turn, so that no sum depends on where a batch ends.
         divides = np.flatnonzero(shells[:, 0] != shells[:, 1]).repeat(2)
         turns = np.tile([1, -1], len(divides) // 2)
-        facing, corners = shells[divides, (turns < 0).astype(int)], corners[divides]
-        self._of_shells.add(facing, turns, corners, outlines[divides])
-        areas = np.linalg.norm(area_vectors(corners), axis=1)
-        np.add.at(self._votes, facing, areas * turns * np.sign(copies[divides]))
+        facing, terms = shells[divides, (turns < 0).astype(int)], terms.take(divides, axis=1)
+        self._of_shells.add(facing, turns, terms, outlines[divides])
+        np.add.at(self._votes, facing, terms[0] * turns * np.sign(copies[divides]))
         self._has_two_sided[facing[copies[divides] == 0]] = True
 
     def _outer_shells(self, count: int, budget: Budget) -> Array:

@@ -33,7 +33,7 @@ def patches_for(
         nonlocal seen
         first = 0
         for batch in mesh.batches(min(budget.batch_triangles, _CACHED_TRIANGLES), False):
-            yield slice(first, first + len(batch)), frame.snapped(batch.corners)
+            yield slice(first, first + len(batch)), frame.snapped(np.asfortranarray(batch.corners))
             first, seen = first + len(batch), seen + len(batch)
             progress("mend", seen / (_PASSES * count))
 
@@ -56,7 +56,8 @@ def patches_for(
 
 def _copies(shapes: Array, counts: Array) -> Array:
     """So many of each triangle or edge; reversed ones for a negative count."""
-    copies, is_reversed = shapes.repeat(np.abs(counts), axis=0), (counts < 0).repeat(np.abs(counts))
+    chosen = np.arange(len(counts)).repeat(np.abs(counts))
+    copies, is_reversed = np.ascontiguousarray(shapes[chosen]), counts[chosen] < 0
     return np.where(is_reversed[:, None, None], copies[:, ::-1], copies)
 
 

@@ -23,7 +23,8 @@ from taichi_svo.storage.mapped import large_zeros
 from taichi_svo.voxelize.mending.forest import Forest
 from taichi_svo.voxelize.mending.hashes import FaceHashes
 
-# One pass over the mesh: the numbers of some faces, and their (n, 3, 3) corners.
+# One pass over the mesh: the numbers of some faces, and their (n, 3, 3) corners. Those are in
+# Fortran's order, since NumPy is slow on rows of three.
 Faces = Callable[[], Iterator[tuple[slice, Array]]]
 
 _ANGLE_BITS = 20
@@ -43,9 +44,8 @@ class Sides:
         self.is_irregular = large_zeros(3 * count, bool, budget)  # for each edge that may be open
         self._find_copies(faces, count, budget)
         edges, forest = Groups(3 * count, 2, budget), Forest(2 * count, budget)
-        for span, corners in faces():
-            chosen = np.flatnonzero(self.is_original(span))
-            edges.add(self._edge_rows(span.start + chosen, corners[chosen]))
+        for numbers, corners in self.of_originals(faces):
+            edges.add(self._edge_rows(numbers, corners))
         for rows in edges.in_runs():
             forest.join(*self._facing_sides(rows))
         labels, self.shell_count = forest.labels()
@@ -54,6 +54,12 @@ class Sides:
     def is_original(self, span: slice) -> Array:
         flags: Array = self.originals[span] == np.arange(span.start, span.stop)
         return flags
+
+    def of_originals(self, faces: Faces) -> Iterator[tuple[Array, Array]]:
+        """A pass over their numbers and corners."""
+        for span, corners in faces():
+            chosen = np.flatnonzero(self.is_original(span))
+            yield span.start + chosen, corners.T.take(chosen, axis=2).T
 
     def _find_copies(self, faces: Faces, count: int, budget: Budget) -> None:
         copies = Groups(count, 2, budget)
@@ -99,7 +105,7 @@ class Sides:
 
 def _angles(corners: Array, directions: Array) -> Array:
     """(n, 3): how far each face is turned about each of its edges, when that is run forward."""
-    starts = np.ascontiguousarray(corners.transpose(2, 0, 1))
+    starts = corners.transpose(2, 0, 1)
     x, y, z = (starts[:, :, [1, 2, 0]] - starts) * directions
     to_x, to_y, to_z = starts[:, :, [2, 0, 1]] - starts
     # Angles count from (y, -x, 0), or for an edge along z from (1, 0, 0).
