@@ -1,6 +1,7 @@
 """Every name, argument and flag of a release is still there, in its place and with its default.
 
 A line of stored/*/interface.txt is a name and its parameters; a star marks a keyword-only one.
+Each listing has what is new since the one before.
 """
 
 import inspect
@@ -42,4 +43,5 @@ def test_still_there(line):
         positional = [parameter for parameter in released if not parameter.startswith("*")]
         assert by_position[: len(positional)] == positional
         assert {parameter.lstrip("*") for parameter in released} <= set(map(_spelled, now))
-        assert all(p.default is not p.empty for p in now if p.name not in "".join(released))
+        added = [p for p in now if p.name not in "".join(released) and p.kind is not p.VAR_KEYWORD]
+        assert all(p.default is not p.empty for p in added)
