@@ -60,6 +60,20 @@ def test_orbit_zoom_reset_and_quit(display):
             viewer.kill()
 
 
+@pytest.mark.slow
+def test_a_tree_too_large_for_memory_is_refined_at_rest(display):
+    assert taichi_svo.build(blob(), 700, "t.svdag").voxel_count * 8 > 8 << 20  # half the limit
+    tree = taichi_svo.load("t.svdag", memory_limit=16)
+    command = [*TAICHI_SVO, "view", "t.svdag", "--size", "320x240", "-l", "16"]
+    with subprocess.Popen(command) as viewer:
+        try:
+            assert _shows(tree)
+            run("xdotool", "mousemove", 160, 120, "key", "w", "key", "Left")
+            assert _shows(tree, azimuth=40, zoom=1.2)
+        finally:
+            viewer.kill()
+
+
 @pytest.mark.parametrize("address", ["", "no such display"])
 def test_without_a_display(monkeypatch, address):
     taichi_svo.build(blob(1), 8, "t.svdag")
