@@ -11,6 +11,10 @@ _BAND = 3
 def run(bench: Bench) -> None:
     bunny = bench.meshes / "stanford-bunny.obj"
 
+    if not bench.openvdb:
+        print("\nBands are written as .vdb files, and reading those back needs --openvdb.")
+        return
+
     def ours(size: int, *flags: object) -> Timing:
         output = bench.cleared() / "field.vdb"
         return bench.ours("distance", bunny, "-s", size, "--band", _BAND, *flags, "-o", output)
@@ -21,9 +25,8 @@ def run(bench: Bench) -> None:
     }
     for warm_up in contestants.values():
         warm_up()
-    if bench.openvdb:
-        theirs = partial(job, "level_set_openvdb", bunny, 1024, _BAND, python=bench.openvdb)
-        contestants["1024, OpenVDB's createLevelSetFromPolygons"] = theirs
+    theirs = partial(job, "level_set_openvdb", bunny, 1024, _BAND, python=bench.openvdb)
+    contestants["1024, OpenVDB's createLevelSetFromPolygons"] = theirs
     results = bench.interleaved(contestants)
     results["4096, --solid -l 512"] = ours(4096, "--solid", "-l", 512)
     first = results["1024"].seconds
@@ -33,7 +36,7 @@ def run(bench: Bench) -> None:
             f"{timing.seconds:.1f} s",
             f"{timing.megabytes:.0f} MB",
             f"{timing.facts['voxels'] / 1e6:.1f} M",
-            "yes" if timing.facts.get("has_inside", "--solid" in name) else "no",
+            "yes" if (timing.facts | timing.read_back)["has_inside"] else "no",
             f"{timing.seconds / first:.2f}x",
         ]
         for name, timing in results.items()

@@ -179,8 +179,9 @@ def traffic(source: str, size: str, output: str, arch: str) -> dict[str, Any]:
 
     taichi_svo.build(source, 4, arch=arch)  # with the self-check
     tally.clear()
-    taichi_svo.build(source, int(size), output, arch=arch)
-    return {name: count / tally["partitions"] for name, count in tally.items()}
+    voxels = taichi_svo.build(source, int(size), output, arch=arch).voxel_count
+    means = {name: count / tally["partitions"] for name, count in tally.items()}
+    return means | {"voxels": voxels, "outputs": [output]}
 
 
 if __name__ == "__main__":

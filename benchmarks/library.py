@@ -1,5 +1,6 @@
 """Voxelizing in a warm process, tracing rays, and the traffic to a GPU."""
 
+import json
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -64,6 +65,7 @@ def run_traffic(bench: Bench) -> None:
         for payload, suffix in ((False, ".octree"), (True, ".octree"), (False, ".svdag")):
             output = bench.cleared() / f"tree{suffix}"
             facts = job("traffic", bench.tri(payload=payload), 2048, output, arch).facts
+            bench.read_back(json.dumps(facts))
             counts = (f"{facts[key]:.1f}" for key in ("launches", "waits"))
             sizes = (f"{facts[key] / 2**20:.2f} MB" for key in ("up", "down"))
             yield [f"{'payload' if payload else 'geometry'} {suffix}", *counts, *sizes]

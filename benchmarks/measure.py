@@ -9,12 +9,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 TAICHI_SVO = (sys.executable, "-m", "taichi_svo_cli")
-JOBS = Path(__file__).with_name("jobs.py")
+JOBS, _READING = (Path(__file__).with_name(name) for name in ("jobs.py", "reading.py"))
 # A virtual machine writes faster into memory that was just freed, so without a pause the order of
 # the contestants would matter.
 _LARGE_OUTPUT, _SETTLE_SECONDS = 50 << 20, 3
@@ -26,6 +26,7 @@ class Timing:
     cpu_seconds: float
     megabytes: float
     output: str
+    read_back: dict[str, Any] = field(default_factory=dict)
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -44,10 +45,24 @@ class Bench:
     peer: Path | None
     open3d: str | None
     openvdb: str | None
+    _read_back: dict[object, dict[str, Any]] = field(default_factory=dict)  # By a command's words.
 
     def ours(self, *arguments: object, environment: Mapping[str, str] | None = None) -> Timing:
+        """After the first run of each command, and outside its time, its outputs are read back."""
         backend = () if arguments[0] == "convert" else ("--arch", self.arch)
-        return timed(*TAICHI_SVO, *arguments, *backend, "--json", environment=environment)
+        timing = timed(*TAICHI_SVO, *arguments, *backend, "--json", environment=environment)
+        if arguments not in self._read_back:
+            self._read_back[arguments] = self.read_back(timing.output)
+        timing.read_back = self._read_back[arguments]
+        return timing
+
+    def read_back(self, json_lines: str) -> dict[str, Any]:
+        """Check the outputs that these lines name, and return what the last one holds."""
+        is_vdb = '.vdb"' in json_lines
+        if is_vdb and not self.openvdb:
+            raise SystemExit("Reading a .vdb back needs --openvdb.")
+        (stated := self.folder / "stated.jsonl").write_text(json_lines)
+        return timed(self.openvdb if is_vdb else sys.executable, _READING, stated).facts
 
     def build(self, source: Path, *arguments: object, suffix: str = ".octree") -> Timing:
         """Build into an empty folder, whose files stay until the next build."""

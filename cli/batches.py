@@ -13,13 +13,16 @@ def report_batch(
     results: Iterable["taichi_svo.BuildResult"], console: Console, as_json: bool, quiet: bool
 ) -> int:
     """A line for each input, and then the totals. Returns the exit status."""
-    counts = Counter({"built": 0})
+    counts, reasons = Counter({"built": 0}), Counter[str]()
     for result in results:
         report_input(result, console, as_json, quiet)
         counts[result.status] += 1
+        reasons.update([result.stale] if result.stale else [])
     if not quiet:
         totals = ", ".join(f"{count:,} {status}" for status, count in counts.items())
         console.say(f"{totals}, in {console.seconds:.1f} s")
+        for reason, count in reasons.items():
+            console.say(f"{count:,} could not be skipped, because {reason}.")
     return int("failed" in counts)
 
 
@@ -29,6 +32,7 @@ def report_input(
     error = result.error and explain(result.error)[0].removeprefix("Error: ")
     facts = {"input": str(result.source), "status": result.status, "error": error, **result.facts}
     facts |= {"seconds": result.seconds, "outputs": list(map(str, result.outputs))}
+    facts |= {"stale": result.stale} if result.stale else {}
     console.erase_bar()
     if result.error:
         console.report(result.error, about=str(result.source))

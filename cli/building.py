@@ -22,7 +22,7 @@ _INPUT = f"A mesh or points: {_MESHES}. Or voxels: {_VOXELS}. Also in .gz or .zi
 Input = Annotated[Path, typer.Argument(metavar="INPUT", help=_INPUT)]
 
 
-@with_flags_of(taichi_svo.build)
+@with_flags_of(taichi_svo.build_many)
 def build(
     *,
     sources: Annotated[
@@ -37,9 +37,6 @@ def build(
             "Default: INPUT.octree.",
         ),
     ] = None,
-    skip_existing: Annotated[
-        bool, typer.Option("--skip-existing", help="Pass over inputs whose outputs are there.")
-    ] = False,
     keywords: Keywords,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -50,7 +47,6 @@ def build(
         results = taichi_svo.build_many(
             sources,
             output or "{folder}/{stem}.octree",
-            skip_existing=skip_existing,
             progress=console.progress,
             **keywords(),
         )
@@ -61,13 +57,25 @@ def build(
         if result.error:
             raise result.error
         if result.status == "built":
+            if result.stale and not quiet:
+                console.say(f"Built again, because {result.stale}.")
             print_result(*describe_build(result.facts, result.outputs, console), as_json, quiet)
         else:
             report_input(result, console, as_json, quiet)
 
 
 @with_flags_of(
-    taichi_svo.build, only=("crop", "compact", "geometry_only", "memory_limit", "arch", "temp_dir")
+    taichi_svo.build,
+    only=(
+        "crop",
+        "compact",
+        "geometry_only",
+        "threshold",
+        "confine",
+        "memory_limit",
+        "arch",
+        "temp_dir",
+    ),
 )
 def export(
     *,

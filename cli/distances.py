@@ -25,10 +25,6 @@ def distance(
             help="An .npz. With --band it is repeatable, and also .vdb .glb .obj .ply .stl.",
         ),
     ],
-    grid_size: Annotated[
-        int | None,
-        typer.Option("--grid-size", "-s", help="Default: 256 for a mesh, else the input's own."),
-    ] = None,
     keywords: Keywords,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -37,7 +33,7 @@ def distance(
     """Store exact distances to the surface, everywhere or in a band, or make a smooth mesh."""
     with reporting(verbose, quiet) as console:
         field = taichi_svo.distance_field(
-            source, grid_size, output, progress=console.progress, **keywords()
+            source, output=output, progress=console.progress, **keywords()
         )
         if isinstance(field, taichi_svo.SparseDistanceField):
             (low, high), more = field.extremes, {"voxels": field.voxel_count, "shape": field.shape}

@@ -71,6 +71,8 @@ class _Flag:
         python_type = get_args(parameter.annotation)[0]
         members = get_args(python_type) or (python_type,)
         self._type: Any = next((_PLAIN_TYPES[m] for m in members if m in _PLAIN_TYPES), str)
+        if str in members and self._type is not Path:  # The library parses it.
+            self._type = list[str] if self._option.is_repeatable else str
         if self._option.choices:
             self._type = _enum_of(self._option.choices)
         elif self._option.metavar == _SIZE:
@@ -88,7 +90,7 @@ class _Flag:
 
     def keyword(self, value: Any) -> Any:
         """What the library takes for the value that Typer gives."""
-        if value is None or (value is False and self._default is None):
+        if value in (None, []) or (value is False and self._default is None):
             return None
         if isinstance(value, Enum):
             return value.value

@@ -29,7 +29,8 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
             raise
         status = stop.code or 0
     if taichi := sys.modules.get("taichi"):
-        taichi.reset()  # which saves newly compiled kernels
+        with suppress(RuntimeError):  # The work is done, whether or not its kernels can be saved.
+            taichi.reset()
     atexit._run_exitfuncs()
     with suppress(OSError):
         sys.stdout.flush()

@@ -42,7 +42,8 @@ def table(facts: dict[str, Any]) -> str:
 
 def _readable(value: object) -> str:
     if isinstance(value, list):
-        return "  ".join(map(_readable, value))
+        between = "; " if any(isinstance(item, str) for item in value) else "  "
+        return between.join(map(_readable, value)) or "nothing"
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):

@@ -85,7 +85,22 @@ def test_options_for_meshes_leave_out_a_folders_voxel_files():
 
 def test_an_unknown_field_gets_a_warning():
     _put("a.stl")
-    assert "{name} stays" in invoke("build", "a.stl", "-s", 4, "-o", "{name}.npy").stderr
+    assert "{size} stays" in invoke("build", "a.stl", "-s", 4, "-o", "{size}.npy").stderr
+
+
+def test_models_of_one_stem_are_told_apart():
+    _put("in/a.obj", "in/a.stl", "in/more/a.ply.gz")
+    refusal = invoke("build", "in").stderr
+    assert "{name}" in refusal and "--include" in refusal and "Put {stem}" not in refusal
+    for template, names in {
+        "out/{name}.npy": ["a.obj", "a.stl", "more/a.ply.gz"],
+        "out/{ext}/{stem}.npy": ["obj/a", "stl/a", "ply.gz/more/a"],
+    }.items():
+        written = [Path(*line["outputs"]) for line in _lines("in", "-o", template)]
+        assert written == [Path(f"out/{name}.npy") for name in names]
+    lines = _lines("in", "--include", "*.STL", "--include", "more/*")
+    assert [Path(line["input"]).name for line in lines] == ["a.stl", "a.ply.gz"]
+    assert "match *.fbx" in _lines("in", "--include", "*.fbx", status=1)[0]["error"]
 
 
 def test_bad_inputs_are_reported_and_the_rest_go_on():
@@ -98,7 +113,7 @@ def test_bad_inputs_are_reported_and_the_rest_go_on():
     assert [line["status"] for line in lines] == ["failed", "failed", "built", "failed"]
     assert all(line["input"] in line["error"] for line in lines if line["status"] == "failed")
     assert {name.partition(".")[0] for name in _files("out")} == {"z"}
-    told = invoke("build", *arguments, "--skip-existing")
+    told = invoke("build", *arguments, "-s", 8, "--skip-existing")
     assert told.stderr.count("Error: ") == 3 and "0 built, 3 failed, 1 skipped" in told.stderr
 
 
@@ -150,7 +165,7 @@ def test_an_interruption_ends_the_builds_that_run_side_by_side(backend):
 @pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
 def test_a_model_that_needs_all_the_memory_is_built_alone(backend, monkeypatch):
     monkeypatch.setattr("taichi_svo.api.batch_local._LEAST_MEGABYTES", 16)
-    monkeypatch.setattr("taichi_svo.api.batch_local._LEAST_JOBS", 2)
+    monkeypatch.setattr("taichi_svo.api.batch_local.ALLOWANCE_MEGABYTES", 0)
     _put("a.stl", "b.stl")
     with pytest.raises(taichi_svo.OutputError, match="memory limit"):
         taichi_svo.build("a.stl", 56, "alone.glb", memory_limit=16)

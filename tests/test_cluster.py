@@ -12,6 +12,7 @@ from pathlib import Path
 import distributed
 import pytest
 from support.commands import TAICHI_SVO, invoke, run, wait_until
+from support.gltf import CASES
 from support.models import blob, box, contents, folder_contents
 from support.samples import sample
 
@@ -72,6 +73,37 @@ def test_a_batch_goes_to_the_workers_model_by_model(client):
     assert [result.status for result in results] == ["built"] * 40 + ["failed", "built"]
     assert results[0].outputs == (Path("far/00.npy"),) and len(tasks.data) == 42
     assert folder_contents("far") == folder_contents("local")
+
+
+def test_a_batch_uses_workers_that_join_later_and_passes_a_slow_input(tmp_path, monkeypatch):
+    Path("hanging").mkdir()
+    Path("hanging/ufbx.py").write_text("import time; time.sleep(280)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "hanging"), os.pathsep)
+    Path("models").mkdir()
+    Path("models/00.fbx").write_bytes((CASES / "cube.fbx").read_bytes())
+    for number in range(1, 40):
+        box((0, 0, 0), (1, 1, 1)).export(f"models/{number:02}.stl")
+    with _dask("scheduler", "--port", 0, "--scheduler-file", contact := tmp_path / "s.json"):
+        wait_until(lambda: contact.exists() and contact.read_text().strip().endswith("}"))
+        address = json.loads(contact.read_text())["address"]
+        command = [*TAICHI_SVO, "build", "models", "-s", "8", "-o", "out/{stem}.npy"]
+        with _worker(address), subprocess.Popen([*command, "--scheduler", address]) as batch:
+            try:
+                wait_until(Path("out/.00.npy.lock").exists)
+                with _worker(address):
+                    wait_until(lambda: len(list(Path("out").glob("*.npy"))) >= 37, 100)
+            finally:
+                batch.kill()
+
+
+def test_a_timeout_holds_on_the_workers(client):
+    box((0, 0, 0), (1, 1, 1)).export("cube.stl")
+    box((0, 0, 0), (1e-5, 1e-5, 1e-5)).export("speck.stl")
+    options = {"bounds": (0, 0, 0, 1, 1, 1), "timeout": 3, "client": client}
+    results = taichi_svo.build_many(["cube.stl", "speck.stl"], "{stem}.svdag", 2**18, **options)
+    slow, quick = results
+    assert "took longer than 3 s" in str(slow.error) and quick.facts["voxels"] == 3**3 - 1
+    assert not list(Path().glob("*cube.svdag*"))
 
 
 def _rod():

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.commands import invoke
-from support.models import blob, contents, random_grid
+from support.models import blob, box, contents, random_grid
 from support.samples import sample
 
 import taichi_svo
@@ -88,3 +88,8 @@ def test_any_flipped_bit_is_reported(name, ending):
 def test_it_needs_a_dag():
     with pytest.raises(taichi_svo.OptionError, match="--compact"):
         taichi_svo.build(blob(1), 8, "t.octree", compact=True)
+
+
+def test_a_cube_of_flat_colour():
+    exact = taichi_svo.build(box((0, 0, 0), (1, 1, 1)), 64, fixed_color=(1, 0.5, 0), solid=True)
+    _assert_within_bounds(taichi_svo.build(exact, output="t.svdag", compact=True), exact)

@@ -3,8 +3,6 @@
 import json
 import re
 import shutil
-import signal
-import subprocess
 import sys
 from functools import cache
 from pathlib import Path
@@ -62,11 +60,61 @@ from taichi_svo.runtime.start import start
 from taichi_svo.self_check.run import fault_of
 print(fault_of(start("cuda"), {family!r}) is not None)
 """
-    environment = cuda_stand_in.environment(STAND_IN_RACES="1")
-    Path("program.py").write_text(program)
-    result = subprocess.run([sys.executable, "program.py"], capture_output=True, env=environment)
-    # A broken hash table leads to wild addresses. A GPU reports those, and the stand-in crashes.
-    assert result.stdout == b"True\n" or (family, result.returncode) == ("DAG", -signal.SIGSEGV)
+    assert run_python(program, env=cuda_stand_in.environment(STAND_IN_RACES="1")).stdout == "True\n"
+
+
+@pytest.mark.parametrize(
+    ("code", "name", "saved"),
+    [("700", "ILLEGAL_ADDRESS", ""), ("702", "LAUNCH_TIMEOUT", "0")],
+    ids=["with saved kernels", "without"],
+)
+@pytest.mark.parametrize("in_the_self_check", [False, True])
+def test_a_fault_that_fails_every_later_call(code, name, saved, in_the_self_check):
+    run(*BUILD)  # This passes the self-check, which is then remembered for the usual version.
+    fault = {"STAND_IN_FAULTY_KERNEL": "extract_bricks", "STAND_IN_FAULT": code}
+    fault |= {"STAND_IN_VERSION": "12999"} if in_the_self_check else {}
+    _falls_back(name, TAICHI_SVO_AOT=saved, **fault)
+    named = run(*BUILD, "--arch", "cuda", status=1, env=cuda_stand_in.environment(**fault))
+    assert named.stderr.count("\n") == 1 and name in named.stderr
+
+
+def test_a_program_goes_on_after_a_fault_and_ends_well():
+    program = """
+import taichi_svo
+for _ in range(2):
+    tree = taichi_svo.build("cube.stl", 16)
+    print(tree.arch, tree.voxel_count, tree.contains([0, 0, 0]))
+try:
+    tree.to_device()
+except taichi_svo.BackendError as error:
+    print(error)
+"""
+    result = run_python(program, env=cuda_stand_in.environment(STAND_IN_FAULTY_KERNEL="mark_"))
+    *builds, refusal = filter(None, result.stdout.splitlines())
+    assert builds == [f"cpu {SHELL} True"] * 2 and "new one" in refusal and not result.stderr
+
+
+def test_a_wild_address_is_the_devices_fault():
+    program = """
+import numpy as np
+from taichi_svo import BackendError
+from taichi_svo.runtime import kernels
+from taichi_svo.runtime.start import start
+try:
+    with start("cuda").in_use() as device:
+        values, sums = device.empty(4, np.int32), device.empty(4, np.int32)
+        device.launch(kernels.exclusive_scan, values, 1, sums, 2**31 - 1)
+except BackendError as error:
+    print(error)
+"""
+    assert "ILLEGAL_ADDRESS" in run_python(program).stdout
+
+
+def test_the_doctor_reports_a_fault(monkeypatch):
+    monkeypatch.setattr("taichi_svo.api.doctor.ARCHS", ["cuda"])
+    monkeypatch.setenv("STAND_IN_FAULTY_KERNEL", "mark_")
+    found = taichi_svo.doctor()["cuda"]
+    assert found["status"] == "broken" and "ILLEGAL_ADDRESS" in found["detail"]
 
 
 def test_a_device_without_enough_memory():

@@ -70,7 +70,7 @@ def test_taichi_itself_takes_over(backend, variables):
 
 def test_a_failed_compilation_is_a_warning(backend):
     result = _run(
-        "from taichi_svo.runtime.saved import bundles; bundles._EXPORT = '1 / 0'\n" + REPORT
+        "from taichi_svo.runtime.saved import bundles; bundles._EXPORTER = 'absent'\n" + REPORT
     )
     assert result.stdout == "True\n" and "ZeroDivisionError" in result.stderr
 

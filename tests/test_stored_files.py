@@ -26,6 +26,13 @@ def test_trees(name):
     assert taichi_svo.info(STORED / name, verify=True)["voxels"] == 3
 
 
+def test_a_compact_payload_with_long_runs():
+    """It is a full grid of 16, red but for its last 256 voxels, which are blue."""
+    tree = taichi_svo.load(STORED / "v2/flat.svdag")
+    assert tree.colors().tolist() == [[1, 0, 0]] * (4096 - 256) + [[0, 0, 1]] * 256
+    assert tree.to_dense().all() and tree.shape == (16, 16, 16)
+
+
 def test_the_distance_field():
     field = taichi_svo.load_distance_field(STORED / "v1/field.npz")
     cells = np.indices((8, 8, 8)).transpose(1, 2, 3, 0)[..., None, :]

@@ -4,49 +4,68 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from taichi_svo.api.batch_result import BuildResult, built
+from taichi_svo.api.batch_result import BuildResult, Maker, built, built_by
 from taichi_svo.cluster.connection import Workers, client_for, needs_outputs
+from taichi_svo.core.arguments import checked_progress
 from taichi_svo.core.errors import (
     BackendError,
     SvoWarning,
     warn,
 )
-from taichi_svo.core.options import BuildOptions
+from taichi_svo.core.job_options import BatchOptions
 from taichi_svo.pipeline.plan import Job
+from taichi_svo.runtime.helper import Helper
 from taichi_svo.runtime.host import kernel_lock
 
-_AHEAD_PER_WORKER = 16  # models, so that a large one does not leave the other workers idle
+_UNDER_WAY_PER_WORKER = 2  # One model is being built, and the next lies ready.
+
+_helper = cache(Helper)  # Under a time limit, a worker has this process do its builds.
 
 
 def on_a_cluster(
-    jobs: Sequence[Job], options: BuildOptions, without_work: Callable[[Job], BuildResult | None]
+    make: Maker,
+    jobs: Sequence[Job],
+    options: BatchOptions,
+    without_work: Callable[[Job], BuildResult | None],
 ) -> Generator[BuildResult, None, None]:
-    """In the order of the jobs. Those for which ``without_work`` has a result stay here."""
+    """Results come in the order of the jobs. Those that ``without_work`` settles stay here."""
     needs_outputs(any(job.outputs for job in jobs))
+    progress, remote = checked_progress(options.progress), _for_workers(options)
     with client_for(options.scheduler, options.client, options.arch) as client:
-        workers, remote, is_checked = Workers(client), _for_workers(options), False
-        most, under_way = _AHEAD_PER_WORKER * len(workers.workers()), deque[tuple[Job, Any]]()
+        workers, checked, waiting = Workers(client), set[str](), deque(enumerate(jobs))
+        under_way: dict[Any, int] = {}  # The number of each future's job.
+        results: dict[int, BuildResult] = {}
+
+        def hand_out() -> None:
+            """Workers are counted each time, since more may have joined."""
+            addresses = set(workers.workers())
+            while waiting and len(under_way) < _UNDER_WAY_PER_WORKER * max(1, len(addresses)):
+                number, job = waiting.popleft()
+                if result := without_work(job):
+                    results[number] = result
+                    continue
+                if not addresses <= checked:
+                    workers.check({p.parent: p.parent for p in job.outputs}, remote.temp_dir)
+                    checked.update(addresses)
+                task = partial(_on_a_worker, make, _absolute(job), remote)
+                under_way[workers.submit(task)] = number
+
         with workers.cancelling():
-            for job in jobs:
-                if not (pending := without_work(job)):
-                    if not is_checked:
-                        workers.check({p.parent: p.parent for p in job.outputs}, remote.temp_dir)
-                        is_checked = True
-                    pending = workers.submit(partial(_on_a_worker, _absolute(job), remote))
-                under_way.append((job, pending))
-                if len(under_way) > most:
-                    yield _result(workers, *under_way.popleft())
-            while under_way:
-                yield _result(workers, *under_way.popleft())
+            for wanted in range(len(jobs)):
+                while wanted not in results:
+                    hand_out()
+                    for future in workers.finished_among(under_way):
+                        number = under_way.pop(future)
+                        results[number] = _result(workers, jobs[number], future)
+                    progress("models", (wanted + len(results)) / len(jobs))
+                yield results.pop(wanted)
 
 
 def _result(workers: Workers, job: Job, pending: Any) -> BuildResult:
-    if isinstance(pending, BuildResult):
-        return pending
     try:
         answer: tuple[BuildResult, list[str]] = workers.result(pending)
     except workers.killed_by_task:
@@ -63,15 +82,21 @@ def _absolute(job: Job) -> Job:
     return Job(job.source.absolute(), tuple(path.absolute() for path in job.outputs))
 
 
-def _for_workers(options: BuildOptions) -> BuildOptions:
-    paths: dict[str, Any] = {name: getattr(options, name) for name in ("texture", "temp_dir")}
-    paths = {name: path and Path(path).absolute() for name, path in paths.items()}
-    return replace(options, scheduler=None, client=None, progress=None, **paths)
+def _for_workers(options: BatchOptions) -> BatchOptions:
+    given = options.given
+    paths = {
+        name: Path(given[name]).absolute() for name in ("texture", "temp_dir") if name in given
+    }
+    return replace(options, scheduler=None, client=None, progress=None, **cast(Any, paths))
 
 
-def _on_a_worker(job: Job, options: BuildOptions) -> tuple[BuildResult, list[str]]:
-    """With the warnings, for the client to show. Catching them is for one thread at a time."""
+def _on_a_worker(make: Maker, job: Job, options: BatchOptions) -> tuple[BuildResult, list[str]]:
+    """Also returns the warnings, for the client to show. One thread at a time can catch them."""
     with kernel_lock(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SvoWarning)
-        result = built(job, options)
+        if options.timeout is None:
+            result = built(make, job, options)
+        else:
+            result = built_by(_helper(), make, job, options)
+            _helper().take_remarks()()
     return result, [str(found.message) for found in caught if found.category is SvoWarning]

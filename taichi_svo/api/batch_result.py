@@ -1,17 +1,26 @@
 """Build one input of a batch, and say what became of it."""
 
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from taichi_svo.api.build import build_with
 from taichi_svo.api.tree import Tree
 from taichi_svo.core.errors import (
+    InputError,
+    SvoError,
     is_passing_through,
 )
-from taichi_svo.core.options import BuildOptions
+from taichi_svo.core.job_options import BatchOptions
 from taichi_svo.pipeline.plan import Job
+from taichi_svo.runtime.helper import Helper, TimeIsUp
+from taichi_svo.storage.publish import clear_leftovers
+from taichi_svo.storage.scratch_folder import clear_abandoned_folders
+
+Maker = Callable[[Any, Any], Tree]  # It takes a source and its options, as `build_with` does.
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,7 @@ class BuildResult:
         facts: those of `Tree.describe`, if it was built.
         seconds: that it took.
         tree: the tree if there are no outputs, else None.
+        stale: why ``skip_existing`` could not keep the outputs that were there, or None.
     """
 
     source: Path
@@ -35,12 +45,13 @@ class BuildResult:
     facts: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     tree: Tree | None = None
+    stale: str | None = None
 
 
-def built(job: Job, options: BuildOptions) -> BuildResult:
+def built(make: Maker, job: Job, options: BatchOptions) -> BuildResult:
     started = time.perf_counter()
     try:
-        tree = build_with(job.source, replace(options, output=job.outputs))
+        tree = make(job.source, replace(options, output=job.outputs))
         facts, kept = tree.describe(), None if job.outputs else tree
     except Exception as error:
         if is_passing_through(error):
@@ -48,3 +59,20 @@ def built(job: Job, options: BuildOptions) -> BuildResult:
         return BuildResult(job.source, (), "failed", error, {}, time.perf_counter() - started)
     seconds = time.perf_counter() - started
     return BuildResult(job.source, job.outputs, "built", None, facts, seconds, kept)
+
+
+def built_by(helper: Helper, make: Maker, job: Job, options: BatchOptions) -> BuildResult:
+    """`built` in another process, within the time limit."""
+    started, work = time.perf_counter(), partial(built, make, job, replace(options, progress=None))
+    try:
+        return helper.call(work, options.timeout and float(options.timeout))
+    except TimeIsUp:
+        error: Exception = InputError(
+            f"{job.source}: took longer than {options.timeout:g} s. Raise --timeout to build it."
+        )
+    except Exception as failure:
+        error = failure
+    with suppress(SvoError):  # The helper may have been killed before it could tidy up.
+        clear_leftovers(job.outputs)
+        clear_abandoned_folders(options.budget.beside(job.outputs))
+    return BuildResult(job.source, (), "failed", error, {}, time.perf_counter() - started)

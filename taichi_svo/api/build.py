@@ -1,31 +1,34 @@
 """`build` and `load`."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from taichi_svo.api.tree import Tree
 from taichi_svo.core.arguments import (
     DEFAULT_GRID_SIZE,
-    DEFAULT_MEMORY_LIMIT,
     PathLike,
     check_arch,
     checked_progress,
 )
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.declare import takes_options, with_described_options
+from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import LATTICE_BITS
+from taichi_svo.core.job_options import Arch, BuildOptions, VoxelFileOptions
 from taichi_svo.core.mesh import Mesh
-from taichi_svo.core.options import Arch, BuildOptions, Crop, MemoryLimit, TempDir
+from taichi_svo.core.options import Crop
 from taichi_svo.core.stream import VoxelSource
 from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
-from taichi_svo.pipeline import forecast, inputs, local
+from taichi_svo.pipeline import forecast, freshness, inputs, local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for, with_fallback
 from taichi_svo.pipeline.outputs import output_paths
+from taichi_svo.pipeline.room import check_room
 from taichi_svo.pipeline.sources import as_asked, cropped
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
@@ -66,13 +69,12 @@ def build(source: Any, options: BuildOptions) -> Tree:
 
 
 def build_with(source: Any, options: BuildOptions) -> Tree:
-    return with_fallback(options.arch, lambda: _build(source, options))
+    return with_fallback(_build, source, options)
 
 
 def _build(source: Any, options: BuildOptions) -> Tree:
     paths = output_paths(options.output, options.dag)
-    budget = Budget.from_megabytes(options.memory_limit, options.temp_dir)
-    clustered = options.scheduler is not None or options.client is not None
+    budget, clustered = options.budget, options.is_clustered
     progress, path = checked_progress(options.progress), inputs.input_path(source)
     with publishing(paths) as outputs, ExitStack() as stack:
         context = BuildContext(
@@ -89,22 +91,24 @@ def _build(source: Any, options: BuildOptions) -> Tree:
 
                 cluster = stack.enter_context(connected(options.scheduler, options.client, context))
             built = _from_mesh(context, options, source, cluster)
+        if path:
+            freshness.record(outputs, path, options)
     written = (path for path in paths if table.format_of(path).is_tree)
-    tree = built.in_memory or inputs.open_tree(next(written), budget)
+    tree = built.in_memory or inputs.open_tree(next(written), budget, VoxelFileOptions())
     return Tree(tree, budget, options.arch, built.arch, paths)
 
 
 def _from_voxels(context: BuildContext, options: BuildOptions, given: Path | Tree) -> _Built:
     context.progress("read", 0.0)
     if isinstance(given, Tree):
+        inputs.refuse_threshold("The tree", options)
         source: VoxelSource = given._open.source
     else:
-        source = table.read_voxels(given, _for_reading(context, options, given))
+        source = inputs.open_voxels(given, _for_reading(context, options, given), options)
     context.protect(source.files)
     wanted = as_asked(source, options, context.budget)
     in_memory = context.tree_in_memory(wanted.layout, source.files)
-    voxels = getattr(source, "voxel_count", 0) if wanted.layout.grid == source.layout.grid else 0
-    return _Built(in_memory, local.transcode(context, wanted, in_memory, voxels))
+    return _Built(in_memory, local.transcode(context, wanted, in_memory, source))
 
 
 def _from_mesh(
@@ -113,7 +117,9 @@ def _from_mesh(
     context.progress("read", 0.0)
     if not cluster and (path := inputs.input_path(source)):
         forecast.load_for_build(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
-    mesh = inputs.open_mesh(source, _for_reading(context, options, source), options.texture)
+    mesh = inputs.open_mesh(
+        source, _for_reading(context, options, source), options, options.texture
+    )
     context.protect(mesh.files)
     settings = VoxelizeSettings.for_mesh(mesh, options)
     if not cluster:
@@ -121,15 +127,17 @@ def _from_mesh(
         forecast.load_modules(context.arch, modules, settings.layout.grid.size, mesh.triangle_count)
     in_memory = context.tree_in_memory(settings.layout, mesh.files)
 
-    context.check_room(settings.layout, 0)
+    check_room(context, settings.layout)
     context.progress("partition", 0.0)
     spool = cluster.spool if cluster else Spool(context.budget.times(2))
     # On a cluster, the back end that was named is that of the workers.
-    with device_for(None if cluster else context.arch, settings.binning_modules) as device:
+    arch = None if cluster else context.arch
+    with device_for(arch, settings.binning_modules) as device:
         binned = bin_mesh(device, mesh, settings, context.budget, spool, context.progress)
     least_nodes = _least_dag_nodes(mesh, binned, context.budget) if context.outputs else 0
     del mesh  # and with it whatever it has loaded or mapped
-    context.check_room(settings.layout, binned.least_voxels, least_nodes)
+    census = partial(local.census_of, context, binned, arch)
+    check_room(context, settings.layout, binned.most, census, least_nodes)
     if cluster:
         from taichi_svo.cluster import coordinator
 
@@ -155,15 +163,14 @@ def _least_dag_nodes(mesh: Mesh, binned: BinnedMesh, budget: Budget) -> int:
     return estimate.least_nodes(p / 2 ** (LATTICE_BITS - depth) for p in inside)
 
 
-@with_described_options
-def load(
-    path: PathLike,
-    *,
-    crop: Crop = False,
-    arch: Arch = "auto",
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
-    temp_dir: TempDir = None,
-) -> Tree:
+@dataclass(frozen=True, kw_only=True)
+class LoadOptions(VoxelFileOptions):
+    crop: Crop = False
+    arch: Arch = "auto"
+
+
+@takes_options(LoadOptions)
+def load(path: PathLike, options: LoadOptions) -> Tree:
     """Open an .octree or a DAG lazily, or read any other file of voxels.
 
     Args:
@@ -176,8 +183,8 @@ def load(
     >>> taichi_svo.load("one.svdag").coords().tolist()
     [[1, 2, 3]]
     """
-    budget, file = Budget.from_megabytes(memory_limit, temp_dir), inputs.existing_file(path)
-    source = inputs.open_tree(file, budget)
-    if crop:
+    budget = options.budget
+    source = inputs.open_tree(inputs.existing_file(path), budget, options)
+    if options.crop:
         source = SpooledTree.of(cropped(source, budget), budget)
-    return Tree(source, budget, check_arch(arch))
+    return Tree(source, budget, check_arch(options.arch))

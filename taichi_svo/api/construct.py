@@ -19,6 +19,7 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import MAX_DEPTH, Grid, checked_size, depth_to_hold
 from taichi_svo.core.placement import Placement
 from taichi_svo.core.stream import Layout, VoxelSource
+from taichi_svo.core.threshold import Threshold
 from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of
 from taichi_svo.storage.spooled_tree import SpooledTree
 
@@ -29,16 +30,18 @@ def from_dense(
     origin: Sequence[float] = (0, 0, 0),
     voxel_size: float = 1.0,
     crop: bool = False,
+    threshold: float | str | None = None,
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """The non-zero cells of an (X, Y, Z) array.
+    """The cells of an (X, Y, Z) array that are not zero, or that pass a threshold.
 
     Args:
         array: indexed [x, y, z].
         origin: its low corner in the world.
         voxel_size: the width of a cell in the world.
         crop: keep its shape in dense outputs, which are otherwise padded to a power-of-two cube.
+        threshold: a number that the cells must exceed, or a comparison such as ``"<0"``.
         arch: as for `load`.
         memory_limit: as for `load`.
 
@@ -47,7 +50,8 @@ def from_dense(
     (8, 30)
     """
     budget = Budget.from_megabytes(memory_limit)
-    source = DenseVoxels("The array", np.asarray(array), budget)
+    source = DenseVoxels.of("The array", np.asarray(array), budget)
+    source.threshold = None if threshold is None else Threshold.parse(threshold)
     source.layout = Layout(_grid(origin, voxel_size, source.layout.grid.shape, is_padded=not crop))
     return _tree(source, budget, arch)
 

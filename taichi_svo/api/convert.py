@@ -1,11 +1,11 @@
 """`convert`: from any mesh to .tri and .tridata."""
 
 from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from taichi_svo.core.arguments import (
-    DEFAULT_MEMORY_LIMIT,
     PathLike,
     Progress,
     as_path,
@@ -13,10 +13,11 @@ from taichi_svo.core.arguments import (
 )
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import linear_to_srgb
-from taichi_svo.core.declare import Option, with_described_options
+from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.errors import InputError, OptionError
+from taichi_svo.core.job_options import FileOptions, OnProgress
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
-from taichi_svo.core.options import GeometryOnly, MemoryLimit, OnProgress, TempDir, TextureFile
+from taichi_svo.core.options import GeometryOnly, TextureFile
 from taichi_svo.core.prefetch import prefetched
 from taichi_svo.formats.archives import model_stem
 from taichi_svo.formats.meshes import tri
@@ -28,25 +29,27 @@ from taichi_svo.voxelize.kernels import textures
 from taichi_svo.voxelize.textures import Atlas
 
 
-@with_described_options
-def convert(
-    source: Any,
-    output: PathLike | None = None,
-    *,
-    geometry_only: GeometryOnly = False,
+@dataclass(frozen=True)
+class ConvertOptions(FileOptions):
+    output: Annotated[
+        PathLike | None,
+        Option("By default it lies beside the source, which must then be a path.", is_flag=False),
+    ] = None
+    _: KW_ONLY
+    geometry_only: GeometryOnly = False
     recompute_normals: Annotated[
         bool, Option("Store each face's own normal, not the mean of its vertex normals.", "-r")
-    ] = False,
-    texture: TextureFile = None,
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
-    temp_dir: TempDir = None,
-    progress: OnProgress = None,
-) -> Path:
+    ] = False
+    texture: TextureFile = None
+    progress: OnProgress = None
+
+
+@takes_options(ConvertOptions)
+def convert(source: Any, options: ConvertOptions) -> Path:
     """Write a mesh as .tri and .tridata, and return the path of the .tri.
 
     Args:
         source: as for `build`.
-        output: by default beside the source, which must then be a path.
         {options}
 
     Textures are sampled at the corners only.
@@ -55,21 +58,22 @@ def convert(
     >>> taichi_svo.info(path)["triangles"]
     1
     """
-    report, named = checked_progress(progress), inputs.input_path(source)
-    if output is not None:
-        path = as_path("The output", output)
+    report, named = checked_progress(options.progress), inputs.input_path(source)
+    geometry_only, recompute_normals = options.geometry_only, options.recompute_normals
+    if options.output is not None:
+        path = as_path("The output", options.output)
     elif named is not None:
         path = named.with_name(f"{model_stem(named)}.tri")
     else:
         raise OptionError("Give an output path for a mesh that is not a file.")
     if path.suffix.lower() != ".tri":
         raise OptionError(f"{path}: convert writes .tri files. For voxels, use build.")
-    budget = Budget.from_megabytes(memory_limit, temp_dir).beside([path])
+    budget = options.budget.beside([path])
     with publishing([path]) as (staged,):
         report("read", 0.0)
         if named is not None:
             forecast.load_for_convert(named, payload=not geometry_only)
-        mesh = inputs.open_mesh(source, budget, texture)
+        mesh = inputs.open_mesh(source, budget, options, options.texture)
         staged.protect(mesh.files)
         if mesh.is_point_cloud:
             raise InputError(

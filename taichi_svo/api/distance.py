@@ -1,9 +1,9 @@
 """Distance fields."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
@@ -19,19 +19,11 @@ from taichi_svo.core.arguments import (
 )
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import MEGABYTE, Budget
-from taichi_svo.core.declare import Option, with_described_options
+from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import Cube, Grid, depth_of, depth_to_hold
-from taichi_svo.core.options import (
-    Arch,
-    Bounds,
-    MemoryLimit,
-    OnProgress,
-    Solid,
-    TempDir,
-    TreeOptions,
-    VoxelSize,
-)
+from taichi_svo.core.job_options import JobOptions, VoxelFileOptions
+from taichi_svo.core.options import ShapeOptions, TreeOptions
 from taichi_svo.distance.outputs import field_paths
 from taichi_svo.formats import distances as npz
 from taichi_svo.formats import table
@@ -96,50 +88,39 @@ class DistanceField:
             return embedded.DeviceDistanceField(device, self._grid, self.distances)
 
 
-BandWidth: TypeAlias = Annotated[
-    float | None,
-    Option("Store exact distances to the triangles, within this many voxels of them.", metavar="W"),
-]
-Offset: TypeAlias = Annotated[
-    float, Option("Where a smooth mesh lies: this world length outside the model.", metavar="R")
-]
+@dataclass(frozen=True, kw_only=True)
+class DistanceOptions(JobOptions, ShapeOptions):
+    band: Annotated[
+        float | None,
+        Option("Store exact distances to the triangles, within W voxels of them.", metavar="W"),
+    ] = None
+    offset: Annotated[
+        float, Option("Where a smooth mesh lies: this world length outside the model.", metavar="R")
+    ] = 0.0
 
 
-@with_described_options
-def distance_field(
-    source: Any,
-    grid_size: int | None = None,
-    output: PathLike | Iterable[PathLike] | None = None,
-    *,
-    band: BandWidth = None,
-    offset: Offset = 0.0,
-    solid: Solid = False,
-    voxel_size: VoxelSize = None,
-    bounds: Bounds = None,
-    arch: Arch = "auto",
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
-    temp_dir: TempDir = None,
-    progress: OnProgress = None,
-) -> Any:
+@takes_options(DistanceOptions)
+def distance_field(source: Any, options: DistanceOptions) -> Any:
     """Measure distances: to a mesh's triangles with a ``band``, and otherwise to voxels.
 
     Args:
         source: anything that `build` takes. With a band it must be a mesh. The .npz of a sparse
             field is written to the outputs as it is.
-        grid_size: by default 256 for a mesh, and the source's own for voxels.
-        output: an .npz to write. With a band, whatever `SparseDistanceField.save` takes.
         {options}
 
     Returns:
         A `SparseDistanceField` with a band. Otherwise a `DistanceField`, which takes 4.5 bytes a
         cell, and is refused beyond the memory limit.
     """
-    budget, report = Budget.from_megabytes(memory_limit, temp_dir), checked_progress(progress)
-    options = TreeOptions(
-        grid_size, voxel_size=voxel_size, bounds=bounds, solid=solid, payload=False
-    )
+    return with_fallback(_distance_field, source, options)
+
+
+def _distance_field(source: Any, given: DistanceOptions) -> Any:
+    budget, report, arch = given.budget, checked_progress(given.progress), given.arch
+    options, band, offset = given.only(TreeOptions, payload=False), given.band, given.offset
+    output = given.output
     if (named := inputs.input_path(source)) and holds_sparse_distances(named):
-        if band is not None or solid or any(v is not None for v in (grid_size, voxel_size, bounds)):
+        if band is not None or given.only(ShapeOptions).given:
             raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
         field = _sparse_field(named, budget, arch)
         field.save(field_paths(output), offset=offset)
@@ -154,10 +135,8 @@ def distance_field(
     with publishing(paths) as outputs:
         context = BuildContext(outputs, budget.beside(paths), check_arch(arch), report)
         if band is None:
-            return _dense_field(source, options, context)
-        return with_fallback(
-            arch, lambda: measure_band(source, _for_a_mesh(options), band, offset, context)
-        )
+            return _dense_field(source, options, given, context)
+        return measure_band(source, _for_a_mesh(options), given, band, offset, context)
 
 
 def _for_a_mesh(options: TreeOptions) -> TreeOptions:
@@ -165,7 +144,9 @@ def _for_a_mesh(options: TreeOptions) -> TreeOptions:
     return options if has_size else replace(options, grid_size=_MESH_GRID_SIZE)
 
 
-def _dense_field(source: Any, options: TreeOptions, context: BuildContext) -> DistanceField:
+def _dense_field(
+    source: Any, options: TreeOptions, given: JobOptions, context: BuildContext
+) -> DistanceField:
     from taichi_svo.distance import kernels
     from taichi_svo.distance.transform import distances_of, require_room
 
@@ -176,19 +157,17 @@ def _dense_field(source: Any, options: TreeOptions, context: BuildContext) -> Di
         voxels = as_asked(source._open.source, options, budget)
         arch = source._open.arch if arch == "auto" else arch
     elif named is not None and table.holds_voxels(named):
-        voxels = as_asked(table.read_voxels(named, budget), options, budget)
+        voxels = as_asked(inputs.open_voxels(named, budget, given), options, budget)
     else:
         limits = {"memory_limit": budget.total / MEGABYTE, "temp_dir": budget.temp_dir}
-        keywords: dict[str, Any] = _for_a_mesh(options).keywords() | limits
+        keywords: dict[str, Any] = (
+            _for_a_mesh(options).given | given.only(VoxelFileOptions).given | limits
+        )
         voxels = build(source, **keywords, arch=arch, progress=context.progress)._open.source
     context.protect(voxels.files)
     context.progress("distance", 0.0)
-
-    def measure() -> Array:
-        with device_for(arch, [kernels.__name__]) as device:
-            return distances_of(device, voxels, budget)
-
-    distances = with_fallback(arch, measure)
+    with device_for(arch, [kernels.__name__]) as device:
+        distances = distances_of(device, voxels, budget)
     for staged in context.outputs:
         npz.write(staged, distances, voxels.layout.grid.cube)
     return DistanceField(distances, voxels.layout.grid.cube, budget, arch, voxels.files)
@@ -208,7 +187,7 @@ def _sparse_field(file: Path, budget: Budget, arch: str) -> SparseDistanceField:
 
 
 def load_distance_field(
-    path: PathLike, *, arch: Arch = "auto", memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
+    path: PathLike, *, arch: str = "auto", memory_limit: float = DEFAULT_MEMORY_LIMIT
 ) -> Any:
     """Read the .npz at ``path`` as the `DistanceField` or `SparseDistanceField` that it holds.
 

@@ -10,6 +10,7 @@ from importlib.metadata import version
 from taichi_svo import __version__
 from taichi_svo.core.arguments import ARCHS
 from taichi_svo.core.errors import BackendError
+from taichi_svo.runtime.children import python_command
 
 _TIMEOUT_SECONDS = 600
 _SETTINGS = ("TI_", "TAICHI_SVO_", "CUDA_VISIBLE_DEVICES", "VK_", "LD_LIBRARY_PATH")
@@ -38,11 +39,9 @@ def doctor() -> dict[str, dict[str, str]]:
 
 def _examine(arch: str) -> dict[str, str]:
     """The child reports after each step, so that a crash leaves what was known by then."""
-    program = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as d; d._report({arch!r})"
+    command = [*python_command(__name__, "_report"), arch]
     try:
-        result = subprocess.run(
-            [sys.executable, "-c", program], capture_output=True, timeout=_TIMEOUT_SECONDS
-        )
+        result = subprocess.run(command, capture_output=True, timeout=_TIMEOUT_SECONDS)
         last_words = ["", *result.stderr.decode(errors="replace").splitlines()][-1]
         output, end = result.stdout, f"crashed with status {result.returncode}. {last_words}"
     except subprocess.TimeoutExpired as error:
@@ -54,7 +53,7 @@ def _examine(arch: str) -> dict[str, str]:
     return findings
 
 
-def _report(arch: str) -> None:
+def _report() -> None:
     from taichi_svo.runtime.identity import identity_of
     from taichi_svo.runtime.start import start, why_missing
     from taichi_svo.self_check.run import FAMILIES, check
@@ -63,6 +62,7 @@ def _report(arch: str) -> None:
         sys.stdout.write(f"\n{json.dumps(facts)}\n")
         sys.stdout.flush()
 
+    arch = sys.argv[1]
     if reason := why_missing(arch):
         return say(status="missing", detail=f"{reason[0].upper()}{reason[1:]}.")
     say(**identity_of(arch)._asdict())

@@ -1,58 +1,76 @@
 """`info`: describe and check a file."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 
-from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike
-from taichi_svo.core.budget import MEGABYTE, Budget
-from taichi_svo.core.declare import Option
+from taichi_svo.core.arguments import PathLike
+from taichi_svo.core.budget import MEGABYTE
+from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.grid import Grid, depth_of
+from taichi_svo.core.job_options import VoxelFileOptions
 from taichi_svo.core.mesh import area_vectors
-from taichi_svo.core.options import MemoryLimit
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.compact import CompactPayloads
 from taichi_svo.dag.reader import DagReader
-from taichi_svo.formats import table
+from taichi_svo.formats import archives, table
 from taichi_svo.formats.meshes import tri
 from taichi_svo.octree import format as octree
 from taichi_svo.octree.reader import OctreeReader
 from taichi_svo.pipeline import inputs
 
+_UNCHECKED = {
+    "voxels": "the voxels' places, which have no checksum",
+    "payload": "the colours and normals, which have no checksum",
+    "all": "the values themselves, which have no checksum in this format",
+}
+_WITH_CHECKSUMS = (".npz", ".3mf", *archives.EXTENSIONS)
 
-def info(
-    path: PathLike,
-    *,
-    verify: Annotated[bool, Option("Read and check all of it.")] = False,
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT,
-) -> dict[str, Any]:
-    """Facts about the tree, voxels, distances or mesh at ``path``, as plain JSON values.
+
+@dataclass(frozen=True, kw_only=True)
+class InfoOptions(VoxelFileOptions):
+    verify: Annotated[bool, Option("Read and check all of it.")] = False
+
+
+@takes_options(InfoOptions)
+def info(path: PathLike, options: InfoOptions) -> dict[str, Any]:
+    """Facts about a tree, voxels, distances or a mesh, as plain JSON values.
 
     ``format``, ``grid_size``, ``voxels`` and ``nodes`` are always there, and None where they do
-    not apply. With ``verify`` the whole file is read, and damage raises `InputError`.
-    ``memory_limit`` is as for `build`.
+    not apply. With ``verify`` the whole file is decoded, and damage raises `InputError`. The list
+    ``unchecked`` then says where damage could not have been noticed.
+
+    Args:
+        path: the file.
+        {options}
 
     >>> taichi_svo.from_coords([[0, 0, 0], [2, 2, 2]]).save("two.svdag")
     >>> taichi_svo.info("two.svdag", verify=True)["nodes_per_level"]
     [1, 1]
     """
-    file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
+    file, budget, verify = inputs.existing_file(path), options.budget, options.verify
     suffix = file.suffix.lower()
-    if suffix == table.OCTREE:
-        facts = _octree_facts(OctreeReader(file, budget), verify)
-    elif table.format_of(file).is_dag:
-        facts = _dag_facts(DagReader(file, budget), verify)
+    unchecked = [] if suffix in _WITH_CHECKSUMS else ["all"]
+    if table.format_of(file).is_tree:
+        reader = inputs.open_voxels(file, budget, options)
+        assert isinstance(reader, OctreeReader | DagReader)
+        unchecked = reader.verify() if verify else []
+        facts = _dag_facts(reader) if isinstance(reader, DagReader) else _octree_facts(reader)
     elif table.holds_voxels(file):
-        facts = _voxel_facts(file, budget)
+        facts = _voxel_facts(file, options)
     elif suffix == ".tri" and not verify:
         header = tri.Header.read(file)
-        header.records(file)
+        with inputs.confined(file, options):
+            header.records(file)
         facts = {"triangles": header.triangles, "payload": not header.geometry_only}
         facts["bounds"] = [*header.low, *header.high]
     else:
-        facts = _mesh_facts(file, budget)
+        facts = _mesh_facts(file, options)
+    if verify:
+        facts["unchecked"] = [_UNCHECKED[part] for part in unchecked]
     return {"format": suffix[1:], "grid_size": None, "voxels": None, "nodes": None} | facts
 
 
@@ -79,15 +97,13 @@ def _size_facts(geometry: int, payload: int, voxels: int) -> dict[str, Any]:
     }
 
 
-def _octree_facts(reader: OctreeReader, verify: bool) -> dict[str, Any]:
-    voxels, nodes = reader.verify() if verify else reader.voxel_count, reader.node_count
+def _octree_facts(reader: OctreeReader) -> dict[str, Any]:
+    voxels, nodes = reader.voxel_count, reader.node_count
     sizes = nodes * octree.NODE.itemsize, reader.data_count * octree.DATA.itemsize
     return _grid_facts(reader.layout, voxels, nodes) | _size_facts(*sizes, voxels)
 
 
-def _dag_facts(reader: DagReader, verify: bool) -> dict[str, Any]:
-    if verify:
-        reader.verify_checksums()
+def _dag_facts(reader: DagReader) -> dict[str, Any]:
     cells, words = reader.cells_by_level, reader.words
     voxels, payload = cells[-1], cells[-1] * reader.layout.payload * svdag.PAYLOAD.itemsize
     if isinstance(reader.payloads, CompactPayloads):
@@ -101,11 +117,12 @@ def _dag_facts(reader: DagReader, verify: bool) -> dict[str, Any]:
     }
 
 
-def _voxel_facts(path: Path, budget: Budget) -> dict[str, Any]:
+def _voxel_facts(path: Path, options: InfoOptions) -> dict[str, Any]:
     from taichi_svo.api.distance import load_distance_field
     from taichi_svo.formats import distances
     from taichi_svo.formats.sparse_distances import holds_sparse_distances
 
+    budget = options.budget
     if holds_sparse_distances(path):
         field = load_distance_field(path, memory_limit=budget.total / MEGABYTE)
         low, high = field.extremes
@@ -121,13 +138,13 @@ def _voxel_facts(path: Path, budget: Budget) -> dict[str, Any]:
         layout = Layout(Grid.filling(cube, depth_of(len(values))))
         extremes = {"min_distance": float(values.min()), "max_distance": float(values.max())}
         return _grid_facts(layout, int(np.count_nonzero(values <= 0)), None) | extremes
-    tree = inputs.open_tree(path, budget)
+    tree = inputs.open_tree(path, budget, options)
     return _grid_facts(tree.layout, tree.voxel_count, tree.node_count)
 
 
-def _mesh_facts(path: Path, budget: Budget) -> dict[str, Any]:
-    mesh = inputs.open_mesh(path, budget)
-    batches = mesh.batches(budget.batch_triangles, attributes=False)
+def _mesh_facts(path: Path, options: InfoOptions) -> dict[str, Any]:
+    mesh = inputs.open_mesh(path, options.budget, options)
+    batches = mesh.batches(options.budget.batch_triangles, attributes=options.verify)
     area = sum(np.linalg.norm(area_vectors(batch.corners), axis=1).sum() for batch in batches) / 2
     bounds = np.array(mesh.bounds()) + mesh.offset
     return {

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
-from taichi_svo.api.build import load
+from taichi_svo.api.build import LoadOptions, load
 from taichi_svo.api.distance import DistanceField, load_distance_field
 from taichi_svo.api.sparse_distance import SparseDistanceField
 from taichi_svo.api.tree import Tree
@@ -144,12 +144,12 @@ class _Subject:
     def __init__(self, source: Drawable, options: ViewOptions) -> None:
         if not isinstance(source, Tree | DistanceField | SparseDistanceField):
             file = existing_file(source)
-            opener = (
-                load_distance_field
-                if holds_distances(file) or holds_sparse_distances(file)
-                else load
-            )
-            source = opener(file, arch=options.arch, memory_limit=options.memory_limit)
+            if holds_distances(file) or holds_sparse_distances(file):
+                source = load_distance_field(
+                    file, arch=options.arch, memory_limit=options.memory_limit
+                )
+            else:
+                source = load(file, **options.only(LoadOptions).given)
         assert isinstance(source, Tree | DistanceField | SparseDistanceField)
         self._source, self._options, self.camera = source, options, options.camera or Camera()
         is_plain = isinstance(source, Tree) and not options.offset
@@ -197,6 +197,6 @@ class _Subject:
 
 
 def _tree_of(dense: DistanceField) -> OpenTree:
-    voxels = DenseVoxels("The field", dense.distances <= 0, dense._budget)
+    voxels = DenseVoxels.of("The field", dense.distances <= 0, dense._budget)
     voxels.layout = Layout(dense._grid)
     return OpenTree(SpooledTree.of(voxels, dense._budget), dense._budget, dense._arch)

@@ -16,6 +16,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.job_options import FileOptions
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Band, Layout
 from taichi_svo.distance import band as band_stage
@@ -166,6 +167,7 @@ class SparseDistanceField:
 def measure_band(
     source: Any,
     options: TreeOptions,
+    files_given: FileOptions,
     width: float,
     offset: float,
     context: BuildContext,
@@ -180,7 +182,7 @@ def measure_band(
     if isinstance(source, Tree) or (path and table.holds_voxels(path)):
         raise OptionError("A band measures to a mesh's triangles, and the input is voxels.")
     progress("read", 0.0)
-    mesh = inputs.open_mesh(source, budget)
+    mesh = inputs.open_mesh(source, budget, files_given)
     context.protect(mesh.files)
     settings = VoxelizeSettings.for_mesh(mesh, options)
     grid = settings.layout.grid.padded(math.ceil(width) + 1)

@@ -234,10 +234,12 @@ class Tree:
         paths, tree = output_paths(path), self._open
         source, report = tree.source, checked_progress(progress)
         with publishing(paths) as outputs:
-            context = BuildContext(outputs, tree.budget.beside(paths), tree.arch, report, compact)
+            context = BuildContext(
+                outputs, tree.budget.beside(paths), tree.arch, report, compact, has_result=False
+            )
             context.protect(source.files)
             wanted = cropped(source, context.budget) if crop else source
-            local.transcode(context, wanted, None, self.voxel_count)
+            local.transcode(context, wanted, None, source)
 
 
 def _points(what: str, values: ArrayLike) -> Array:

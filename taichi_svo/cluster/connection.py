@@ -6,7 +6,7 @@ import logging
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -22,6 +22,7 @@ from taichi_svo.storage.spool import SharedSpool
 
 _CONNECT_SECONDS = 5
 _RESULT_SECONDS = 10
+_GLANCE_SECONDS, _POLL_SECONDS = 0.5, 0.002
 _WORKER_WAIT_SECONDS = 60
 
 
@@ -75,6 +76,16 @@ class Workers:
                 self._unfinished.remove(future)
                 future.release()
                 return result
+
+    def finished_among(self, futures: Iterable[Any]) -> list[Any]:
+        """Waits a moment for one to finish, so the list may be empty."""
+        pending, deadline = list(futures), time.monotonic() + _GLANCE_SECONDS
+        while pending and not any(future.done() for future in pending):
+            if time.monotonic() > deadline:
+                self._await_workers()
+                break
+            time.sleep(_POLL_SECONDS)
+        return [future for future in pending if future.done()]
 
     def _await_workers(self) -> None:
         deadline = time.monotonic() + _WORKER_WAIT_SECONDS

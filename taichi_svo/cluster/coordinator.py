@@ -99,6 +99,8 @@ def _voxelize(
         counts = cluster.result(write_dag(runner, layout.depth, generations, dag.write_words))
         for chunk in chunks() if dag.compact_payloads else ():
             dag.add_payloads(payload_rows(chunk.channels))
+        if data := dag.raw_payloads:
+            data.checksums += (c for r in results for c in r.checksums.get(data.name, ()))
         dag.finish(counts, placer.voxels)
 
     context.progress("finish", 0.0)

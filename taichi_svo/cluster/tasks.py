@@ -8,6 +8,7 @@ from taichi_svo.core.grid import Cell
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag.generations import Generation
 from taichi_svo.octree.assembler import Position, Subtree
+from taichi_svo.storage.checksum import PieceChecksum
 from taichi_svo.storage.stored_chunk import StoredChunk
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
@@ -66,3 +67,4 @@ class Outcome:
     pieces: list[Piece] = field(default_factory=list)
     generations: list[Generation] = field(default_factory=list)
     roots: list[Subtree] = field(default_factory=list)
+    checksums: dict[str, list[PieceChecksum]] = field(default_factory=dict)  # by payload file

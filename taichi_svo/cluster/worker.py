@@ -95,7 +95,7 @@ def _write(device: Device, task: WriteTask, outcome: Outcome, files: ExitStack) 
     """Write the pieces to their places. Yields the share done."""
 
     def opened(name: str) -> BackgroundWriter:
-        return files.enter_context(closing(BackgroundWriter(name)))
+        return files.enter_context(closing(BackgroundWriter(name, name in task.dag_payloads)))
 
     octrees = [RecordWriters(*map(opened, names)) for names in task.octrees]
     targets = [(ChunkEncoder(device, task.layout), records) for records in octrees]
@@ -119,3 +119,4 @@ def _write(device: Device, task: WriteTask, outcome: Outcome, files: ExitStack) 
         records.finish()
     for data in payloads:
         data.finish()
+        outcome.checksums[data.name] = data.checksums

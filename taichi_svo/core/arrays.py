@@ -31,6 +31,24 @@ def ranks_in_runs(lengths: Array) -> Array:
     return ranks
 
 
+class RowQueue:
+    """Hands out the rows of some batches in other portions."""
+
+    def __init__(self, batches: Iterator[Array]) -> None:
+        self._batches = batches
+        self._held: list[Array] = []
+
+    def take(self, count: int) -> Array:
+        """The caller has made sure that so many are left, and asks for one at least."""
+        missing = count - sum(map(len, self._held))
+        while missing > 0:
+            self._held.append(next(self._batches))
+            missing -= len(self._held[-1])
+        last, rest = np.split(self._held.pop(), [missing] if missing else [count])
+        taken, self._held = np.concatenate([*self._held, last]), [rest]
+        return taken
+
+
 def halves(number: int) -> tuple[int, int]:
     """A number below 2**62 for `kernels.bits.joined`. Taichi's C API passes only 32 bits."""
     return number & (2**31 - 1), number >> 31

@@ -4,15 +4,13 @@ import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.bricks import LAYERS
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Grid
 
-_BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
-# By axis and count: the voxels of a brick's first so many layers.
-_FIRST_LAYERS = np.array(
-    [[_BITS[along < count].sum() for count in range(5)] for along in morton.decode(np.arange(64)).T]
-)
+# By axis and count, these are the voxels of a brick's first so many layers.
+_FIRST_LAYERS = np.pad(LAYERS.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
 def trimmed(chunk: Chunk, grid: Grid) -> Chunk:

@@ -10,11 +10,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell
 
 BRICK_BITS = 3 * BRICK_HEIGHT
 FULL_BRICK = np.uint64(2**64 - 1)
+_BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
+# LAYERS[axis, position] is the mask of the sixteen voxels that have this coordinate.
+LAYERS = np.array(
+    [
+        [_BITS[along == place].sum() for place in range(4)]
+        for along in morton.decode(np.arange(64)).T
+    ]
+)
+
+
+def moved_layer(masks: Array, axis: int, source: int, target: int) -> Array:
+    """One layer of each brick, moved to another position along its axis."""
+    down, up = (np.uint64((p & 1 | (p & 2) << 2) << axis) for p in (source, target))
+    moved: Array = (masks & LAYERS[axis, source]) >> down << up
+    return moved
 
 
 def pack_bricks(voxel_keys: Array) -> tuple[Array, Array]:

@@ -6,10 +6,11 @@ from numbers import Real
 from pathlib import Path
 
 from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike
-from taichi_svo.core.errors import OptionError, OutputError
+from taichi_svo.core.errors import MemoryLimitError, OptionError, OutputError
 
 MEGABYTE = 1 << 20
 MIN_MEMORY_LIMIT = 16
+ALLOWANCE_MEGABYTES = 250  # A process takes these for Python and Taichi, beside the limit.
 # Python and Taichi leave this much of their fixed allowance, and less would be very slow.
 _BORROWED = 40 * MEGABYTE
 
@@ -29,7 +30,9 @@ class Budget:
             )
         if temp_dir is not None and not Path(temp_dir).is_dir():
             raise OutputError(f"{temp_dir}: the scratch folder does not exist. Create it first.")
-        return cls(int(limit * MEGABYTE), None if temp_dir is None else Path(temp_dir).absolute())
+        return cls(
+            int(float(limit) * MEGABYTE), None if temp_dir is None else Path(temp_dir).absolute()
+        )
 
     def beside(self, outputs: Sequence[Path]) -> "Budget":
         """Scratch files default to the output's folder, since the system's may be in memory."""
@@ -41,12 +44,12 @@ class Budget:
         """For a stage that gets more or less than the usual shares."""
         return Budget(int(self.total * factor), self.temp_dir)
 
-    def require(self, what: str, size: int) -> None:
+    def require(self, what: str, size: float, is_estimate: bool = False) -> None:
         """Refuse something that has to be in memory whole, and does not fit."""
         if size > self.total:
-            raise OutputError(
-                f"{what} needs {format_size(size)}, more than the memory limit of "
-                f"{format_size(self.total)}. Raise the limit, or use a smaller grid."
+            raise MemoryLimitError(
+                f"{what} needs {'about ' * is_estimate}{format_size(size)}, more than the memory "
+                f"limit of {format_size(self.total)}. Raise the limit, or use a smaller grid."
             )
 
     @property
@@ -95,7 +98,7 @@ class Budget:
         return max(64, min(1 << 21, max(self.total, _BORROWED) // bytes_per_voxel))
 
 
-def format_size(size: int) -> str:
+def format_size(size: float) -> str:
     """Bytes for a message, in units of 1024."""
-    power = min(max(size.bit_length() - 1, 0) // 10, 6)
-    return f"{size / 1024**power:,.1f} {'KMGTPE'[power - 1]}B" if power else f"{size} bytes"
+    power = min(max(int(size).bit_length() - 1, 0) // 10, 6)
+    return f"{size / 1024**power:,.1f} {'KMGTPE'[power - 1]}B" if power else f"{size:.0f} bytes"

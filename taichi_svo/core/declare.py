@@ -1,7 +1,7 @@
 """Declare an option once, for a function's signature, its docstring and the command line.
 
-An option is a parameter or a dataclass field whose type is ``Annotated[type, Option(...)]``. The
-commands read these from the signatures of the public functions.
+An option is a dataclass field whose type is ``Annotated[type, Option(...)]``. `takes_options` turns
+the fields into the keywords of a public function, and the commands read them from its signature.
 """
 
 import inspect
@@ -9,7 +9,7 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, ParamSpec, Protocol, TypeVar
+from typing import Any, ParamSpec, Protocol, TypeVar, cast
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,6 +26,7 @@ class Option:
     short_flag: str | None = None  # the long one is the name, with dashes
     metavar: str | None = None  # with commas in it, the value is that many numbers
     choices: tuple[str, ...] = ()
+    is_repeatable: bool = False  # The flag may be given several times, which makes a list.
     is_flag: bool = True  # False if only Python offers it
     meshes_only: bool = False  # refused for an input that is voxels already
 
@@ -52,7 +53,7 @@ def with_described_options(target: F) -> F:
 
 
 class TakesOptions(Protocol[P, R_co]):
-    def __call__(self, source: Any, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+    def __call__(self, source: Any, /, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
 
 
 def takes_options(
@@ -61,14 +62,16 @@ def takes_options(
     """Turn ``f(source, options)`` into a function of the source and the dataclass's fields."""
 
     def decorate(function: Callable[[Any, Options], R]) -> TakesOptions[P, R]:
-        @wraps(function)
-        def call(source: Any, *args: P.args, **kwargs: P.kwargs) -> R:
-            signature.bind(source, *args, **kwargs)  # whose errors do not name the dataclass
-            return function(source, declaration(*args, **kwargs))
-
         own = inspect.signature(function)
+        first, _ = own.parameters.values()
         fields = inspect.signature(declaration).parameters.values()
-        signature = own.replace(parameters=[own.parameters["source"], *fields])
+        signature = own.replace(parameters=[first, *fields])
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> R:
+            given = signature.bind(*args, **kwargs).arguments  # Its errors do not name the class.
+            return function(given.pop(first.name), cast(Any, declaration)(**given))
+
         setattr(call, "__signature__", signature)  # noqa: B010
         return with_described_options(call)
 

@@ -37,6 +37,10 @@ class OutputError(SvoError):
     """An output cannot be written: no room, no permission, or too large for its format."""
 
 
+class MemoryLimitError(OutputError):
+    """Something has to be in memory whole, and the limit does not allow that."""
+
+
 class BackendError(SvoError):
     """A back end or cluster is missing, unreachable or computes wrongly."""
 

@@ -116,7 +116,7 @@ class Grid:
 
     def to_world(self, points: Array) -> Array:
         """Points measured in voxels from the origin, in world coordinates."""
-        world: Array = points * self.voxel_size + self.origin
+        world: Array = np.multiply(points, self.voxel_size, dtype=np.float64) + self.origin
         return world
 
     def to_grid(self, points: Array) -> Array:

@@ -1,16 +1,12 @@
-"""The options of a build. Those that other functions take too are named types."""
+"""The options that say what a volume is to hold. Those that stand twice are named types."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 from taichi_svo.core.arguments import (
-    ARCHS,
-    DEFAULT_MEMORY_LIMIT,
     PathLike,
-    Progress,
-    check_arch,
     check_choice,
     finite_numbers,
 )
@@ -21,56 +17,98 @@ from taichi_svo.core.placement import Placement
 
 _RULES = ("conservative", "center")
 
-Arch: TypeAlias = Annotated[
-    str,
-    Option(
-        "The back end. auto joins a running Taichi, or takes CUDA if it works, else the CPU.",
-        choices=("auto", *ARCHS),
-    ),
-]
-MemoryLimit: TypeAlias = Annotated[
-    float, Option("In MB, beside what Python and Taichi take.", "-l", "MB")
-]
-TempDir: TypeAlias = Annotated[
-    PathLike | None, Option("For scratch files. Default: the output's folder.", metavar="DIR")
-]
-OnProgress: TypeAlias = Annotated[
-    Progress | None,
-    Option("Called with a stage's name and the share of it that is done.", is_flag=False),
+GridSize: TypeAlias = Annotated[
+    int | None,
+    Option("Voxels on the longest side. Default: 1024, or a voxel input's own.", "-s", "N"),
 ]
 GeometryOnly: TypeAlias = Annotated[bool, Option("No colours or normals.")]
 TextureFile: TypeAlias = Annotated[
     PathLike | None, Option("An image for a mesh that has UVs.", metavar="IMAGE", meshes_only=True)
 ]
-Solid: TypeAlias = Annotated[bool, Option("Fill the inside, and span any holes.", meshes_only=True)]
 Crop: TypeAlias = Annotated[bool, Option("Make the grid a box that fits the model, not a cube.")]
-VoxelSize: TypeAlias = Annotated[
-    float | None,
-    Option("Instead of a grid size, the exact side of a voxel.", metavar="X", meshes_only=True),
+Cutouts: TypeAlias = Annotated[
+    bool, Option("Drop voxels where an alpha-masked material is transparent.", meshes_only=True)
 ]
-Bounds: TypeAlias = Annotated[
-    Sequence[float] | None,
-    Option(
-        "A box from its low corner to its high one, padded to a cube unless cropped. It clips.",
-        metavar="X0,Y0,Z0,X1,Y1,Z1",
-        meshes_only=True,
-    ),
-]
+Subset = TypeVar("Subset", bound="Options")
 
 
 @dataclass(frozen=True)
-class TreeOptions:
+class Options:
+    """The root of all groups of options, which a function's own class joins by inheritance."""
+
+    def __post_init__(self) -> None:
+        """Each group checks its own options here, after calling this method of the others."""
+
+    def only(self, group: type[Subset], **others: Any) -> Subset:
+        """Those of these options that a group has too, with ``others`` in their place."""
+        names = {field.name for field in fields(group)} & {field.name for field in fields(self)}
+        return group(**{name: getattr(self, name) for name in names} | others)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults, by name."""
+        values = ((field, getattr(self, field.name)) for field in fields(self))
+        return {
+            field.name: value
+            for field, value in values
+            if value is not None and (field.default is None or value != field.default)
+        }
+
+    @property
+    def given_for_meshes(self) -> list[str]:
+        """The flags that are given, and that an input of voxels cannot follow."""
+        return [
+            "--" + name.replace("_", "-") if option.is_flag else name
+            for name, option in options_of(type(self)).items()
+            if option.meshes_only and name in self.given
+        ]
+
+    def refuse_those_for_meshes(self) -> None:
+        if given := self.given_for_meshes:
+            raise OptionError(f"{given[0]} applies to meshes, and the input is voxels already.")
+
+
+@dataclass(frozen=True)
+class ShapeOptions(Options):
+    """These choose the grid, and which of its voxels belong to the model."""
+
+    grid_size: GridSize = None
+    _: KW_ONLY
+    voxel_size: Annotated[
+        float | None,
+        Option("Instead of a grid size, the exact side of a voxel.", metavar="X", meshes_only=True),
+    ] = None
+    bounds: Annotated[
+        Sequence[float] | None,
+        Option(
+            "A box from its low corner to its high one, padded to a cube unless cropped. It clips.",
+            metavar="X0,Y0,Z0,X1,Y1,Z1",
+            meshes_only=True,
+        ),
+    ] = None
+    crop: Crop = False
+    solid: Annotated[bool, Option("Fill the inside, and span any holes.", meshes_only=True)] = False
+    cutouts: Cutouts = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.is_solid and self.cutouts:
+            raise OptionError("A solid has no cutouts. Leave out one of the options.")
+        _ = self.placement  # This checks its options.
+
+    @cached_property
+    def placement(self) -> Placement:
+        return Placement(self.grid_size, self.voxel_size, self.bounds, bool(self.crop))
+
+    @property
+    def is_solid(self) -> bool:
+        return bool(self.solid)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeOptions(ShapeOptions):
     """What a tree is to hold. Every stage may read these, on a cluster's workers too."""
 
-    grid_size: Annotated[
-        int | None,
-        Option("Voxels on the longest side. Default: 1024, or a voxel input's own.", "-s", "N"),
-    ] = None
-    _: KW_ONLY
-    voxel_size: VoxelSize = None
-    bounds: Bounds = None
-    crop: Crop = False
-    solid: Solid = False
     rule: Annotated[
         str,
         Option(
@@ -92,10 +130,6 @@ class TreeOptions:
     ] = None
     levels: Annotated[bool, Option("Give inner nodes the mean payload of their children.")] = False
     texture: TextureFile = None
-    cutouts: Annotated[
-        bool,
-        Option("Drop voxels where an alpha-masked material is transparent.", meshes_only=True),
-    ] = False
     triangle_ids: Annotated[
         bool,
         Option(
@@ -107,9 +141,7 @@ class TreeOptions:
         if self.geometry_only and self.payload:
             raise OptionError("Choose either a payload or geometry only, not both.")
         check_choice("rule", self.rule, _RULES)
-        if self.is_solid and self.cutouts:
-            raise OptionError("A solid has no cutouts. Leave out one of the options.")
-        _ = self.placement  # which checks its options
+        super().__post_init__()
         if self._asks_for_colors and self.wants_payload is False:
             raise OptionError("A geometry-only tree has no colours. Leave out one of the options.")
         mode = self.color_mode
@@ -122,10 +154,6 @@ class TreeOptions:
             raise OptionError(f"A fixed colour needs the colour mode fixed, not {mode}.")
         if self.texture is not None and mode != "model":
             raise OptionError(f"A texture needs the colour mode model, not {mode}.")
-
-    @cached_property
-    def placement(self) -> Placement:
-        return Placement(self.grid_size, self.voxel_size, self.bounds, bool(self.crop))
 
     @property
     def by_centres(self) -> bool:
@@ -153,54 +181,5 @@ class TreeOptions:
         return finite_numbers("The fixed colour", given, 3)
 
     @property
-    def given_for_meshes(self) -> list[str]:
-        """Those that are given, and that an input of voxels cannot follow."""
-        given = []
-        for name, option in options_of(TreeOptions).items():
-            value, default = getattr(self, name), getattr(TreeOptions, name)
-            if option.meshes_only and value is not None and (default is None or value != default):
-                given.append("--" + name.replace("_", "-") if option.is_flag else name)
-        return given
-
-    def refuse_those_for_meshes(self) -> None:
-        if given := self.given_for_meshes:
-            raise OptionError(f"{given[0]} applies to meshes, and the input is voxels already.")
-
-    def keywords(self) -> dict[str, Any]:
-        """These options by name, without those of a subclass."""
-        return {field.name: getattr(self, field.name) for field in fields(TreeOptions)}
-
-    @property
     def _asks_for_colors(self) -> bool:
         return any(value is not None for value in (self.color, self.fixed_color, self.texture))
-
-
-@dataclass(frozen=True)
-class BuildOptions(TreeOptions):
-    """Also where the tree goes, and what building it may use."""
-
-    output: Annotated[
-        PathLike | Iterable[PathLike] | None,
-        Option(
-            "One path or several, whose extensions pick formats. Default: memory.", is_flag=False
-        ),
-    ] = None
-    _: KW_ONLY
-    dag: Annotated[bool, Option("Also write an .svdag beside the .octree.")] = False
-    compact: Annotated[
-        bool, Option("Compress a DAG's payload: colours within 4/255, normals within 2 degrees.")
-    ] = False
-    arch: Arch = "auto"
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
-    temp_dir: TempDir = None
-    scheduler: Annotated[
-        str | None, Option("The address of a Dask scheduler, or 'local'.", metavar="ADDRESS")
-    ] = None
-    client: Annotated[
-        Any, Option("Instead of a scheduler, a ``distributed.Client``.", is_flag=False)
-    ] = None
-    progress: OnProgress = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_arch(self.arch)

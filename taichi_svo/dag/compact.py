@@ -7,6 +7,7 @@ docs/formats.md has the layout.
 """
 
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -54,7 +55,9 @@ class CompactWriter:
 
 
 class CompactPayloads:
-    """Reads like the `RecordFile` of a version 1 file."""
+    """Reads like `RawPayloads`. Every block that is read is checked."""
+
+    has_checksum = True
 
     def __init__(self, path: Path, header: svdag.DataHeader) -> None:
         self.path, self.count, blocks = path, header.voxels, -(-header.voxels // BLOCK_VOXELS)
@@ -75,9 +78,8 @@ class CompactPayloads:
         rows = np.concatenate([np.empty((0, 6), np.float32), *blocks])
         return rows[start - first * BLOCK_VOXELS : stop - first * BLOCK_VOXELS]
 
-    def verify(self) -> None:
-        for number in range(len(self._entries)):
-            self._checked_bytes(number)
+    def batches(self) -> Iterator[Array]:
+        return map(self._block, range(len(self._entries)))
 
     def _block(self, number: int) -> Array:
         voxels = min(BLOCK_VOXELS, self.count - number * BLOCK_VOXELS)
@@ -122,7 +124,8 @@ def _decoded(block: bytes, voxels: int) -> Array:
     if block[:1] == _EXACT:
         return np.frombuffer(data, np.float32).reshape(voxels, 6)
     planes = np.frombuffer(data, np.uint8).reshape(_PLANES, -1)
-    lengths = 1 + planes[5] + (planes[6].astype(np.int64) << 8)
+    low, high = planes[5:].astype(np.int64)
+    lengths = 1 + low + (high << 8)
     if block[:1] != _QUANTIZED or lengths.sum() != voxels:
         raise ValueError
     rows = np.hstack([planes[:3].T / _COLOR_STEPS, _unfolded(planes[3:5])], dtype=np.float32)

@@ -19,6 +19,7 @@ from taichi_svo.dag.levels.unfold import unfolded
 from taichi_svo.formats import sidecar
 from taichi_svo.formats.table import SSVDAG
 from taichi_svo.formats.writer import Destination
+from taichi_svo.storage.checksum import checksum_of_file, checksum_of_pieces
 from taichi_svo.storage.records import RandomAccess, RecordFile
 from taichi_svo.storage.writer import BackgroundWriter
 
@@ -45,7 +46,7 @@ class DagFiles:
         elif destination.compact:
             self.compact_payloads = CompactWriter(output.create(data_suffix))
         else:
-            self.raw_payloads = output.stream(data_suffix)
+            self.raw_payloads = output.stream(data_suffix, with_checksums=True)
             self.raw_payloads.seek(svdag.DataHeader.FORMAT.size)
 
     def add_payloads(self, rows: Array) -> None:
@@ -80,15 +81,15 @@ class DagFiles:
         self._file.write(header[: ssvdag.HEADER.size] if self._is_symmetric else header)
         self._file.flush()
         data_header = svdag.DataHeader(layout.levels, voxels, counts.words, is_compact).encode()
+        facts = sidecar.Sidecar.of(layout, voxels, counts.nodes)
+        facts = replace(facts, crc32=checksum_of_file(Path(self._file.name)))
         if self.compact_payloads:
             self.compact_payloads.finish(data_header)
         if self.raw_payloads:
             self.raw_payloads.seek(0)
             self.raw_payloads.append(np.frombuffer(data_header, np.uint8))
             self.raw_payloads.finish()
-        facts = sidecar.Sidecar.of(layout, voxels, counts.nodes)
-        if self._is_symmetric or is_compact:
-            facts = replace(facts, crc32=svdag.checksum(Path(self._file.name)))
+            facts = replace(facts, data_crc32=checksum_of_pieces(self.raw_payloads.checksums))
         self._destination.output.create(self._suffix + sidecar.SUFFIX).write(facts.encode())
 
 

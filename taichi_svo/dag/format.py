@@ -2,7 +2,6 @@
 
 import math
 import struct
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -49,14 +48,6 @@ def check_size(words: int, name: object = None) -> None:
             f"{subject} outgrows the 32-bit offsets of .svdag (16 GiB). "
             "Use a smaller grid, or build the model in pieces with --bounds."
         )
-
-
-def checksum(path: Path) -> int:
-    crc = 0
-    with reading(path), path.open("rb") as file:
-        while block := file.read(1 << 20):
-            crc = zlib.crc32(block, crc)
-    return crc
 
 
 def _unpack(path: Path, layout: struct.Struct) -> tuple[bytes | float | int, ...]:

@@ -130,7 +130,8 @@ def look_up(
     ti.loop_config(block_dim=block_size(512))
     for i in range(count):
         if ids[i] == 0:
-            ids[i] = -1 - unknown.find(batch, i, batch.hash(i) & hash_mask)
+            # Only a faulty driver finds no row, and must not be sent to a wild address for that.
+            ids[i] = -1 - ti.min(unknown.find(batch, i, batch.hash(i) & hash_mask), i)
         marks[i] = ti.i32(ids[i] == -1 - i)
 
 

@@ -1,11 +1,14 @@
 """Stream the voxels of a DAG file of any kind."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
+from taichi_svo.core.arrays import RowQueue
 from taichi_svo.core.boxes import check_within
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_channels
@@ -20,10 +23,12 @@ from taichi_svo.dag.expand import expand
 from taichi_svo.dag.levels import plain
 from taichi_svo.dag.levels.node_files import CountedWordNodes, NodeFile, ShortNodes, WordNodes
 from taichi_svo.dag.levels.unfold import unfolded
+from taichi_svo.dag.raw_payloads import RawPayloads
 from taichi_svo.dag.words import Words
 from taichi_svo.formats import sidecar
+from taichi_svo.formats.finding import companion, require_size
 from taichi_svo.formats.table import SSVDAG, SVDAG
-from taichi_svo.formats.text import companion, require_size
+from taichi_svo.storage.checksum import checksum_of_file
 from taichi_svo.storage.records import RandomAccess, RecordFile
 
 _SHORT_FORMATS = (SSVDAG, ".esvdag")
@@ -44,10 +49,10 @@ class DagReader:
             self._stored = RecordFile(path, "<u4", header.words, header.FORMAT.size)
             length = header.words
         self.node_count = header.nodes
-        self._facts = facts = sidecar.read(path, header.depth, header.nodes)
+        self._facts = facts = sidecar.read(path, header.depth, header.nodes, self._check_count)
         self._stated_voxels = facts.voxels if facts else None
         data_path = companion(path, self._suffix + svdag.DATA_ENDING)
-        self.payloads: RecordFile | CompactPayloads | None = None
+        self.payloads: RawPayloads | CompactPayloads | None = None
         levels = self._open_payloads(data_path, length)
         grid = facts.grid(header.depth) if facts else Grid.filling(header.cube, header.depth)
         self.layout = Layout(grid, () if self.payloads is None else PAYLOAD, levels)
@@ -64,6 +69,9 @@ class DagReader:
     def words(self) -> Words:
         stored, depth, window = self._stored, self.layout.depth, self._budget.file_window
         with self._checking():
+            stated = self._facts.crc32 if self._facts else None
+            if stated is not None and stated != checksum_of_file(self.path):
+                raise walk.DamagedError("its checksum differs from that in its sidecar")
             if isinstance(stored, ssvdag.Arrays):
                 return self._converted(ShortNodes(stored, window))
             if self._suffix == SVDAG or depth < BRICK_HEIGHT:
@@ -96,26 +104,27 @@ class DagReader:
             self._check_voxels(cells[-1])
         return cells
 
-    def verify_checksums(self) -> None:
-        """From the sidecar, even if the header no longer agrees with that."""
-        stated = sidecar.stated_checksum(self.path)
-        with self._checking():
-            if stated is not None and stated != svdag.checksum(self.path):
-                raise walk.DamagedError("its checksum differs from that in its sidecar")
-        if isinstance(self.payloads, CompactPayloads):
-            self.payloads.verify()
+    def verify(self) -> list[str]:
+        """Decode all that a reader would, and return what has no checksum to be compared with."""
+        layout, payloads = self.layout, self.payloads
+        _ = self.cells_by_level
+        if layout.grid.stored_shape:  # Only the voxels' places show whether they keep to it.
+            deque(self.geometry(layout.depth, self._budget.chunk_voxels(payload=False)), 0)
+        deque(payloads.batches() if payloads else (), 0)
+        unchecked = [] if self._facts and self._facts.crc32 is not None else ["voxels"]
+        return unchecked + (["payload"] if payloads and not payloads.has_checksum else [])
 
     def plain_nodes(self) -> NodeFile:
         return WordNodes(self.words.gatherer(), self.words.count, has_mirrors=False)
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        voxels = 0
+        voxels, rows = 0, RowQueue(self.payloads.batches() if self.payloads else iter(()))
         with self._checking():
             for chunk in self.geometry(self.layout.depth, max_voxels):
-                first, voxels = voxels, voxels + chunk.voxel_count
+                voxels += chunk.voxel_count
                 if self.payloads is not None:
                     self._check_voxels(max(voxels, self.payloads.count))
-                    chunk.channels = payload_channels(self.payloads.read(first, voxels))
+                    chunk.channels = payload_channels(rows.take(chunk.voxel_count))
                 yield chunk
             self._check_voxels(voxels)
 
@@ -140,8 +149,8 @@ class DagReader:
         if data.is_compact:
             self.payloads = CompactPayloads(path, data)
         else:
-            require_size(path, data.FORMAT.size + svdag.PAYLOAD.itemsize * data.voxels, path)
-            self.payloads = RecordFile(path, svdag.PAYLOAD, data.voxels, data.FORMAT.size)
+            stated = self._facts.data_crc32 if self._facts else None
+            self.payloads = RawPayloads(path, data, stated)
         self._stated_voxels = data.voxels
         return data.levels
 
@@ -149,6 +158,14 @@ class DagReader:
         depth, budget = self.layout.depth, self._budget
         levels = unfolded(nodes, depth, budget)
         return Words.written_by(partial(plain.write_words, levels, budget), depth, budget)
+
+    def _check_count(self, facts: sidecar.Sidecar) -> None:
+        """A sidecar that fits the file but for its count of nodes shows damage to that count."""
+        start = RecordFile(self.path, "u1", ssvdag.HEADER.size).read(0, ssvdag.HEADER.size)
+        mended = start[:-4].tobytes() + (facts.nodes % 2**32).to_bytes(4, "little")
+        if facts.crc32 and facts.crc32 == checksum_of_file(self.path, len(mended), crc32(mended)):
+            with self._checking():
+                self._check_nodes(facts.nodes)
 
     def _check_nodes(self, nodes: int) -> None:
         if nodes != self.node_count:

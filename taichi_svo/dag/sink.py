@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
-from taichi_svo.core.arrays import spans
 from taichi_svo.core.budget import MEGABYTE
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.stream import Layout
@@ -24,8 +24,8 @@ class DagWriter(Writer):
         self._files, self._destination, self._voxels = DagFiles(destination), destination, 0
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        return voxels * layout.payload * svdag.PAYLOAD.itemsize
+    def file_bytes(layout: Layout, census: Census) -> float:
+        return census.voxels * layout.payload * svdag.PAYLOAD.itemsize
 
     @staticmethod
     def kernel_modules(layout: Layout) -> list[str]:
@@ -46,8 +46,8 @@ class DagWriter(Writer):
         """Instead of `add` and `finish`: a DAG's top levels, or all of it with its payloads."""
         voxels = source.cells_by_level[: self.layout.depth + 1][-1]
         if self.layout.payload and source.payloads:
-            for span in spans(voxels, self._destination.budget.chunk_voxels(payload=True)):
-                self._files.add_payloads(source.payloads.read(span.start, span.stop))
+            for rows in source.payloads.batches():
+                self._files.add_payloads(rows)
         self._files.finish_from(source.plain_nodes(), voxels)
 
     @cached_property

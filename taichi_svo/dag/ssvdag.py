@@ -12,7 +12,7 @@ from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import InputError, OutputError, reading
 from taichi_svo.dag import format as svdag
-from taichi_svo.formats.text import require_size
+from taichi_svo.formats.finding import require_size
 from taichi_svo.storage.records import RecordFile
 from taichi_svo.storage.spool import Stored
 

@@ -62,8 +62,8 @@ class BandVoxelizer(Voxelizer):
             }
         regions = [binned]
         if binned.cell.height > REGION_HEIGHT:
-            levels, spool = binned.cell.height - REGION_HEIGHT, self._partitioner.nested_spool()
-            regions = self._partitioner.split(binned, spool, levels)
+            levels, spool = binned.cell.height - REGION_HEIGHT, self.partitioner.nested_spool()
+            regions = self.partitioner.split(binned, spool, levels)
         near = {region.cell: region for region in regions if not region.is_gap}
         cells = sorted({*near, *inside}, key=lambda cell: cell.key)
         chunks = (self._region_chunk(cell, near.get(cell), inside.get(cell)) for cell in cells)

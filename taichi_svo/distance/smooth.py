@@ -49,9 +49,9 @@ def smooth_mesh(
         keys = morton.encode(voxels)
         edges.append(3 * ((np.searchsorted(homes, keys >> 9) << 9) | (keys & 511)) + axes)
         shares.append(along)
-        budget.require(
-            f"{name}: even a part of the smooth mesh", sum(map(len, edges)) // 3 * bytes_per_face
-        )
+        if (so_far := sum(map(len, edges)) // 3 * bytes_per_face) > budget.total:
+            whole = so_far * len(blocks.keys) / span.stop
+            budget.require(f"{name}: the smooth mesh", whole, is_estimate=True)
     distinct, first, faces = np.unique(
         np.concatenate(edges), return_index=True, return_inverse=True
     )

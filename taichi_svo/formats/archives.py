@@ -4,7 +4,6 @@ import gzip
 import lzma
 import os
 import shutil
-import tempfile
 import weakref
 import zipfile
 import zlib
@@ -15,6 +14,8 @@ from typing import Protocol, TypeVar
 
 from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.errors import InputError, reading, shown_instead, writing
+from taichi_svo.formats.finding import Reach, checked_companion, current_reach, keeping_to
+from taichi_svo.storage.scratch_folder import ScratchFolder
 
 GZIP = ".gz"
 ZIPS = (".zip", ".zae")  # the second is Collada's name for one
@@ -24,7 +25,6 @@ EXTENSIONS = (GZIP, *ZIPS)
 _ALWAYS_ALLOWED, _MOST_RATIO = 1 << 30, 100
 _MOST_MEMBERS = 100_000
 _BLOCK_BYTES = 1 << 20
-_origins: dict[Path, Path] = {}  # by scratch folder: the folder of its archive
 
 
 class _HasFiles(Protocol):
@@ -41,11 +41,6 @@ def is_archive(path: Path) -> bool:
 def model_stem(path: Path) -> str:
     """``bunny`` for bunny.obj, and for bunny.obj.gz."""
     return Path(path.stem).stem if is_archive(path) else path.stem
-
-
-def folders_to_search(folder: Path) -> list[Path]:
-    """For the files that a model names: its own folder, then that of the archive it came in."""
-    return [folder, *(origin for own, origin in _origins.items() if folder.is_relative_to(own))]
 
 
 def inner_name(path: Path, extensions: Collection[str]) -> str:
@@ -85,33 +80,34 @@ def read_inside(
     read: Callable[[Path, Budget], Opened],
 ) -> Opened:
     """``read`` the file ``inner``. It stays unpacked for as long as the result is in use."""
-    with writing(f"Scratch folder in {budget.temp_dir or tempfile.gettempdir()}"):
-        folder = Path(tempfile.mkdtemp(prefix=".taichi-svo-", dir=budget.temp_dir))
-    _origins[folder] = path.parent
+    scratch, outer = ScratchFolder(budget), current_reach()
+    folder = scratch.path
     try:
-        if path.suffix.lower() == GZIP:
+        if path.suffix.lower() == GZIP:  # It stands for a plain file, with others beside it.
             shown_instead[str(folder / inner)] = str(path)
             file = _unpack_gzip_with(path, companions, folder)
+            reach = Reach(outer.roots and (*outer.roots, folder), outer.absence, path.parent)
         else:
             file = _unpack_zip(path, inner, folder)
+            reach = Reach((folder,), "is not in the archive")
         shown_instead[str(folder)] = str(path)
         if not file.stat().st_size:
             raise InputError(f"{file}: is empty. Copy or export it again.")
-        opened = read(file, budget)
+        with keeping_to(reach):
+            opened = read(file, budget)
     except BaseException:
-        _clear_away(folder, inner)
+        _clear_away(scratch, inner)
         raise
-    weakref.finalize(opened, _clear_away, folder, inner)
+    weakref.finalize(opened, _clear_away, scratch, inner)
     opened.files = [path, *(file for file in opened.files if not file.is_relative_to(folder))]
     if hasattr(opened, "name"):
         opened.name = str(path)
     return opened
 
 
-def _clear_away(folder: Path, inner: str) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
-    del _origins[folder]
-    for hidden in (folder, folder / inner):
+def _clear_away(scratch: ScratchFolder, inner: str) -> None:
+    scratch.remove()
+    for hidden in (scratch.path, scratch.path / inner):
         shown_instead.pop(str(hidden), None)
 
 
@@ -128,11 +124,11 @@ def _unpack_gzip_with(path: Path, companions: Sequence[str], folder: Path) -> Pa
     """Its companions lie beside it, packed or not."""
     for name in (str(Path(path.stem).with_suffix(suffix)) for suffix in companions):
         if (packed := path.with_name(name + path.suffix)).is_file():
-            _unpack_gzip(packed, folder / name)
+            _unpack_gzip(checked_companion(packed), folder / name)
         elif (plain := path.with_name(name)).is_file():
             with writing(folder / name):
                 (shutil.copyfile if os.name == "nt" else os.symlink)(
-                    plain.absolute(), folder / name
+                    checked_companion(plain).absolute(), folder / name
                 )
     _unpack_gzip(path, folder / path.stem)
     return folder / path.stem

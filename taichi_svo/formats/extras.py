@@ -11,10 +11,9 @@ from subprocess import DEVNULL, PIPE, Popen
 from typing import Any, TypeVar
 
 from taichi_svo.core.errors import InputError
+from taichi_svo.runtime.children import python_command
 
 T = TypeVar("T")
-
-_CHILD = "import sys; sys.path[:] = {!r}; from {} import _serve; _serve()"
 
 
 class DecoderCrashed(Exception):
@@ -36,7 +35,7 @@ def decoder(module: str, name: object, what: str) -> Any:
 
 def run_apart(function: Callable[..., Iterable[T]], *arguments: object) -> Iterator[T]:
     """Run a generator in a process of its own, so that a crash there is only an exception here."""
-    command = [sys.executable, "-c", _CHILD.format(list(map(os.fspath, sys.path)), __name__)]
+    command = python_command(__name__, "_serve")
     with Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL) as child:
         assert child.stdin and child.stdout
         try:

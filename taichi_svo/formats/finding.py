@@ -1,13 +1,52 @@
-"""Find the files that a model names."""
+"""Find the files that belong to an input, and keep to the folders that it may reach."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
-from taichi_svo.formats.archives import folders_to_search
+from taichi_svo.core.errors import InputError, reading
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp850", "mac_roman")
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Where the input that is being opened may take other files from."""
+
+    roots: tuple[Path, ...] = ()  # Files must lie below one of these, if there are any.
+    absence: str = "is missing"  # This is said of a file that is not found there.
+    second_folder: Path | None = None  # It is searched after the model's own.
+
+    @classmethod
+    def below(cls, folder: Path) -> "Reach":
+        return cls((folder,), "is not below the model's folder, as --confine demands")
+
+    def allows(self, path: Path) -> bool:
+        """Links are followed first, so that none leads out."""
+        place = Path(os.path.realpath(path))
+        return not self.roots or any(place.is_relative_to(root.resolve()) for root in self.roots)
+
+
+_reach: ContextVar[Reach | None] = ContextVar("reach", default=None)
+
+
+def current_reach() -> Reach:
+    return _reach.get() or Reach()
+
+
+@contextmanager
+def keeping_to(reach: Reach) -> Iterator[None]:
+    """Readers find all their files while they open an input, so wrapping that is enough."""
+    token = _reach.set(reach)
+    try:
+        yield
+    finally:
+        _reach.reset(token)
 
 
 def spellings(name: str) -> Iterator[str]:
@@ -20,23 +59,55 @@ def spellings(name: str) -> Iterator[str]:
 
 def find_file(folder: Path, name: str) -> Path | None:
     """The file that a model means, forgiving backslashes, %20, letter case and a stale folder."""
+    reach = current_reach()
     names = dict.fromkeys([name, unquote(name.removeprefix("file://"), errors="surrogateescape")])
-    found = (_find(place, n) for place in folders_to_search(folder) for n in names)
-    return next(filter(None, found), None)
+    folders = filter(None, (folder, reach.second_folder))
+    candidates = (path for place in folders for n in names for path in _candidates(place, n))
+    return next((path for path in candidates if os.path.isfile(path) and reach.allows(path)), None)
 
 
-def _find(folder: Path, name: str) -> Path | None:
+def companion(path: Path, suffix: str) -> Path:
+    """The file beside ``path`` with this suffix, in whichever letter case exists, if any does."""
+    for spelling in (suffix, suffix.upper(), path.suffix + suffix[len(path.suffix) :]):
+        if os.path.exists(found := path.with_suffix(spelling)):
+            return checked_companion(found)
+    return path.with_suffix(suffix)
+
+
+def checked_companion(path: Path) -> Path:
+    """A pipe or a device could keep its reader waiting for ever, so only regular files count."""
+    if not current_reach().allows(path):
+        raise InputError(f"{path}: {current_reach().absence}. Put the file itself there.")
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: is not a regular file. Remove it, or put a file there.")
+    return path
+
+
+def require_size(path: Path, size: int, header: Path) -> None:
+    """Check that a companion file is there and as long as its header says."""
+    if not path.exists():
+        raise InputError(f"{path}: missing. It must lie beside {header.name}.")
+    with reading(path):
+        actual = path.stat().st_size
+    if actual != size:
+        cause = "truncated" if actual < size else "too long"
+        raise InputError(
+            f"{path}: {cause}: {actual:,} bytes where the counts in {header.name} call for "
+            f"{size:,}. Copy or write the files again."
+        )
+
+
+def _candidates(folder: Path, name: str) -> Iterator[Path]:
+    """The whole name first, and then the name without more and more of its folders."""
     for spelling in spellings(name.strip().strip('"').replace("\\", "/")):
         parts = [part for part in spelling.split("/") if part]
-        try:
-            if re.match("/[^/]", spelling) and Path(spelling).is_file():
-                return Path(spelling)
-            for first in range(len(parts)):
-                if (found := _descend(folder, parts[first:])).is_file():
-                    return found
-        except (OSError, ValueError):
-            continue
-    return None
+        if re.match("/[^/]", spelling):
+            yield Path(spelling)
+        for first in range(len(parts)):
+            try:
+                yield _descend(folder, parts[first:])
+            except (OSError, ValueError):
+                continue
 
 
 def _descend(path: Path, parts: Sequence[str]) -> Path:

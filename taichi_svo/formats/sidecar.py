@@ -2,16 +2,19 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.grid import Cube, Grid, stored_grid
 from taichi_svo.core.stream import Layout
-from taichi_svo.formats.text import companion, read_text
+from taichi_svo.formats.finding import companion
+from taichi_svo.formats.text import read_text
 
 SUFFIX = ".json"
 _FORMAT = "taichi-svo sidecar"
+_CHECKSUMS = ("crc32", "data_crc32")
 _VERSIONS = (1, 2)  # 2 has a shape. A grid that fills its cube is still written as 1.
 
 
@@ -23,7 +26,8 @@ class Sidecar:
     payload: bool
     levels: bool
     shape: tuple[int, int, int] | None
-    crc32: int | None = None  # of the main file, for the formats in which any bits would be valid
+    crc32: int | None = None  # of a DAG's main file
+    data_crc32: int | None = None  # of its payloads, unless they are compact and bring their own
 
     @classmethod
     def of(cls, layout: Layout, voxels: int, nodes: int) -> "Sidecar":
@@ -44,8 +48,8 @@ class Sidecar:
             "payload": self.payload,
             "levels": self.levels,
             **({"shape": self.shape} if self.shape else {}),
-            **({} if self.crc32 is None else {"crc32": self.crc32}),
         }
+        fields |= {name: crc for name in _CHECKSUMS if (crc := getattr(self, name)) is not None}
         return (json.dumps(fields, indent=1) + "\n").encode()
 
 
@@ -53,14 +57,13 @@ def path_beside(tree: Path) -> Path:
     return companion(tree, tree.suffix.lower() + SUFFIX)
 
 
-def stated_checksum(tree: Path) -> object:
-    """For a tree whose sidecar, if there is one, has been `read` without an error."""
-    path = path_beside(tree)
-    return json.loads(read_text(path)).get("crc32") if path.exists() else None
+def read(
+    tree: Path, depth: int, nodes: int, on_mismatch: Callable[[Sidecar], None] | None = None
+) -> Sidecar | None:
+    """The sidecar of a tree that has this many nodes, if there is one.
 
-
-def read(tree: Path, depth: int, nodes: int) -> Sidecar | None:
-    """The sidecar of a tree that has this many nodes, if there is one."""
+    One that states another number is ignored, unless ``on_mismatch`` raises an error for it.
+    """
     path = path_beside(tree)
     if not path.exists():
         return None
@@ -71,7 +74,10 @@ def read(tree: Path, depth: int, nodes: int) -> Sidecar | None:
         cube = Cube.at(fields["origin"], fields["side"])
         counts = int(fields["voxels"]), int(fields["nodes"])
         shape = tuple(fields["shape"]) if fields["version"] > 1 else None
-        found = Sidecar(cube, *counts, bool(fields["payload"]), bool(fields["levels"]), shape)
+        checksums = {name: int(fields[name]) for name in _CHECKSUMS if name in fields}
+        found = Sidecar(
+            cube, *counts, bool(fields["payload"]), bool(fields["levels"]), shape, **checksums
+        )
         if not (cube.side > 0 and math.isfinite(cube.side + sum(cube.origin))):
             raise ValueError("the cube is empty or not finite")
         if found.nodes == nodes:
@@ -81,6 +87,8 @@ def read(tree: Path, depth: int, nodes: int) -> Sidecar | None:
             f"{path}: damaged ({error}). Delete it to open the tree without its world position."
         ) from error
     if found.nodes != nodes:
+        if on_mismatch:
+            on_mismatch(found)
         warn(f"{path}: belongs to another tree and is ignored.")
         return None
     return found

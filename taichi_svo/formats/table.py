@@ -12,7 +12,7 @@ from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.stream import VoxelSource
 from taichi_svo.formats import archives, sidecar
-from taichi_svo.formats.text import companion
+from taichi_svo.formats.finding import companion
 
 if TYPE_CHECKING:
     from taichi_svo.formats.writer import Writer
@@ -72,7 +72,7 @@ register(
     Format(".esvdag", read_voxels=_DAG_READER, is_tree=True, is_dag=True),
     Format(".binvox", None, f"{_VOXELS}.binvox:Reader", f"{_VOXELS}.binvox:BinvoxWriter"),
     Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),
-    Format(".npy", None, f"{_VOXELS}.npy:Reader", f"{_VOXELS}.npy:NpyWriter"),
+    Format(".npy", None, f"{_VOXELS}.npy:read", f"{_VOXELS}.npy:NpyWriter"),
     Format(".npz", None, f"{_VOXELS}.npz:read", f"{_VOXELS}.npz:NpzWriter"),
     Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter"),
     Format(".vdb", writer="taichi_svo.formats.vdb.writer:VdbWriter"),
@@ -93,6 +93,7 @@ register(
     Format(".tri", f"{_MESHES}.tri:read", companions=(".tridata",)),
 )
 
+_BUILT_IN = dict(_formats)
 _ROLES = {"mesh": "read_mesh", "voxels": "read_voxels", "output": "writer"}
 
 
@@ -104,6 +105,11 @@ def file_extensions(role: Literal["mesh", "voxels", "output"]) -> tuple[str, ...
     """
     check_choice("role", role, tuple(_ROLES))
     return tuple(key for key, entry in _formats.items() if getattr(entry, _ROLES[role]))
+
+
+def has_additions() -> bool:
+    """Whether this process has registered formats that a new one would not know."""
+    return _formats != _BUILT_IN
 
 
 def format_of(path: Path) -> Format:

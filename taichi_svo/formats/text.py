@@ -145,25 +145,3 @@ def header_count(path: Path, fields: dict[str, list[str]], keyword: str) -> int:
     if not (word.isascii() and word.isdigit() and len(word) < 30):
         raise InputError(f"{path}: '{keyword}' must be a whole number, not {word[:30]!r}.")
     return int(word)
-
-
-def companion(path: Path, suffix: str) -> Path:
-    """The file beside ``path`` with this suffix, in whichever letter case exists."""
-    for spelling in (suffix, suffix.upper(), path.suffix + suffix[len(path.suffix) :]):
-        if path.with_suffix(spelling).exists():
-            return path.with_suffix(spelling)
-    return path.with_suffix(suffix)
-
-
-def require_size(path: Path, size: int, header: Path) -> None:
-    """Check that a companion file is there and as long as its header says."""
-    if not path.exists():
-        raise InputError(f"{path}: missing. It must lie beside {header.name}.")
-    with reading(path):
-        actual = path.stat().st_size
-    if actual != size:
-        cause = "truncated" if actual < size else "too long"
-        raise InputError(
-            f"{path}: {cause}: {actual:,} bytes where the counts in {header.name} call for "
-            f"{size:,}. Copy or write the files again."
-        )

@@ -1,9 +1,12 @@
 """What an output format implements."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.stream import Layout, Sink
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.publish import Output
@@ -23,12 +26,19 @@ class Destination:
 class Writer(Sink):
     """A sink that writes files. It stores the channels that it knows, and passes over the rest."""
 
+    most_bytes: float = math.inf  # A file of its format can have no more.
+
     def __init__(self, destination: Destination) -> None:
         self.output, self.layout = destination.output, destination.layout
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        """Bytes that this many voxels take at the least, to refuse a full disk early."""
+    def file_bytes(layout: Layout, census: Census) -> float:
+        """About how much it will write. What cannot fit is refused by this, before any work."""
+        return 0
+
+    @staticmethod
+    def memory_bytes(path: Path, layout: Layout, census: Census) -> float:
+        """About how much it must hold in memory at once."""
         return 0
 
     @staticmethod

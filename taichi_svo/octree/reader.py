@@ -20,7 +20,7 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Cube, Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats import sidecar
-from taichi_svo.formats.text import companion, require_size
+from taichi_svo.formats.finding import companion, require_size
 from taichi_svo.octree import format as octree
 from taichi_svo.storage.records import RandomAccess, RecordFile
 
@@ -51,12 +51,19 @@ class OctreeReader:
 
     @cached_property
     def voxel_count(self) -> int:
-        return self._facts.voxels if self._facts else self.verify()
+        return self._facts.voxels if self._facts else self._counted(with_payload=False)
 
-    def verify(self) -> int:
-        """Check every pointer and count, and return the number of voxels."""
+    def verify(self) -> list[str]:
+        """Decode all that a reader would, and return what has no checksum to be compared with.
+
+        The nodes need none, since a change to one breaks their order or their counts.
+        """
+        self.voxel_count = self._counted(self.layout.payload)
+        return ["payload"] if self.layout.payload else []
+
+    def _counted(self, with_payload: bool) -> int:
         limit = self._budget.chunk_voxels(payload=True)
-        return sum(chunk.voxel_count for chunk in self._chunks(limit, with_payload=False))
+        return sum(chunk.voxel_count for chunk in self._chunks(limit, with_payload))
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         return self._chunks(max_voxels, self.layout.payload)

@@ -1,6 +1,7 @@
 """Stream chunks into .octree files."""
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.census import Census
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell
 from taichi_svo.core.stream import Layout, Sink
@@ -72,8 +73,8 @@ class OctreeWriter(Writer):
         self._tree = SubtreeWriter(encoder, self._files.records, root, self._files.start)
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        return voxels * (NODE.itemsize * 8 // 7 + layout.payload * DATA.itemsize)
+    def file_bytes(layout: Layout, census: Census) -> float:
+        return census.voxels * (NODE.itemsize * 8 // 7 + layout.payload * DATA.itemsize)
 
     kernel_modules = staticmethod(kernel_modules)
 

@@ -5,18 +5,23 @@ and unless it ``needs_taichi`` itself, for fields or results, it may get saved k
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import cache, partial
 from importlib import import_module
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from taichi_svo.core.arguments import check_arch
 from taichi_svo.core.errors import BackendError
+from taichi_svo.core.job_options import JobOptions
+from taichi_svo.runtime import cuda
+from taichi_svo.runtime.children import can_start_python
 from taichi_svo.runtime.device import Device, DeviceError, saved_device
 from taichi_svo.runtime.host import kernel_lock
 from taichi_svo.runtime.saved.library import library_for
 
 T = TypeVar("T")
+Options = TypeVar("Options", bound=JobOptions)
 _SELF_CHECK = "taichi_svo.self_check.run"  # by name, since it uses the stages that use this module
 
 
@@ -43,17 +48,26 @@ def device_for(
         yield device()
 
 
-def with_fallback(arch: str, work: Callable[[], T]) -> T:
+def with_fallback(work: Callable[[Any, Options], T], source: Any, options: Options) -> T:
     """If a GPU that ``auto`` chose fails in the middle of the work, the CPU does it again."""
     try:
-        return work()
+        return work(source, options)
     except DeviceError as error:
         from taichi_svo.runtime import start
 
         with kernel_lock():
-            if arch != "auto" or not start.fall_back(str(error)):
+            if options.arch != "auto" or not start.fall_back(str(error)):
                 raise
-    return work()
+    if not cuda.is_lost() or library_for("cpu") or not can_start_python():
+        return work(source, options)
+    from taichi_svo.runtime.helper import Helper
+
+    # Without saved kernels, only a new process can use the CPU after a GPU's fault.
+    with closing(Helper()) as helper:
+        try:
+            return helper.call(partial(work, source, replace(options, arch="cpu", progress=None)))
+        finally:
+            helper.take_remarks()()
 
 
 def _checked_device(arch: str | None, modules: Sequence[str], needs_taichi: bool) -> Device:
@@ -70,5 +84,5 @@ def _checked_device(arch: str | None, modules: Sequence[str], needs_taichi: bool
     except BackendError as error:
         if arch != "auto" or not start.fall_back(str(error)):
             raise
-        return start.start("cpu")
+        return _checked_device("cpu", modules, needs_taichi)
     return device

@@ -1,6 +1,7 @@
 """Open whatever a caller names as the input: a file, a trimesh object or arrays."""
 
 import os
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, cast
 
@@ -9,10 +10,12 @@ import numpy as np
 from taichi_svo.core.arguments import PathLike, as_path
 from taichi_svo.core.arrays import triples
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.errors import InputError, reading
+from taichi_svo.core.errors import InputError, OptionError, reading
+from taichi_svo.core.job_options import FileOptions, VoxelFileOptions
 from taichi_svo.core.mesh import Mesh
-from taichi_svo.core.stream import TreeSource
+from taichi_svo.core.stream import TreeSource, VoxelSource
 from taichi_svo.formats import table
+from taichi_svo.formats.finding import Reach, keeping_to
 from taichi_svo.storage.spooled_tree import SpooledTree
 
 
@@ -33,16 +36,43 @@ def existing_file(name: PathLike) -> Path:
     return path
 
 
-def open_tree(path: Path, budget: Budget) -> TreeSource:
+def confined(path: Path, options: FileOptions) -> AbstractContextManager[None]:
+    """Whatever opens the file at ``path`` does so within this."""
+    return keeping_to(Reach.below(path.parent) if options.confine else Reach())
+
+
+def open_voxels(path: Path, budget: Budget, options: VoxelFileOptions) -> VoxelSource:
+    from taichi_svo.formats.voxels.arrays import DenseVoxels
+
+    with confined(path, options):
+        source = table.read_voxels(path, budget)
+    if isinstance(source, DenseVoxels):
+        source.threshold = options.parsed_threshold
+    else:
+        refuse_threshold(path, options)
+    return source
+
+
+def refuse_threshold(name: object, options: VoxelFileOptions) -> None:
+    if options.threshold is not None:
+        raise OptionError(f"{name}: is no array of numbers, which --threshold applies to.")
+
+
+def open_tree(path: Path, budget: Budget, options: VoxelFileOptions) -> TreeSource:
     """A tree file as it lies, or other voxels read into a spool."""
     if table.format_of(path).is_tree:
-        return cast(TreeSource, table.read_voxels(path.absolute(), budget))
-    return SpooledTree.of(table.read_voxels(path, budget), budget)
+        return cast(TreeSource, open_voxels(path.absolute(), budget, options))
+    return SpooledTree.of(open_voxels(path, budget, options), budget)
 
 
-def open_mesh(source: Any, budget: Budget, texture: PathLike | None = None) -> Mesh:
+def open_mesh(
+    source: Any, budget: Budget, options: FileOptions, texture: PathLike | None = None
+) -> Mesh:
+    if isinstance(options, VoxelFileOptions):
+        refuse_threshold(input_path(source) or "The mesh", options)
     if path := input_path(source):
-        mesh = table.read_mesh(path, budget)
+        with confined(path, options):
+            mesh = table.read_mesh(path, budget)
     elif hasattr(source, "visual") or hasattr(source, "graph"):
         from taichi_svo.formats.meshes.trimesh_scene import from_trimesh
 

@@ -3,17 +3,20 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import NamedTuple
 
 from taichi_svo.core.arguments import PathLike, as_path
 from taichi_svo.core.errors import InputError, OptionError, warn
-from taichi_svo.core.options import BuildOptions
+from taichi_svo.core.job_options import BatchOptions
 from taichi_svo.formats import archives, table
-from taichi_svo.pipeline.outputs import output_paths
+from taichi_svo.pipeline.outputs import distinct_paths
 
-STEM, FOLDER = "{stem}", "{folder}"
+STEM, NAME = "{stem}", "{name}"
+_FIELDS = (STEM, NAME, "{ext}", "{folder}")
+_FIELD = re.compile(r"\{[a-z]+\}")
 
 
 class Job(NamedTuple):
@@ -30,26 +33,32 @@ class _Input(NamedTuple):
 
 def plan(
     sources: PathLike | Iterable[PathLike],
-    templates: Sequence[Path],
-    options: BuildOptions,
-    resumes: bool,
+    outputs_of: Callable[[list[Path]], list[Path]],
+    options: BatchOptions,
 ) -> list[Job]:
-    """In the order of the sources, and within a folder in that of the names."""
+    """Jobs come in the order of the sources, and within a folder in that of the names.
+
+    ``outputs_of`` checks the names of one job's outputs, and adds any that the options imply.
+    """
+    templates = distinct_paths(options.output)
+    for template in templates:
+        _check_template(template)
+    outputs_of(templates)
     names = sources if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
     jobs: dict[tuple[str, ...], tuple[Job, bool]] = {}
     for name in names:
-        for found in _inputs(as_path("The input", name), takes_voxels=not options.given_for_meshes):
+        for found in _inputs(as_path("The input", name), options):
             if isinstance(found, Job):
                 job, is_named = found, True
             else:
-                paths = output_paths([_filled_in(t, found) for t in templates], options.dag)
+                paths = outputs_of([_filled_in(template, found) for template in templates])
                 job, is_named = Job(found.path, tuple(paths)), found.is_named
             jobs.setdefault(tuple(map(_key, (job.source, *job.outputs))), (job, is_named))
     outputs = {_key(path) for job, _ in jobs.values() for path in job.outputs}
 
     def is_earlier_output(job: Job) -> bool:
         """A mesh may be somebody's original, so it counts only if it is to stay untouched."""
-        is_harmless = resumes or table.format_of(job.source).read_mesh is None
+        is_harmless = options.skip_existing or table.format_of(job.source).read_mesh is None
         return is_harmless and _key(job.source) in outputs and job.source not in job.outputs
 
     kept = [job for job, is_named in jobs.values() if is_named or not is_earlier_output(job)]
@@ -57,23 +66,25 @@ def plan(
     return kept
 
 
-def check_template(template: Path) -> None:
+def _check_template(template: Path) -> None:
     if not template.suffix:
         example = template / f"{STEM}{table.OCTREE}"
         raise OptionError(f"{template}: unknown output format. For a folder, write '{example}'.")
-    if unknown := set(re.findall(r"\{[a-z]+\}", str(template))) - {STEM, FOLDER}:
-        warn(f"{template}: {min(unknown)} stays as it is. Only {STEM} and {FOLDER} are filled in.")
+    if unknown := set(_FIELD.findall(str(template))) - set(_FIELDS):
+        warn(f"{template}: {min(unknown)} stays as it is. Only {', '.join(_FIELDS)} are filled in.")
 
 
 def has_fields(template: Path) -> bool:
-    return STEM in str(template) or FOLDER in str(template)
+    return any(field in str(template) for field in _FIELDS)
 
 
 def _filled_in(template: Path, found: _Input) -> Path:
-    stem = found.path.parent.relative_to(found.folder) / archives.model_stem(found.path)
-    # In one pass, since a name may itself hold braces.
-    pieces = (piece.replace(STEM, str(stem)) for piece in str(template).split(FOLDER))
-    return Path(str(found.folder).join(pieces))
+    below, stem = found.path.parent.relative_to(found.folder), archives.model_stem(found.path)
+    extension = found.path.name[len(stem) + 1 :]
+    meanings = (below / stem, below / found.path.name, extension, found.folder)
+    values = dict(zip(_FIELDS, map(str, meanings), strict=True))
+    # This takes one pass, since a name may itself hold braces.
+    return Path(_FIELD.sub(lambda field: values.get(field[0], field[0]), str(template)))
 
 
 def _key(path: Path) -> str:
@@ -89,7 +100,7 @@ def _refuse_clashes(jobs: Sequence[Job]) -> None:
             if (first := made_by.setdefault(_key(path), job)) is not job:
                 raise OptionError(
                     f"{first.source} and {job.source} would both be written to {path}. "
-                    f"Put {STEM} in the output's name, or build them in separate runs."
+                    + _remedy_for_clash(first.source, job.source)
                 )
             if sources.get(_key(path), job) is not job:
                 raise OptionError(
@@ -98,22 +109,40 @@ def _refuse_clashes(jobs: Sequence[Job]) -> None:
                 )
 
 
-def _inputs(path: Path, takes_voxels: bool) -> Iterator[_Input | Job]:
+def _remedy_for_clash(first: Path, second: Path) -> str:
+    if archives.model_stem(first) != archives.model_stem(second):
+        return f"Put {STEM} in the output's name."
+    if first.name != second.name:
+        return f"Put {NAME} or {{ext}} in the output's name, or choose files with --include."
+    return f"Name a folder that holds both and use {STEM}, or put {{folder}} in the output's name."
+
+
+def _is_included(below_folder: Path, patterns: Sequence[str]) -> bool:
+    """A pattern is tried on a file's name and on its path below the folder, in any letter case."""
+    spellings = below_folder.name.lower(), below_folder.as_posix().lower()
+    return not patterns or any(fnmatchcase(s, p.lower()) for s in spellings for p in patterns)
+
+
+def _inputs(path: Path, options: BatchOptions) -> Iterator[_Input | Job]:
     if not os.path.isdir(path):
         yield _Input(path, path.parent, is_named=True)
         return
     unread: list[OSError] = []
     models: list[Path] = []
+    takes_voxels = not options.given_for_meshes
     for folder, subfolders, names in os.walk(path, onerror=unread.append):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
-        models += (Path(folder, name) for name in _models_among(names, takes_voxels))
+        below = Path(folder).relative_to(path)
+        included = (name for name in names if _is_included(below / name, options.patterns))
+        models += (Path(folder, name) for name in _models_among(included, takes_voxels))
     yield from (_Input(model, path, is_named=False) for model in models)
     for error in unread:
         message = f"{error.filename}: cannot be read ({error.strerror}). Check its permissions."
         yield Job(Path(error.filename), error=InputError(message))
     if not models and not unread:
         known = " ".join(sorted(table.file_extensions("mesh")))
-        yield Job(path, error=InputError(f"{path}: is a folder without models ({known})."))
+        wanted = f"that match {' or '.join(options.patterns)}" if options.patterns else f"({known})"
+        yield Job(path, error=InputError(f"{path}: is a folder without models {wanted}."))
 
 
 def _models_among(names: Iterable[str], takes_voxels: bool) -> list[str]:

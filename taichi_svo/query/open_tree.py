@@ -1,5 +1,6 @@
 """What stands behind a `Tree`: its source, checked for being unchanged, and its index."""
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,7 +55,9 @@ class OpenTree:
         return self.at_level(level, channels).chunks(self.budget.chunk_voxels(payload=True))
 
     def coords(self, level: int | None) -> Array:
-        return self._joined(np.empty((0, 3), np.int32), map(Chunk.coords, self.chunks(level)))
+        return self._joined(
+            np.empty((0, 3), np.int32), level, map(Chunk.coords, self.chunks(level))
+        )
 
     def values(self, channel: Channel, level: int | None = None) -> Array:
         """One channel for all cells of a level; its fill value if the tree lacks it."""
@@ -64,7 +67,7 @@ class OpenTree:
             # A copy, since a view would keep the chunk's other channels in memory.
             return channel.filled(chunk.voxel_count) if values is None else values.copy()
 
-        return self._joined(channel.filled(0), map(of, self.chunks(level, (channel,))))
+        return self._joined(channel.filled(0), level, map(of, self.chunks(level, (channel,))))
 
     def index_on(self, device: Device) -> "TreeIndex":
         from taichi_svo.query.index import TreeIndex
@@ -90,13 +93,12 @@ class OpenTree:
                 self._queries = Queries(index, device)
             yield self._queries
 
-    def _joined(self, empty: Array, pieces: Iterable[Array]) -> Array:
-        arrays, size = [empty], 0
-        for piece in pieces:
-            arrays.append(piece)
-            size += piece.nbytes
-            self.budget.require("Even the first part of this array", size)
-        return np.concatenate(arrays)
+    def _joined(self, empty: Array, level: int | None, pieces: Iterable[Array]) -> Array:
+        row, cells = empty.itemsize * math.prod(empty.shape[1:]), self.source.voxel_count
+        if row * cells > self.budget.total and self.depth_at(level) < self.layout.depth:
+            cells = sum(chunk.voxel_count for chunk in self.chunks(level))
+        self.budget.require("This array", row * cells)
+        return np.concatenate([empty, *pieces])
 
 
 def _stamps(files: Iterable[Path]) -> list[tuple[int, int, int] | None]:

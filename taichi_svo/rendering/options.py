@@ -4,10 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Annotated, TypeAlias
 
-from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_choice, finite_numbers
+from taichi_svo.core.arguments import PathLike, check_choice, finite_numbers
 from taichi_svo.core.declare import Option
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.options import Arch, MemoryLimit
+from taichi_svo.core.job_options import Arch, VoxelFileOptions
 from taichi_svo.rendering.camera import Camera
 
 _METHODS = ("tree", "sphere", "frustum")
@@ -15,7 +15,7 @@ _Size: TypeAlias = Annotated[tuple[int, int], Option("Width and height in pixels
 
 
 @dataclass(frozen=True, kw_only=True)
-class ViewOptions:
+class ViewOptions(VoxelFileOptions):
     """``arch`` and ``memory_limit`` apply to a source that is a file; a tree brings its own."""
 
     method: Annotated[
@@ -40,9 +40,9 @@ class ViewOptions:
     ] = 0.0
     shadows: Annotated[bool, Option("Cast shadows.")] = True
     arch: Arch = "auto"
-    memory_limit: MemoryLimit = DEFAULT_MEMORY_LIMIT
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.camera, Camera | None):
             raise OptionError(f"The camera must be a taichi_svo.Camera, not {self.camera!r}.")
         _ = self.pixels  # which checks the size

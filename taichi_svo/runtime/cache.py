@@ -2,9 +2,26 @@
 
 import os
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 
 from taichi_svo import __version__
+
+# Each is called with True when kernels begin to be compiled or loaded, and with False afterwards.
+preparation_listeners: list[Callable[[bool], None]] = []
+
+
+@contextmanager
+def preparing_kernels() -> Iterator[None]:
+    """The time spent in here is no input's fault, and does not count toward its time limit."""
+    for listener in preparation_listeners:
+        listener(True)
+    try:
+        yield
+    finally:
+        for listener in preparation_listeners:
+            listener(False)
 
 
 def cache_folder(name: str) -> str:

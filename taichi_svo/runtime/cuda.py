@@ -13,6 +13,22 @@ _VERSIONED_NAME = "libcuda.so.1"  # the only one that WSL 2 and some containers 
 _MEMORY_POOLS_SUPPORTED = 115  # an attribute of a device
 
 
+_is_lost = False
+
+
+def is_lost() -> bool:
+    """Whether a kernel has faulted. The driver then fails every call until the process ends."""
+    return _is_lost
+
+
+def check_for_loss() -> bool:
+    """Ask the driver, after one of its calls has failed. A lack of memory leaves it working."""
+    global _is_lost
+    with current_context():
+        _is_lost = _is_lost or bool(_driver().cuStreamSynchronize(None))
+    return _is_lost
+
+
 def is_installed() -> bool:
     return os.environ.get("TI_ENABLE_CUDA") != "0" and bool(_load(_NAME) or _load(_VERSIONED_NAME))
 

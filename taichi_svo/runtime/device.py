@@ -49,6 +49,7 @@ class Device:
         self.passed: set[str] = set()  # the parts of the self-check
         self.field_trees = 1  # those that are ours, and the empty one that Taichi starts with
         self.guard = MappingGuard(active=arch == "vulkan")
+        self.on_loss: Callable[[], None] = lambda: None  # for whoever started the runtime
         self._residents: dict[object, Any] = {}
 
     @contextmanager
@@ -65,10 +66,12 @@ class Device:
                 ) from error
             if not (failure := _CUDA_FAILURE.search(str(error))):
                 raise
-            raise DeviceError(
-                f"The CUDA driver reports {failure['code'] or 'CUDA_ERROR_OUT_OF_MEMORY'}. "
-                "Lower the memory limit, or use --arch cpu."
-            ) from error
+            code = failure["code"] or "CUDA_ERROR_OUT_OF_MEMORY"
+            is_lost = self.arch == "cuda" and cuda.check_for_loss()
+            if is_lost:
+                self.on_loss()
+            remedy = "Use --arch cpu" if is_lost else "Lower the memory limit, or use --arch cpu"
+            raise DeviceError(f"The CUDA driver reports {code}. {remedy}.") from error
 
     def launch(self, kernel: Kernel[P, R], /, *arguments: P.args, **keywords: P.kwargs) -> R:
         return cast(R, kernel.for_taichi(*kernel.in_order(*arguments, **keywords)))

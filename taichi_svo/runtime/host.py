@@ -7,18 +7,17 @@ from contextlib import AbstractContextManager, contextmanager
 from threading import RLock
 
 from taichi_svo.runtime.device import Device, saved_device
-from taichi_svo.runtime.saved.library import lane, library_beside_taichi, library_for
+from taichi_svo.runtime.saved.library import library_beside_taichi, library_for
 
-_locks: dict[tuple[int, int], AbstractContextManager[object]] = {}
+_locks: dict[int, AbstractContextManager[object]] = {}
 
 
 def kernel_lock() -> AbstractContextManager[object]:
     """Taichi is not thread-safe, so whoever launches kernels holds this.
 
-    A forked process gets its own, since a thread that it lacks may have held its parent's. So
-    does each `lane`.
+    A forked process gets its own, since a thread that it lacks may have held its parent's.
     """
-    return _locks.setdefault((os.getpid(), lane.number), RLock())
+    return _locks.setdefault(os.getpid(), RLock())
 
 
 @contextmanager

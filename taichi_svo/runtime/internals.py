@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
+from taichi_svo.runtime.cache import preparing_kernels
 from taichi_svo.runtime.language import Buffer, Numbers, note_of
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -71,6 +72,7 @@ def as_kernel(function: Callable[..., Any]) -> Any:
         for listener in translation_listeners:
             listener(function.__name__)
         with (
+            preparing_kernels(),
             own_settings(),
             _replaced(primal, return_type=result_types),
             _replaced(ASTTransformerContext, get_pos_info=_brief_position),
@@ -79,7 +81,7 @@ def as_kernel(function: Callable[..., Any]) -> Any:
         primal.launch_kernel = compile_and_launch  # Taichi compiles at the first launch
 
     def compile_and_launch(*arguments: Any) -> Any:
-        with own_settings():
+        with preparing_kernels(), own_settings():
             result = launch(*arguments)
         primal.launch_kernel = launch
         return result

@@ -1,8 +1,9 @@
 """The running Taichi program: which it is, and the fields and arrays that we keep in it."""
 
+import ctypes
 import sys
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,16 @@ def finalize_fields(builder: Any) -> Callable[[], None]:
     return destroy
 
 
+def abandon() -> None:
+    """Never end the program. Taichi does that in a destructor, where an error aborts the process.
+
+    It allows one program at a time, so no other can follow one that has not been finalized.
+    """
+    runtime = impl.get_runtime()
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(runtime.prog))
+    runtime.prog = None
+
+
 def new_aot_module() -> Any:
     """Taichi finalizes ``ti.root`` for each module, and refuses to do that twice."""
     module = taichi.aot.Module()
@@ -85,6 +96,8 @@ class DeviceNdarray(taichi.ScalarNdarray):  # type: ignore[misc]
     def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
         is_live = not exiting() and getattr(self, "arr", None) is not None and current_runtime()
         if is_live and not forks.has_inherited_taichi():
-            with cuda.current_context() if current_arch() == "cuda" else nullcontext():
+            context = cuda.current_context() if current_arch() == "cuda" else nullcontext()
+            # A driver that has lost its device fails here, and again where that can be reported.
+            with context, suppress(RuntimeError):
                 taichi.sync()
                 super().__del__()

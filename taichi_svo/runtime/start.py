@@ -1,16 +1,20 @@
 """Start Taichi, or join the runtime that the host program has started."""
 
+import atexit
 import io
 import os
+import weakref
+from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 from dataclasses import dataclass
 
 from taichi_svo.core.arguments import ARCHS
 from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime import cuda, forks, internals, program
-from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.cache import preparing_kernels
+from taichi_svo.runtime.device import Device, DeviceError
 from taichi_svo.runtime.language import ti
-from taichi_svo.runtime.offline_cache import KernelCache
+from taichi_svo.runtime.offline_cache import FOLDER_VARIABLE, KernelCache, existing_folder
 
 # CUDA reserves this for SNodes; the store needs 16 MB in chunks of 8, and some lists.
 _SNODE_RESERVE_GB = 0.25
@@ -24,6 +28,7 @@ class _Joined:
     runtime: object
     device: Device
     is_provisional: bool = False
+    is_abandoned: bool = False
     is_by_auto: bool = False  # we started it, and nobody has asked for this back end or its fields
 
 
@@ -33,11 +38,11 @@ _has_fallen_back = False
 
 def start(arch: str = "auto") -> Device:
     """The device for ``arch``. A Taichi program that somebody relies on is never replaced."""
-    forks.refuse_inherited_taichi()
+    _refuse_unusable_taichi()
     if _joined and _joined.is_provisional and _joined.runtime is program.current_runtime():
         _joined.is_provisional = False
         if _resolved(arch) != "cpu":
-            ti.reset()
+            _reset()
     if program.current_runtime() is None:
         _start_anew(arch)
     running = program.current_arch()
@@ -52,7 +57,7 @@ def start(arch: str = "auto") -> Device:
 
 def start_any() -> Device:
     """Whatever runs, or else the CPU, which then gives way to the next back end that is named."""
-    forks.refuse_inherited_taichi()
+    _refuse_unusable_taichi()
     if program.current_runtime() is None:
         initialize("cpu", KernelCache("cpu"))
         _join().is_provisional = True
@@ -61,13 +66,41 @@ def start_any() -> Device:
 
 def fall_back(reason: str) -> bool:
     """End a GPU's program if ``auto`` started it and it holds no one else's fields."""
-    joined = _joined if _joined and _joined.runtime is program.current_runtime() else None
-    if not (joined and joined.is_by_auto) or program.field_trees() > joined.device.field_trees:
+    joined = _joined
+    if joined and joined.is_abandoned:  # Whatever fields it had are lost anyway.
+        _note_fallback(reason)
+        return True
+    if not (joined and joined.runtime is program.current_runtime() and joined.is_by_auto):
+        return False
+    if program.field_trees() > joined.device.field_trees:
         return False
     with joined.device.in_use():
-        ti.reset()
+        _reset()
     _note_fallback(reason)
     return True
+
+
+def _refuse_unusable_taichi() -> None:
+    forks.refuse_inherited_taichi()
+    if cuda.is_lost():
+        raise DeviceError(
+            "The GPU has faulted, and Taichi cannot run again in this process. Start a new one."
+        )
+
+
+def _abandon() -> None:
+    if _joined and _joined.runtime is program.current_runtime():
+        _joined.is_abandoned = True
+        program.abandon()
+
+
+def _reset() -> None:
+    """Taichi ends the program before it saves its cache, so a failure of that does no harm."""
+    try:
+        ti.reset()
+    except RuntimeError:
+        program.abandon()
+        ti.reset()
 
 
 def _start_anew(arch: str) -> None:
@@ -79,13 +112,15 @@ def _start_anew(arch: str) -> None:
             raise
         _note_fallback(str(error))
         initialize("cpu", KernelCache("cpu"))
+    _join().device.on_loss = _abandon
     _join().is_by_auto = arch == "auto" and not _join().device.is_cpu
 
 
 def _note_fallback(reason: str) -> None:
     global _has_fallen_back
+    if not _has_fallen_back:
+        cuda.announce_fallback(reason.partition(". ")[0])
     _has_fallen_back = True
-    cuda.announce_fallback(reason.partition(". ")[0])
 
 
 def _join() -> _Joined:
@@ -127,11 +162,10 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
     if arch == "cuda" and (problem := cuda.problem()):
         raise _unavailable(arch, problem)
     lacks_pools = arch == "cuda" and not cuda.has_memory_pools()
-    folder = cache.folder if cache and cache.usable else None
+    folder = cache and cache.name_for_taichi
     settings = {
         "offline_cache": folder is not None,
-        # Even without a cache, Taichi crashes at exit unless this folder exists or can be made.
-        "offline_cache_file_path": str(folder or os.path.dirname(__file__)),
+        "offline_cache_file_path": folder or existing_folder(),
         "log_level": "critical",  # errors are raised as well
         "device_memory_GB": _FULL_RESERVE_GB if lacks_pools else _SNODE_RESERVE_GB,
         # CUDA reads this once, so setting it for each kernel is not enough.
@@ -144,6 +178,8 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
         stack.enter_context(internals.environment("TI_SKIP_VERSION_CHECK", "ON"))
         stack.enter_context(internals.environment("TI_ARCH", None))
         stack.enter_context(redirect_stdout(io.StringIO()))
+        stack.enter_context(internals.environment(FOLDER_VARIABLE, None))  # The cache follows it.
+        stack.enter_context(preparing_kernels())
         # Taichi's own environment variables win, as its users expect.
         settings = {k: v for k, v in settings.items() if not os.environ.get(f"TI_{k.upper()}")}
         try:
@@ -153,6 +189,14 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
             reason = f"Taichi finds no usable device or driver ({str(error).splitlines()[0]})"
             raise _unavailable(arch, reason) from error
     started = program.current_runtime()
+    atexit.register(_end_safely, weakref.ref(started), str(settings["offline_cache_file_path"]))
     internals.translation_listeners[:] = [
         lambda name: cache.note(name) if cache and program.current_runtime() is started else None
     ]
+
+
+def _end_safely(started: Callable[[], object], cache_folder: str) -> None:
+    """Taichi saves its cache in a destructor, which aborts the process if the folder is gone."""
+    is_running = started() is not None and started() is program.current_runtime()
+    if is_running and not os.path.isdir(cache_folder):
+        program.abandon()

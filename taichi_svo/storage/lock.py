@@ -13,14 +13,18 @@ _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 class FileLock:
-    """Holds ``path`` exclusively, or raises BlockingIOError at once."""
+    """Holds ``path`` exclusively, or raises BlockingIOError at once.
 
-    def __init__(self, path: Path) -> None:
+    On a file system without locks, nobody can tell whether a holder on another machine lives. Its
+    lock is then taken over, unless this one ``yields_to_other_machines``.
+    """
+
+    def __init__(self, path: Path, yields_to_other_machines: bool = False) -> None:
         self._path = path
         while True:
             self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
             try:
-                _lock(self._descriptor)
+                _lock(self._descriptor, yields_to_other_machines)
                 # The previous holder may have deleted the file after we opened it.
                 with suppress(FileNotFoundError):
                     if os.path.samestat(os.fstat(self._descriptor), path.stat()):
@@ -41,7 +45,7 @@ class FileLock:
             os.close(self._descriptor)
 
 
-def _lock(descriptor: int) -> None:
+def _lock(descriptor: int, yields_to_other_machines: bool) -> None:
     if sys.platform == "win32":
         import msvcrt
 
@@ -57,14 +61,16 @@ def _lock(descriptor: int) -> None:
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
                 raise
-            _claim_by_name(descriptor)
+            _claim_by_name(descriptor, yields_to_other_machines)
 
 
-def _claim_by_name(descriptor: int) -> None:
+def _claim_by_name(descriptor: int, yields_to_other_machines: bool) -> None:
     """For Lustre and some NFS mounts, which have no locks. It sees holders on this machine only."""
     machine = os.uname().nodename.encode()
     holder, _, process = os.read(descriptor, 1024).rpartition(b" ")
     if holder == machine and process.isdigit() and _is_running(int(process)):
+        raise BlockingIOError
+    if holder != machine and yields_to_other_machines:
         raise BlockingIOError
     os.ftruncate(descriptor, 0)
     os.pwrite(descriptor, b"%s %d" % (machine, os.getpid()), 0)

@@ -16,6 +16,7 @@ from typing import BinaryIO
 
 from taichi_svo.core.errors import OutputError, writing
 from taichi_svo.storage.lock import FileLock
+from taichi_svo.storage.provenance import Provenance, hidden_record
 from taichi_svo.storage.writer import BackgroundWriter
 
 
@@ -24,7 +25,9 @@ class Output:
 
     def __init__(self, path: Path, cleanup: ExitStack) -> None:
         self.path, self._cleanup = path, cleanup
-        self._inputs: list[Path] = []
+        self.inputs: list[Path] = []
+        self.provenance: Provenance | None = None
+        self.needs_provenance = False  # Then it is kept even at the price of a hidden file.
         self._staged: dict[Path, Path | None] = {}
         self._files: list[BinaryIO | BackgroundWriter] = []
         self._check_destination(path)
@@ -49,7 +52,7 @@ class Output:
 
     def protect(self, inputs: Iterable[Path]) -> None:
         """Refuse to replace any of these files."""
-        self._inputs += inputs
+        self.inputs += inputs
         self._check_destination(self.path)
 
     def create(self, suffix: str | None = None) -> BinaryIO:
@@ -62,9 +65,9 @@ class Output:
         self._cleanup.callback(_abandon, file)
         return file
 
-    def stream(self, suffix: str) -> BackgroundWriter:
+    def stream(self, suffix: str, with_checksums: bool = False) -> BackgroundWriter:
         """`create` for a large companion."""
-        writer = BackgroundWriter(self.create(suffix).name)
+        writer = BackgroundWriter(self.create(suffix).name, with_checksums)
         self._files.append(writer)
         self._cleanup.callback(_abandon, writer)
         return writer
@@ -79,6 +82,7 @@ class Output:
                 if isinstance(file, BackgroundWriter):
                     file.finish()
                 file.close()
+            self._keep_provenance()
             # Or a power cut could take both the earlier output and this one.
             if any(map(os.path.lexists, self._staged)):
                 for staged in filter(None, self._staged.values()):
@@ -91,6 +95,18 @@ class Output:
         retire = [(n, self.folder / f"old{i}") for i, n in enumerate(names) if os.path.lexists(n)]
         install = [(staged, name) for name in names[::-1] if (staged := self._staged[name])]
         return install if names == [self.path] else retire + install
+
+    def _keep_provenance(self) -> None:
+        record, provenance = hidden_record(self.path), self.provenance
+        if os.path.lexists(record):  # It describes the earlier output.
+            self._staged[record] = None
+        if provenance is None or (main := self._staged.get(self.path)) is None:
+            return
+        for file in filter(None, self._staged.values()):
+            provenance.sizes[file.name.removeprefix(self.path.stem)] = file.stat().st_size
+        if not provenance.attach_to(main) and self.needs_provenance:
+            self._staged[record] = self.folder / record.name
+            (self.folder / record.name).write_bytes(provenance.encode())
 
     def _destination(self, suffix: str | None) -> Path:
         destination = self.path if suffix is None else self.path.with_suffix(suffix)
@@ -107,7 +123,7 @@ class Output:
                 return
             if not destination.is_file():
                 raise OutputError(f"{destination}: is not a regular file. Choose another name.")
-            if any(source.exists() and destination.samefile(source) for source in self._inputs):
+            if any(source.exists() and destination.samefile(source) for source in self.inputs):
                 raise OutputError(f"{destination}: is also an input. Name another output with -o.")
 
 

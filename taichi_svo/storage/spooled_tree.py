@@ -8,6 +8,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.core.stream import Layout, Sink, VoxelSource
@@ -31,6 +32,11 @@ class SpooledTree(Sink):
         for chunk in source.chunks(budget.chunk_voxels(payload=True)):
             tree.add(chunk)
         return tree
+
+    @staticmethod
+    def bytes_for(layout: Layout, census: Census) -> float:
+        row = sum(channel.filled(1).nbytes for channel in layout.channels)
+        return 16 * census.bricks + row * (census.surface if layout.band else census.voxels)
 
     def add(self, chunk: Chunk) -> None:
         self.stored.append(StoredChunk.put(self._spool, chunk))

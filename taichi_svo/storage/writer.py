@@ -5,12 +5,14 @@ large writes, and a caller that wakes it waits until the write is under way.
 """
 
 import threading
+import zlib
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.storage.checksum import PieceChecksum
 from taichi_svo.storage.direct import PAGE, DirectFile, page_aligned
 from taichi_svo.storage.spool import write_all
 
@@ -21,8 +23,9 @@ _QUEUED_WRITES = 2  # so that a small chunk need not wait for the write of a lar
 class BackgroundWriter:
     """Appends to an existing file, from any position on. A few buffers take turns."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, with_checksums: bool = False) -> None:
+        self.name, self._with_checksums = name, with_checksums
+        self.checksums: list[PieceChecksum] = []  # of what it has written, complete after `finish`
         self._file = open(name, "r+b", buffering=0)  # noqa: SIM115
         self._direct = DirectFile(name)
         self._thread = ThreadPoolExecutor(1)
@@ -107,6 +110,9 @@ class BackgroundWriter:
 
     def _write(self, position: int, data: Array, under_way: threading.Event) -> None:
         try:
+            if self._with_checksums:
+                under_way.set()
+                self.checksums.append(PieceChecksum(position, len(data), zlib.crc32(data.data)))
             head = -position % PAGE
             self._file.seek(position)
             if len(data) > head and (position + len(data)) % PAGE == 0:

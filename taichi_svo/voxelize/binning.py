@@ -1,5 +1,6 @@
 """The first pass over a mesh: snap it, bin it, and size up the work."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.core.mesh import Mesh, Triangles
@@ -30,8 +32,8 @@ class BinnedMesh:
     settings: VoxelizeSettings
     cells: list[BinnedCell]  # in Morton order
     columns: list[BinnedCell]  # for a solid: the triangles again, binned in x and y alone
-    least_voxels: int  # a low estimate
-    surface_voxels: int  # about that of the surface alone
+    surface_voxels: int  # This is a low estimate, unless faces overlap.
+    most: Census
 
 
 def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
@@ -54,6 +56,7 @@ def bin_mesh(
     progress: Progress,
 ) -> BinnedMesh:
     grid, solid, frame = settings.layout.grid, settings.options.is_solid, Frame.of(mesh, settings)
+    band = settings.layout.band
     snapper = Snapper(device, frame, mesh, settings.record_width)
     binner = _Binner(device, frame, settings, budget, spool)
     body = SolidSurvey(Scratch(device), mesh.triangle_count * solid, budget)
@@ -77,11 +80,12 @@ def bin_mesh(
         warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
     steps = 2 ** (LATTICE_BITS - grid.depth)  # along a voxel
     surface = int(binner.clipped_voxels if frame.clips else snapper.covered_steps / steps**2)
-    volume = 0 if frame.clips else int(body.is_closed * abs(body.volume) / steps**3)
-    room = sum(8**entry.cell.height for entry in cells)
+    # A triangle sets up to three voxels for each that it covers, and some more along its edges.
+    most = (3 * surface + 8 * mesh.triangle_count) * (1 + 2 * band.width if band else 1)
+    room = min(math.prod(grid.shape), sum(8**entry.cell.height for entry in cells))
+    census = Census.at_most(room if solid else min(most, room), min(most, room))
     surface *= not settings.has_cutouts
-    least = min(max(surface * (not settings.options.by_centres), volume), room)
-    return BinnedMesh(settings, cells, binner.columns.cells(), least, surface)
+    return BinnedMesh(settings, cells, binner.columns.cells(), surface, census)
 
 
 class _Binner:

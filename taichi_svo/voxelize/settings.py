@@ -54,7 +54,7 @@ class VoxelizeSettings:
             )
         is_textured = (payload and options.color_mode == "model") or (is_masked and options.cutouts)
         # A build's other options, such as its callback, could not be sent to a cluster.
-        own_options = TreeOptions(**options.keywords())
+        own_options = options.only(TreeOptions)
         return cls(
             layout,
             own_options,

@@ -34,7 +34,7 @@ class Voxelizer:
         self._settings, grid = settings, settings.layout.grid
         self._solid_spans = solid_spans and not settings.needs_owners
         self._max_voxels = budget.chunk_voxels(settings.needs_owners)
-        self._partitioner = partitioner_for(device, settings, budget)
+        self.partitioner = partitioner_for(device, settings, budget)
         feed = TriangleFeed(device, grid, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels, settings.has_short_path)
         if settings.needs_owners:
@@ -50,7 +50,7 @@ class Voxelizer:
     ) -> Iterator[Chunk]:
         done = 0.0
         for binned in cells:
-            for partition, share in self._partitioner.partitions(binned):
+            for partition, share in self.partitioner.partitions(binned):
                 yield from self._partition_chunks(partition)
                 done += share
                 progress("voxelize", min(1.0, done / len(cells)))
@@ -61,7 +61,7 @@ class Voxelizer:
         elif (chunks := self._chunks_at_once(binned)) is not None:
             yield from chunks
         else:
-            for child in self._partitioner.split(binned, self._partitioner.nested_spool()):
+            for child in self.partitioner.split(binned, self.partitioner.nested_spool()):
                 yield from self._partition_chunks(child)
 
     def _gap_chunks(self, cell: Cell) -> Iterator[Chunk]:

@@ -12,6 +12,8 @@ These variables give it a fault:
     STAND_IN_POOLS=0          it has no memory pools
     STAND_IN_MEMORY=N         it has N MB, and refuses more
     STAND_IN_RACES=1          atomic or and minimum are plain reads and writes
+    STAND_IN_FAULTY_KERNEL=X  a kernel with X in its name faults, and every later call fails
+    STAND_IN_FAULT=702        that is the watchdog's error, and not 700 for a wild address
 
 STAND_IN_PTX=FOLDER keeps a copy of each module that is loaded.
 """

@@ -1,6 +1,9 @@
 /* The part of CUDA's driver API that Taichi calls. Device memory is the host's. */
+#define _GNU_SOURCE
 #include <dlfcn.h>
 #include <pthread.h>
+#include <setjmp.h>
+#include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,7 +15,8 @@
 
 enum {
     SUCCESS = 0, INVALID_VALUE = 1, OUT_OF_MEMORY = 2, NO_DEVICE = 100, INVALID_CONTEXT = 201,
-    INVALID_PTX = 218, NOT_FOUND = 500, NOT_SUPPORTED = 801,
+    INVALID_PTX = 218, NOT_FOUND = 500, ILLEGAL_ADDRESS = 700, LAUNCH_TIMEOUT = 702,
+    NOT_SUPPORTED = 801,
 };
 
 static int setting(const char *name, int otherwise) {
@@ -30,6 +34,8 @@ int cuInit(int flags) {
 int cuGetErrorName(int error, const char **name) {
     *name = error == NO_DEVICE ? "CUDA_ERROR_NO_DEVICE"
           : error == OUT_OF_MEMORY ? "CUDA_ERROR_OUT_OF_MEMORY"
+          : error == ILLEGAL_ADDRESS ? "CUDA_ERROR_ILLEGAL_ADDRESS"
+          : error == LAUNCH_TIMEOUT ? "CUDA_ERROR_LAUNCH_TIMEOUT"
           : error == INVALID_CONTEXT ? "CUDA_ERROR_INVALID_CONTEXT" : "CUDA_ERROR_UNKNOWN";
     return SUCCESS;
 }
@@ -62,7 +68,10 @@ int cuDeviceGetAttribute(int *value, int attribute, int device) {
 /* Contexts. As in the real driver, one is current for a single thread. */
 
 static __thread void *current_context;
-#define NEEDS_CONTEXT if (!current_context) return INVALID_CONTEXT
+
+/* A kernel's fault is sticky: its launch succeeds, and every later call reports it. */
+static int fault;
+#define NEEDS_CONTEXT if (fault || !current_context) return fault ? fault : INVALID_CONTEXT
 
 int cuDevicePrimaryCtxRetain(void **context, int device) { return *context = (void *)1, SUCCESS; }
 int cuCtxGetCurrent(void **context) { return *context = current_context, SUCCESS; }
@@ -214,9 +223,21 @@ static void run_in_turns(const Launch *launch, Thread thread) {
     free(fibers);
 }
 
+/* A wild address in a kernel is the device's fault, and no crash of the host. */
+static __thread sigjmp_buf *escape;
+static struct sigaction hosts_handler;
+
+static void on_wild_address(int number) {
+    if (escape) siglongjmp(*escape, 1);
+    sigaction(SIGSEGV, &hosts_handler, NULL);
+}
+
 static void *run_blocks(void *argument) {
     Launch *launch = argument;
     Thread thread = launch->shape;
+    sigjmp_buf here;
+    escape = &here;
+    if (sigsetjmp(here, 1)) return escape = NULL, fault = ILLEGAL_ADDRESS, NULL;
     while ((thread.ctaid = __atomic_fetch_add(&launch->next_block, 1, __ATOMIC_RELAXED)) < thread.nctaid) {
         if (launch->entry->has_barriers) run_in_turns(launch, thread);
         else for (int turn = 0; turn < thread.ntid; turn++) {
@@ -224,7 +245,7 @@ static void *run_blocks(void *argument) {
             launch->entry->run(launch->parameters, &thread);
         }
     }
-    return NULL;
+    return escape = NULL;
 }
 
 int cuLaunchKernel(const Entry *entry, int blocks, int blocks_y, int blocks_z, int threads,
@@ -232,6 +253,11 @@ int cuLaunchKernel(const Entry *entry, int blocks, int blocks_y, int blocks_z, i
                    void **extra) {
     NEEDS_CONTEXT;
     if (blocks_y * blocks_z * threads_y * threads_z != 1 || shared_bytes) return NOT_SUPPORTED;
+    const char *faulty = getenv("STAND_IN_FAULTY_KERNEL");
+    Dl_info symbol;
+    if (faulty && dladdr(entry, &symbol) && strstr(symbol.dli_sname, faulty))
+        return fault = setting("STAND_IN_FAULT", ILLEGAL_ADDRESS), SUCCESS;
+    sigaction(SIGSEGV, &(struct sigaction){.sa_handler = on_wild_address}, &hosts_handler);
     Thread shape = {0, threads, 0, blocks, setting("STAND_IN_RACES", 0), wait_at_barrier};
     Launch launch = {entry, parameters, shape, 0};
     pthread_t helpers[WORKERS];
@@ -239,6 +265,7 @@ int cuLaunchKernel(const Entry *entry, int blocks, int blocks_y, int blocks_z, i
     for (int i = 0; i < count; i++) pthread_create(&helpers[i], NULL, run_blocks, &launch);
     run_blocks(&launch);
     for (int i = 0; i < count; i++) pthread_join(helpers[i], NULL);
+    sigaction(SIGSEGV, &hosts_handler, NULL);
     return SUCCESS;
 }
 

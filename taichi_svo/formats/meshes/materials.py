@@ -14,7 +14,7 @@ from taichi_svo.core.colors import WHITE
 from taichi_svo.core.errors import warn
 from taichi_svo.core.mesh import NO_TEXTURE
 from taichi_svo.core.textures import ALPHA, RED, Cutout, Image, Texture
-from taichi_svo.formats.finding import find_file
+from taichi_svo.formats.finding import current_reach, find_file
 from taichi_svo.formats.meshes.images import BadImage, decoded
 from taichi_svo.formats.meshes.loaded import flat_colors
 from taichi_svo.storage.spool import Spool
@@ -56,7 +56,7 @@ class TextureSet:
         beside_model = Path(self._model).parent
         path = find_file(folder or beside_model, name) or find_file(beside_model, name)
         if path is None:
-            return self.refuse(name, "is missing")
+            return self.refuse(name, current_reach().absence)
         if path not in self._images:
             self.files.append(path)
         return self.image(path, name, lambda: path)

@@ -11,7 +11,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.colors import UntypedScale
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.textures import Image, Texture, Wrap
-from taichi_svo.formats.finding import find_file, spellings
+from taichi_svo.formats.finding import current_reach, find_file, spellings
 from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.numbers import parse_numbers
 from taichi_svo.formats.text import read_text
@@ -36,7 +36,8 @@ def read_materials(
         paths = [whole] if whole else [find_file(model.parent, word) for word in library.split()]
         if None in paths:
             complete = False
-            warn(f"{model}: the material file {library} is missing; its faces stay white.")
+            absence = current_reach().absence
+            warn(f"{model}: the material file {library} {absence}; its faces stay white.")
         for path in filter(None, paths):
             textures.files.append(path)
             statements: dict[str, str] = {}

@@ -12,7 +12,7 @@ from taichi_svo.core.colors import linear_to_srgb, unit_colors
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.mesh import NO_TEXTURE, unit_vectors
 from taichi_svo.core.textures import Texture
-from taichi_svo.formats.finding import find_file
+from taichi_svo.formats.finding import current_reach, find_file
 from taichi_svo.formats.meshes.checks import check_indices, no_faces
 from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors
 from taichi_svo.formats.meshes.materials import TextureSet
@@ -30,7 +30,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
 
     import trimesh
 
-    files, missing = [path], []
+    files, missing, absence = [path], [], current_reach().absence
 
     class Resolver(trimesh.resolvers.FilePathResolver):
         def get(self, name: str) -> bytes:
@@ -51,12 +51,12 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         ) from error
     except Exception as error:  # trimesh lets its parsers' errors through, of any type
         if missing:
-            raise InputError(f"{path}: needs {missing[-1]}, which is missing.") from error
+            raise InputError(f"{path}: needs {missing[-1]}, which {absence}.") from error
         raise InputError(
             f"{path}: is truncated or not valid {kind.upper()}. Export it again."
         ) from error
     for name in missing:
-        warn(f"{path}: the texture {name} is missing; its faces stay plain.")
+        warn(f"{path}: the texture {name} {absence}; its faces stay plain.")
     return from_trimesh(scene, str(path), files, budget)
 
 

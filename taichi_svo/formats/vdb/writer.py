@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from taichi_svo.core.arrays import ranks_in_runs
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR, DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import srgb_to_linear
@@ -38,8 +39,9 @@ class VdbWriter(Writer):
         self._colors = VdbTree(_ZERO.repeat(3), spool, solid=_ONE.repeat(3))
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        return 12 * voxels * layout.payload
+    def file_bytes(layout: Layout, census: Census) -> float:
+        leaves = kernels.HEAD_BYTES * census.leaves + 4 * census.surface
+        return leaves + 12 * census.voxels * layout.payload
 
     def add(self, chunk: Chunk) -> None:
         for region in self._regions.add(chunk):

@@ -1,6 +1,6 @@
 """Voxels given as arrays: a dense grid, or a list of coordinates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, ChannelValues
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import integer_white
-from taichi_svo.core.errors import InputError
+from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.grid import MAX_DEPTH, Cell, Grid
 from taichi_svo.core.stream import Layout
-from taichi_svo.formats.voxels.layers import chunks_from_layers
+from taichi_svo.core.threshold import Threshold
+from taichi_svo.formats.voxels.layers import Axes, chunks_from_layers
 from taichi_svo.formats.voxels.sorting import pooled_chunk
 
 
@@ -30,25 +31,51 @@ def dense_layout(name: object, shape: tuple[int, ...], dtype: np.dtype[np.generi
     return Layout(Grid.of_shape((0, 0, 0), 1, shape, is_padded=True))
 
 
-def occupied(name: object, layer: Array) -> Array:
-    if layer.dtype.kind == "f" and np.isnan(layer).any():
-        raise InputError(f"{name}: holds NaN, which is neither set nor empty. Replace it.")
-    cells: Array = layer != 0
-    return cells
-
-
 class DenseVoxels:
-    """An array indexed [x, y, z], whose non-zero cells are set."""
+    """The cells of a 3-D array that pass its `threshold`, or without one that are not zero."""
+
+    threshold: Threshold | None = None
 
     def __init__(
-        self, name: object, array: Array, budget: Budget, files: Sequence[Path] = ()
+        self,
+        name: object,
+        layers: Callable[[], Iterable[Array]],
+        axes: Axes,
+        layout: Layout,
+        budget: Budget,
+        files: Sequence[Path] = (),
     ) -> None:
-        self._name, self._array, self._budget, self.files = name, array, budget, files
-        self.layout = dense_layout(name, array.shape, array.dtype)
+        self._name, self._layers, self._axes, self._budget = name, layers, axes, budget
+        self.layout, self.files, self._has_warned = layout, files, False
+
+    @classmethod
+    def of(
+        cls, name: object, array: Array, budget: Budget, files: Sequence[Path] = ()
+    ) -> "DenseVoxels":
+        """For an array in memory that is indexed [x, y, z]."""
+        layout = dense_layout(name, array.shape, array.dtype)
+        return cls(name, array.__iter__, (0, 1, 2), layout, budget, files)
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        layers = (occupied(self._name, layer) for layer in self._array)
-        return chunks_from_layers(layers, (0, 1, 2), self.layout.depth, self._budget, max_voxels)
+        layers = map(self._occupied, self._layers())
+        return chunks_from_layers(layers, self._axes, self.layout.depth, self._budget, max_voxels)
+
+    def _occupied(self, layer: Array) -> Array:
+        lowest = layer.min() if layer.dtype.kind in "if" else 0
+        if np.isnan(lowest):
+            raise InputError(
+                f"{self._name}: holds NaN, which is neither set nor empty. Replace it."
+            )
+        if self.threshold:
+            return self.threshold.passed_by(layer)
+        if lowest < 0 and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"{self._name}: has negative values, and all but zeros count as voxels. "
+                "For the inside of a distance field, give --threshold '<0'."
+            )
+        cells: Array = layer != 0
+        return cells
 
 
 def payload_of(name: object, count: int, colors: Any, normals: Any) -> ChannelValues:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Grid
@@ -48,7 +49,7 @@ class BinvoxWriter(LayerWriter):
         )
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
+    def file_bytes(layout: Layout, census: Census) -> float:
         return runs.least_size(max(layout.grid.output_shape))
 
     def finish(self) -> None:

@@ -1,14 +1,17 @@
 """The exposed faces of the voxels as a mesh: .glb, .obj, or a trimesh object."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.bricks import unpack_bricks
-from taichi_svo.core.budget import Budget, format_size
+from taichi_svo.core.bricks import moved_layer, unpack_bricks
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
@@ -20,20 +23,7 @@ from taichi_svo.formats.writer import Destination, Writer
 if TYPE_CHECKING:
     import trimesh
 
-_BYTES_PER_BRICK = 200
-_BRICK_COORDS = morton.decode(np.arange(64))
-_BITS = np.uint64(1) << np.arange(64, dtype=np.uint64)
-
-
-def _plane(axis: int, position: int) -> np.uint64:
-    return np.uint64(_BITS[_BRICK_COORDS[:, axis] == position].sum())
-
-
-def _moved(masks: Array, axis: int, source: int, target: int) -> Array:
-    """One plane of each brick, moved to another position along an axis."""
-    down, up = (np.uint64((p & 1 | (p & 2) << 2) << axis) for p in (source, target))
-    moved: Array = (masks & _plane(axis, source)) >> down << up
-    return moved
+_BYTES_PER_BRICK, _BYTES_PER_COLOR = 200, 16
 
 
 def _exposed(keys: Array, masks: Array, axis: int, step: int, bricks_across: int) -> Array:
@@ -47,7 +37,7 @@ def _exposed(keys: Array, masks: Array, axis: int, step: int, bricks_across: int
     covered = np.zeros_like(masks)
     for position in range(4):
         source = masks if 0 <= position + step < 4 else neighbours
-        covered |= _moved(source, axis, (position + step) % 4, position)
+        covered |= moved_layer(source, axis, (position + step) % 4, position)
     exposed: Array = masks & ~covered
     return exposed
 
@@ -57,28 +47,32 @@ class Surface:
 
     def __init__(self, name: object, layout: Layout, budget: Budget, bytes_per_face: int) -> None:
         self._name, self._layout, self._budget = name, layout, budget
-        self._bytes_per_face, self._bytes = bytes_per_face, 0
+        self._bytes_per_face, self._census = bytes_per_face, Census()
         self._keys, self._masks = [np.empty(0, np.int64)], [np.empty(0, np.uint64)]
         self._colors = [np.empty((0, 3), np.uint8)]
 
     def add(self, chunks: Iterable[Chunk]) -> "Surface":
+        """Beyond the budget it only counts, so that `mesh` can state the whole need."""
         for chunk in chunks:
-            self._keys.append(chunk.keys)
-            self._masks.append(chunk.masks)
-            self._reserve(_BYTES_PER_BRICK * len(chunk.keys), "at least ")
-            if self._layout.payload:
-                self._colors.append(color_bytes(chunk.channels[COLOR]))
-                self._reserve(16 * chunk.voxel_count, "at least ")
+            self._census += Census.of(chunk)
+            if self._need(faces=0) <= self._budget.total:
+                self._keys.append(chunk.keys)
+                self._masks.append(chunk.masks)
+                if self._layout.payload:
+                    self._colors.append(color_bytes(chunk.channels[COLOR]))
         return self
 
     def mesh(self) -> "trimesh.Trimesh":
         """In grid coordinates. Without colours, faces share their vertices."""
         import trimesh
 
+        what = f"{self._name}: the mesh of voxel faces"
+        if self._need(faces=0) > self._budget.total:
+            self._budget.require(what, self._need(self._census.faces), is_estimate=True)
         keys, masks = np.concatenate(self._keys), np.concatenate(self._masks)
         sides = [(axis, step) for axis in range(3) for step in (-1, 1)]
         exposed = [_exposed(keys, masks, *side, -(-self._layout.grid.size // 4)) for side in sides]
-        self._reserve(self._bytes_per_face * int(np.bitwise_count(exposed).sum(dtype=np.int64)))
+        self._budget.require(what, self._need(np.bitwise_count(exposed).sum(dtype=np.int64)))
         owners = [unpack_bricks(keys, side) for side in exposed]
         quads = [morton.decode(k)[:, None] + _quad(*s) for k, s in zip(owners, sides, strict=True)]
         vertices = np.concatenate(quads).reshape(-1, 3)
@@ -91,13 +85,14 @@ class Surface:
         first, inverse = grouping.unique_rows(vertices)
         return trimesh.Trimesh(vertices[first], inverse[faces], process=False)
 
-    def _reserve(self, size: int, bound: str = "") -> None:
-        self._bytes += size
-        if self._bytes > self._budget.total:
-            raise OutputError(
-                f"{self._name}: the mesh of voxel faces needs {bound}{format_size(self._bytes)}"
-                " of memory. Raise the memory limit, or use a smaller grid."
-            )
+    def _need(self, faces: float) -> float:
+        return _memory_for(self._layout, replace(self._census, faces=faces), self._bytes_per_face)
+
+
+def _memory_for(layout: Layout, census: Census, bytes_per_face: int) -> float:
+    bricks = max(census.bricks, census.voxels / 64)
+    colors = _BYTES_PER_COLOR * census.voxels * layout.payload
+    return _BYTES_PER_BRICK * bricks + colors + bytes_per_face * census.faces
 
 
 def _quad(axis: int, step: int) -> Array:
@@ -120,6 +115,10 @@ class FaceWriter(Writer):
         self._suffix = self.output.path.suffix.lower()
         face_bytes = 2 * BYTES_PER_TRIANGLE[self._suffix]
         self._surface = Surface(self.output.path, self.layout, destination.budget, face_bytes)
+
+    @staticmethod
+    def memory_bytes(path: Path, layout: Layout, census: Census) -> float:
+        return _memory_for(layout, census, 2 * BYTES_PER_TRIANGLE[path.suffix.lower()])
 
     def add(self, chunk: Chunk) -> None:
         self._surface.add([chunk])

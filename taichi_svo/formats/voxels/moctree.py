@@ -8,6 +8,7 @@ import numpy as np
 from taichi_svo.core.arrays import run_starts
 from taichi_svo.core.bricks import BRICK_BITS
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Cell, Cube, Grid, depth_to_hold
@@ -44,7 +45,7 @@ class MoctreeWriter(Writer):
         self._runs, self._position, self._end = runs.RunWriter(file), 0, size**3
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
+    def file_bytes(layout: Layout, census: Census) -> float:
         return runs.least_size(layout.grid.size)
 
     def add(self, chunk: Chunk) -> None:

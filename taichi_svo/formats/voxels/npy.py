@@ -2,7 +2,7 @@
 
 import math
 import tokenize
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from io import BytesIO
 from pathlib import Path
 from typing import IO
@@ -10,13 +10,14 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.census import Census
 from taichi_svo.core.errors import InputError, reading
 from taichi_svo.core.stream import Layout
-from taichi_svo.formats.text import require_size
-from taichi_svo.formats.voxels.arrays import dense_layout, occupied
-from taichi_svo.formats.voxels.layers import LayerWriter, chunks_from_layers
+from taichi_svo.formats.finding import require_size
+from taichi_svo.formats.voxels.arrays import DenseVoxels, dense_layout
+from taichi_svo.formats.voxels.layers import LayerWriter
 from taichi_svo.formats.writer import Destination
 from taichi_svo.storage.records import RecordFile
 
@@ -40,24 +41,21 @@ def write_header(file: IO[bytes], dtype: str, shape: tuple[int, ...]) -> None:
     )
 
 
-class Reader:
-    def __init__(self, path: Path, budget: Budget) -> None:
-        with reading(path), path.open("rb") as file:
-            shape, self._fortran, dtype = read_header(path, file)
-            offset = file.tell()
-        self.layout, self._budget = dense_layout(path, shape, dtype), budget
-        self.files: Sequence[Path] = [path]
-        require_size(path, offset + math.prod(shape) * dtype.itemsize, path)
-        self._shape = shape[::-1] if self._fortran else shape
-        self._cells = RecordFile(path, dtype, math.prod(shape), offset)
+def read(path: Path, budget: Budget) -> DenseVoxels:
+    with reading(path), path.open("rb") as file:
+        shape, is_fortran, dtype = read_header(path, file)
+        offset = file.tell()
+    layout = dense_layout(path, shape, dtype)
+    require_size(path, offset + math.prod(shape) * dtype.itemsize, path)
+    count, *layer_shape = shape[::-1] if is_fortran else shape
+    stored = RecordFile(path, dtype, math.prod(shape), offset)
 
-    def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        count, rows, columns = self._shape
-        size = rows * columns
-        stored = (self._cells.read(n * size, (n + 1) * size) for n in range(count))
-        layers = (occupied(self._cells.path, layer.reshape(rows, columns)) for layer in stored)
-        axes = (2, 1, 0) if self._fortran else (0, 1, 2)
-        return chunks_from_layers(layers, axes, self.layout.depth, self._budget, max_voxels)
+    def layers() -> Iterator[Array]:
+        size = math.prod(layer_shape)
+        return (stored.read(n * size, (n + 1) * size).reshape(layer_shape) for n in range(count))
+
+    axes = (2, 1, 0) if is_fortran else (0, 1, 2)
+    return DenseVoxels(path, layers, axes, layout, budget, [path])
 
 
 class NpyWriter(LayerWriter):
@@ -67,7 +65,7 @@ class NpyWriter(LayerWriter):
         write_header(self._file, "|b1", self.layout.grid.output_shape)
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
+    def file_bytes(layout: Layout, census: Census) -> float:
         return math.prod(layout.grid.output_shape)
 
     def finish(self) -> None:

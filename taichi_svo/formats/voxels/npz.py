@@ -13,6 +13,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans, triples
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import integer_white
@@ -118,7 +119,7 @@ def read(path: Path, budget: Budget) -> VoxelSource:
         grids = [array for array in load_arrays(path, budget).values() if array.ndim == 3]
         if len(grids) != 1:
             raise InputError(f"{path}: must hold exactly one 3-D array, not {len(grids)}.")
-        return DenseVoxels(path, grids[0], budget, [path])
+        return DenseVoxels.of(path, grids[0], budget, [path])
     if names & {"distances", "band"}:
         raise InputError(f"{path}: is a distance field, for render or load_distance_field.")
     listed = [name for name in ("coords", *_CHANNEL_MEMBERS) if name in names]
@@ -155,8 +156,8 @@ class NpzWriter(Writer):
         self._pieces: dict[str, list[Stored]] = {name: [] for name in ("coords", *self._channels)}
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        return voxels * (36 if layout.payload else 12)
+    def file_bytes(layout: Layout, census: Census) -> float:
+        return census.voxels * (36 if layout.payload else 12)
 
     def add(self, chunk: Chunk) -> None:
         self._pieces["coords"].append(Stored.put(self._spool, chunk.coords()))

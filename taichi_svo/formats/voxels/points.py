@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR, NORMAL
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
@@ -23,8 +24,8 @@ class PointWriter(Writer):
         self._write_header()
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        return voxels * (27 if layout.payload else 12)
+    def file_bytes(layout: Layout, census: Census) -> float:
+        return census.voxels * (27 if layout.payload else 12)
 
     def add(self, chunk: Chunk) -> None:
         points = np.empty(chunk.voxel_count, [(names, kind, 3) for names, kind in self._groups])

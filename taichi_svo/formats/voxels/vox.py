@@ -8,6 +8,7 @@ import struct
 import numpy as np
 
 from taichi_svo.core.arrays import run_starts
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
@@ -41,6 +42,8 @@ def _transform(node: int, child: int, layer: int, translation: bytes | None = No
 
 
 class VoxWriter(Writer):
+    most_bytes = 4 * _MAX_VOXELS
+
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self._spool = Spool(destination.budget)
@@ -53,8 +56,8 @@ class VoxWriter(Writer):
         self._leaves_the_world = False
 
     @staticmethod
-    def least_size(layout: Layout, voxels: int) -> int:
-        return 4 * voxels
+    def file_bytes(layout: Layout, census: Census) -> float:
+        return 4 * census.voxels
 
     def add(self, chunk: Chunk) -> None:
         self._count += chunk.voxel_count

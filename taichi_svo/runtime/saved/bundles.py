@@ -13,12 +13,11 @@ from typing import Any, TypedDict
 import taichi_svo
 from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime.cache import announce_compiling, cache_folder
+from taichi_svo.runtime.children import python_command
 
 THREADS_VARIABLE = "TI_CPU_MAX_NUM_THREADS"
 _KEPT_SECONDS = 30 * 24 * 3600  # that a set may lie unused
-_EXPORT = (
-    "import sys; sys.path[:] = {!r}; from taichi_svo.runtime.saved import export; export.main()"
-)
+_EXPORTER = "taichi_svo.runtime.saved.export"
 
 
 class Bundle(TypedDict):
@@ -80,8 +79,7 @@ class Bundles:
 
         with tempfile.TemporaryDirectory(dir=self.folder) as folder:
             announce_compiling("cpu")
-            program = _EXPORT.format([os.fspath(entry) for entry in sys.path])
-            command = [sys.executable, "-c", program, folder, *modules]
+            command = [*python_command(_EXPORTER, "main"), folder, *modules]
             done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
             if done.returncode:
                 reason = ["", *done.stderr.decode(errors="replace").strip().splitlines()][-1]

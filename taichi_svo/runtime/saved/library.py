@@ -3,28 +3,19 @@
 import atexit
 import os
 import sys
-import threading
 from collections.abc import Sequence
 from functools import cache, cached_property
 
 from taichi_svo.core.errors import BackendError, warn, writing
 from taichi_svo.runtime import cuda, forks
+from taichi_svo.runtime.cache import preparing_kernels
+from taichi_svo.runtime.children import can_start_python
 from taichi_svo.runtime.saved.bundles import THREADS_VARIABLE, Bundles
 from taichi_svo.runtime.saved.c_api import CRuntime, SavedKernel
 from taichi_svo.runtime.saved.loader import KernelName, Loader
 
 # Taichi's other variables are settings, which only its Python side follows.
 _HARMLESS_VARIABLES = {THREADS_VARIABLE, "TI_ARCH", "TI_LIB_DIR", "TI_SKIP_VERSION_CHECK"}
-
-
-class _Lane(threading.local):
-    """Threads in different lanes have runtimes of their own, and so launch kernels at one time."""
-
-    number = 0
-    is_taken = False  # then it keeps to saved kernels, even if the program starts Taichi
-
-
-lane = _Lane()
 
 
 class Library:
@@ -41,10 +32,6 @@ class Library:
         """With a runtime of its own, since one runs a single kernel at a time."""
         return Library()
 
-    @cached_property
-    def for_next_lane(self) -> "Library":
-        return Library()
-
     def load_ahead(self, kernels: Sequence[KernelName]) -> None:
         """Start on those that are in the cache, on another thread."""
         self._loader.ask_for(kernels)
@@ -54,7 +41,8 @@ class Library:
         closed = [name for name in modules if not self._loader.has(KernelName(name))]
         try:
             if missing := [name for name in closed if not self._bundles.read(name)]:
-                self._bundles.make(missing)
+                with preparing_kernels():
+                    self._bundles.make(missing)
             self._loader.wait_for([KernelName(name) for name in closed])
         except OSError:
             return False  # the cache cannot be written
@@ -71,8 +59,8 @@ class Library:
 def library_for(arch: str) -> Library | None:
     """None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
     settings = {name for name in os.environ if name.startswith("TI_")} - _HARMLESS_VARIABLES
-    # A Taichi that a fork has inherited is of no use.
-    if arch in ("auto", "cpu") and (forks.has_inherited_taichi() or lane.is_taken):
+    if arch in ("auto", "cpu") and (forks.has_inherited_taichi() or cuda.is_lost()):
+        # Taichi's Python side is of no use in this process.
         return library_beside_taichi()
     if os.environ.get("TAICHI_SVO_AOT") != "1" and ("taichi" in sys.modules or settings):
         return None
@@ -85,10 +73,7 @@ def library_for(arch: str) -> Library | None:
 def library_beside_taichi() -> Library | None:
     """The library wherever it works, whatever else the program does with Taichi."""
     is_usable = os.environ.get("TAICHI_SVO_AOT") != "0" and _has_been_tried_here()
-    library = _library() if is_usable else None
-    for _ in range(lane.number):
-        library = library and library.for_next_lane
-    return library
+    return _library() if is_usable else None
 
 
 def load_ahead(arch: str, kernels: Sequence[KernelName]) -> None:
@@ -98,8 +83,7 @@ def load_ahead(arch: str, kernels: Sequence[KernelName]) -> None:
 
 def _has_been_tried_here() -> bool:
     """Linux on x86-64, under a plain interpreter, which can be started again to compile."""
-    is_plain = os.path.basename(sys.executable or "").startswith("python")
-    return is_plain and sys.platform == "linux" and os.uname().machine == "x86_64"
+    return can_start_python() and sys.platform == "linux" and os.uname().machine == "x86_64"
 
 
 @cache

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from threading import Condition, Thread
 from typing import NamedTuple
 
+from taichi_svo.runtime.cache import preparing_kernels
 from taichi_svo.runtime.saved.bundles import Bundle, Bundles
 from taichi_svo.runtime.saved.c_api import CRuntime, SavedKernel
 
@@ -53,7 +54,7 @@ class Loader:
         """Raises OSError or BackendError if one cannot be loaded."""
         if missing := [name for name in names if not self.has(name)]:
             self.ask_for(missing, urgent=True)
-            with self._changed:
+            with preparing_kernels(), self._changed:
                 self._changed.wait_for(lambda: {self._current, *self._queue}.isdisjoint(missing))
             if not all(map(self.has, missing)):
                 raise self._failure or OSError("a saved kernel has left the cache")

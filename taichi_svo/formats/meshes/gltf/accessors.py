@@ -10,7 +10,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import format_size
 from taichi_svo.core.errors import InputError, reading
-from taichi_svo.formats.finding import find_file
+from taichi_svo.formats.finding import current_reach, find_file
 from taichi_svo.formats.meshes.gltf import meshopt
 from taichi_svo.formats.meshes.gltf.document import Document, Entry
 
@@ -123,7 +123,7 @@ class Accessors:
         if (data := embedded_bytes(buffer, uri)) is not None:
             return data
         if (path := find_file(model.parent, uri)) is None:
-            raise InputError(f"{model}: needs {uri[:200]}, which is missing.")
+            raise InputError(f"{model}: needs {uri[:200]}, which {current_reach().absence}.")
         with reading(path):
             data = path.read_bytes()
         if path not in self._files:

@@ -1,0 +1,52 @@
+"""Read back what a command has written, in a process of its own.
+
+The argument is a file of the command's JSON lines. Whatever differs from them ends in an error.
+"""
+
+import json
+import sys
+from typing import Any
+
+
+def _read_vdb(path: str, stated: dict[str, Any]) -> dict[str, Any]:
+    import pyopenvdb
+
+    grid = pyopenvdb.readAll(path)[0][0]
+    centre = tuple(cells // 2 for cells in stated["shape"])
+    is_negative = grid.getConstAccessor().getValue(centre) < 0
+    return {"voxels": grid.activeVoxelCount(), "has_inside": is_negative}
+
+
+def _read_picture(path: str) -> dict[str, Any]:
+    from PIL import Image
+
+    with Image.open(path) as image:
+        if image.getcolors(16):
+            raise SystemExit(f"{path} shows nothing.")
+        return {"width": image.width, "height": image.height}
+
+
+def _read(path: str, stated: dict[str, Any]) -> dict[str, Any]:
+    if path.endswith(".vdb"):
+        return _read_vdb(path, stated)
+    if path.endswith(".png"):
+        return _read_picture(path)
+    import taichi_svo
+
+    facts = taichi_svo.info(path, verify=True)
+    return {name: facts[name] for name in ("voxels", "triangles") if facts.get(name) is not None}
+
+
+def main() -> None:
+    found: dict[str, Any] = {}
+    with open(sys.argv[1]) as lines:
+        for stated in map(json.loads, lines):
+            for path in stated["outputs"]:
+                found = _read(path, stated)
+                if any(stated.get(name, value) != value for name, value in found.items()):
+                    raise SystemExit(f"{path} holds {found}, but the command said {stated}.")
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()

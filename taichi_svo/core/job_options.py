@@ -1,0 +1,148 @@
+"""The options that say how a job reads its input, where it runs, and where its result goes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Annotated, Any, TypeAlias
+
+from taichi_svo.core.arguments import (
+    ARCHS,
+    DEFAULT_MEMORY_LIMIT,
+    PathLike,
+    Progress,
+    check_arch,
+    checked_progress,
+    positive_number,
+)
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.declare import Option
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.options import Options, TreeOptions
+from taichi_svo.core.threshold import Threshold
+
+Arch: TypeAlias = Annotated[
+    str,
+    Option(
+        "The back end. auto joins a running Taichi, or takes CUDA if it works, else the CPU.",
+        choices=("auto", *ARCHS),
+    ),
+]
+OnProgress: TypeAlias = Annotated[
+    Progress | None,
+    Option("Called with a stage's name and the share of it that is done.", is_flag=False),
+]
+Outputs: TypeAlias = Annotated[
+    PathLike | Iterable[PathLike] | None,
+    Option("One path or several, whose extensions pick formats. Default: memory.", is_flag=False),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(Options):
+    """Every function that opens a file takes these."""
+
+    confine: Annotated[bool, Option("Let a model name only files below its own folder.")] = False
+    memory_limit: Annotated[
+        float, Option("In MB, beside what Python and Taichi take.", "-l", "MB")
+    ] = DEFAULT_MEMORY_LIMIT
+    temp_dir: Annotated[
+        PathLike | None, Option("For scratch files. Default: the output's folder.", metavar="DIR")
+    ] = None
+
+    @property
+    def budget(self) -> Budget:
+        return Budget.from_megabytes(self.memory_limit, self.temp_dir)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VoxelFileOptions(FileOptions):
+    """A function takes these if the file may hold voxels."""
+
+    threshold: Annotated[
+        float | str | None,
+        Option(
+            "Of an array: set the cells that exceed T, or with '<T' those below it. "
+            "Default: those that are not zero.",
+            metavar="T",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self.parsed_threshold
+
+    @cached_property
+    def parsed_threshold(self) -> Threshold | None:
+        return None if self.threshold is None else Threshold.parse(self.threshold)
+
+
+@dataclass(frozen=True)
+class JobOptions(VoxelFileOptions):
+    """A function takes these if it makes a volume."""
+
+    output: Outputs = None
+    _: KW_ONLY
+    arch: Arch = "auto"
+    scheduler: Annotated[
+        str | None, Option("The address of a Dask scheduler, or 'local'.", metavar="ADDRESS")
+    ] = None
+    client: Annotated[
+        Any, Option("Instead of a scheduler, a ``distributed.Client``.", is_flag=False)
+    ] = None
+    progress: OnProgress = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_arch(self.arch)
+        checked_progress(self.progress)
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.scheduler is not None or self.client is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuildOptions(JobOptions, TreeOptions):
+    dag: Annotated[bool, Option("Also write an .svdag beside the .octree.")] = False
+    compact: Annotated[
+        bool, Option("Compress a DAG's payload: colours within 4/255, normals within 2 degrees.")
+    ] = False
+
+
+@dataclass(frozen=True)
+class _OutputFirst:
+    """The last base gives the first field, and a batch takes its output before its grid size."""
+
+    output: Outputs = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchOptions(JobOptions, _OutputFirst):
+    """A function of many inputs takes these beside those of one."""
+
+    include: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            "Take only the files of a folder that match a pattern, such as '*.obj'. Repeatable.",
+            metavar="GLOB",
+            is_repeatable=True,
+        ),
+    ] = None
+    skip_existing: Annotated[
+        bool, Option("Pass over inputs whose outputs are whole and up to date.")
+    ] = False
+    timeout: Annotated[
+        float | None, Option("Give an input up after so many seconds, and go on.", metavar="S")
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.timeout is not None:
+            positive_number("The timeout", self.timeout)
+        if not all(isinstance(pattern, str) for pattern in self.patterns):
+            raise OptionError(f"include must be patterns such as '*.obj', not {self.include!r}.")
+
+    @cached_property
+    def patterns(self) -> tuple[str, ...]:
+        given: Any = () if self.include is None else self.include
+        return tuple(given) if isinstance(given, list | tuple | set) else (given,)
