@@ -17,7 +17,7 @@ from support.models import blob, box, voxel_set
 
 import taichi_svo
 from taichi_svo import api
-from taichi_svo.runtime import guard, internals
+from taichi_svo.runtime import guard, translation
 from taichi_svo.runtime.start import start
 from taichi_svo.self_check.run import FAMILIES, check
 
@@ -93,7 +93,7 @@ def test_many_small_builds_neither_recompile_nor_leak(backend, monkeypatch):
 
     cycle(4)
     translated = []
-    monkeypatch.setattr(internals, "translation_listeners", [translated.append])
+    monkeypatch.setattr(translation, "translation_listeners", [translated.append])
     tracemalloc.start()
     (bytes_before, threads_before), (bytes_after, threads_after) = cycle(4), cycle(16)
     tracemalloc.stop()
@@ -162,10 +162,12 @@ def test_a_back_end_that_computes_wrongly_is_refused(
     launch = device.launch
 
     def do_half(launched, *arguments, **keywords):
-        arguments = list(arguments)
-        if launched.name == kernel:
-            (keywords if keywords else arguments)[argument] //= 2
-        return launch(launched, *arguments, **keywords)
+        if launched.name != kernel:
+            return launch(launched, *arguments, **keywords)
+        values = launched.in_order(*arguments, **keywords)
+        names = [name.rpartition("__")[2] for name in launched.parameters]
+        values[argument if isinstance(argument, int) else names.index(argument)] //= 2
+        return launched.for_taichi(*values)
 
     monkeypatch.setattr(device, "launch", do_half)
     monkeypatch.setattr(device, "passed", FAMILIES.keys() - {family})

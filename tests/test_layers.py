@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+from graphlib import TopologicalSorter
 
 from support.samples import ROOT
 
@@ -20,8 +21,16 @@ LAYERS = [
 ]
 
 
-def _imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def _running(node):
+    """Like `ast.walk`, but it passes over what is for type checkers alone."""
+    if not (isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING"):
+        yield node
+        for child in ast.iter_child_nodes(node):
+            yield from _running(child)
+
+
+def _imports(path, walk=ast.walk):
+    for node in walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -44,10 +53,19 @@ def test_the_library():
                 assert _rank(second) < _rank(own), (path, second)
 
 
-def test_every_package_is_installed():
-    listed = (ROOT / "pyproject.toml").read_text()
-    for path in (ROOT / "taichi_svo").rglob("__init__.py"):
-        assert f'"{".".join(path.parent.relative_to(ROOT).parts)}"' in listed
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "taichi_svo").rglob("*.py")
+        if path.name != "__init__.py"
+    }
+    needs = {
+        module: {
+            name if name in paths else name.rpartition(".")[0] for name in _imports(path, _running)
+        }
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(needs).static_order()) >= set(paths)
 
 
 def test_the_commands_use_public_names_only():

@@ -56,7 +56,7 @@ def test_triangles_spill_to_the_scratch_folder(monkeypatch):
 def _launches(monkeypatch):
     """A list that grows with each launch of the voxelizer."""
     launches, in_order = [], mark_others.in_order
-    monkeypatch.setattr(mark_others, "in_order", lambda **k: launches.append(1) or in_order(**k))
+    monkeypatch.setattr(mark_others, "in_order", lambda *a: launches.append(1) or in_order(*a))
     return launches
 
 

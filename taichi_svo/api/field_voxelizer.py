@@ -6,14 +6,13 @@ from typing import Any
 
 from taichi_svo.core.arguments import finite_numbers, positive_number
 from taichi_svo.core.errors import BackendError, InputError, OptionError
-from taichi_svo.core.grid import LATTICE_STEPS, MAX_DEPTH, depth_to_hold
+from taichi_svo.core.grid import LATTICE_STEPS, MAX_DEPTH, PARTITION_HEIGHT, depth_to_hold
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.runtime.language import ti
 from taichi_svo.runtime.program import current_runtime, first_index, is_sparse
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize.kernels import fields
 from taichi_svo.voxelize.kernels.fields import ArrayForm, Triples
-from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
 
 
 class FieldVoxelizer:
@@ -78,7 +77,7 @@ class FieldVoxelizer:
             # On CUDA a write may miss a block that another thread has just activated. So zeros,
             # which may be lost, activate the blocks first.
             values = [0, value] if device.arch == "cuda" and is_sparse(self._field) else [value]
-            corners = product(*(range(0, n, 1 << REGION_HEIGHT) for n in self._shape))
+            corners = product(*(range(0, n, 1 << PARTITION_HEIGHT) for n in self._shape))
             for corner, written in product(corners, values):
                 device.launch(
                     self._kernels.mark,

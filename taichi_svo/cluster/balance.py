@@ -9,8 +9,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.grid import Cell
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize import measure
-from taichi_svo.voxelize.binning import BinnedMesh
+from taichi_svo.voxelize.binning import BinnedMesh, surface_voxels
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
@@ -64,7 +63,7 @@ def _work(cells: list[BinnedCell], depth: int) -> Array:
     owners = np.repeat(np.arange(len(cells)), sizes)
     records = np.concatenate([np.empty((0, GEOMETRY_WIDTH), np.int32), *samples])
     most = np.array([4.0**binned.cell.height for binned in cells])
-    voxels = np.minimum(measure.surface_voxels(records, depth), most[owners]) + _VOXELS_PER_TRIANGLE
+    voxels = np.minimum(surface_voxels(records, depth), most[owners]) + _VOXELS_PER_TRIANGLE
     means = np.bincount(owners, voxels, len(cells)) / np.maximum(sizes, 1)
     work: Array = 1 + means * [binned.triangles.count for binned in cells]
     return work

@@ -48,7 +48,7 @@ def gather_parents(
 
 
 @record
-class _Rows:
+class Rows:
     words: I32s
     width: i32
 
@@ -61,7 +61,7 @@ class _Rows:
         return ((state * ti.u32(0x85EBCA6B)) >> 1) ^ (state >> 7)
 
     @func
-    def equal(self, index: i32, others: "_Rows", other: i32) -> u1:
+    def equal(self, index: i32, others: "Rows", other: i32) -> u1:
         """False if ``other`` is FREE. Callers cannot test that first: Taichi runs both sides."""
         difference = ti.i32(other == FREE)
         for word in range(self.width * (1 - difference)):
@@ -71,15 +71,15 @@ class _Rows:
 
 
 @record
-class _Table:
+class Table:
     """Slots that hold indices into ``rows``. Their number is a power of two."""
 
-    rows: _Rows
+    rows: Rows
     slots: I32s
     last_slot: i32
 
     @func
-    def find(self, rows: _Rows, index: i32, hashed: i32) -> i32:
+    def find(self, rows: Rows, index: i32, hashed: i32) -> i32:
         """The index of the row that equals one of ``rows``, or FREE."""
         slot = hashed & self.last_slot
         while self.slots[slot] != FREE and not rows.equal(index, self.rows, self.slots[slot]):
@@ -101,25 +101,12 @@ class _Table:
 
 @kernel
 def look_up(
-    rows: I32s,
-    count: i32,
-    width: i32,
-    hash_mask: i32,
-    known: I32s,
-    known_slots: I32s,
-    last_known_slot: i32,
-    batch_slots: I32s,
-    last_batch_slot: i32,
-    ids: I32s,
-    marks: I32s,
+    batch: Rows, count: i32, hash_mask: i32, earlier: Table, unknown: Table, ids: I32s, marks: I32s
 ) -> None:
     """Give known rows their id, and others ``-1 - (index of the first equal row)``.
 
-    Those first rows are marked. ``batch_slots`` are all free, and take the rows that are not known.
+    Those first rows are marked. ``unknown`` is an empty table over the batch, which takes them.
     """
-    batch = _Rows(rows, width)
-    earlier = _Table(_Rows(known, width), known_slots, last_known_slot)
-    unknown = _Table(batch, batch_slots, last_batch_slot)
     ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for i in range(count):
         hashed = batch.hash(i) & hash_mask
@@ -137,20 +124,16 @@ def look_up(
 
 @kernel
 def append_new(
-    rows: I32s,
+    batch: Rows,
     count: i32,
-    width: i32,
     hash_mask: i32,
-    known: I32s,
-    known_slots: I32s,
-    last_known_slot: i32,
+    table: Table,
     known_count: i32,
     first_unslotted: i32,
     ids: I32s,
     marks: I32s,
 ) -> None:
-    """Add the marked rows to ``known``, in order, and complete ``ids``. Marks were scanned."""
-    table = _Table(_Rows(known, width), known_slots, last_known_slot)
+    """Add the marked rows to the table, in order, and complete ``ids``. Marks were scanned."""
     ti.loop_config(block_dim=block_size(1024))
     for i in range(count):
         if ids[i] < 0:
@@ -158,8 +141,9 @@ def append_new(
             index = known_count + marks[first]
             ids[i] = index + 1
             if first == i:
-                for word in range(width):
-                    known[index * width + word] = rows[i * width + word]
+                ours, theirs = index * batch.width, i * batch.width
+                for word in range(batch.width):
+                    table.rows.words[ours + word] = batch.words[theirs + word]
     ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for index in range(first_unslotted, known_count + marks[count]):
         table.insert(index, table.rows.hash(index) & hash_mask, may_repeat=False)

@@ -1,26 +1,14 @@
 """The distinct nodes of one level, on the device."""
 
-from typing import TypedDict
-
 import numpy as np
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.dag.kernels import FREE, append_new, look_up
+from taichi_svo.dag.kernels import FREE, Rows, Table, append_new, look_up
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 
 HASH_MASK = 2**31 - 1  # tests narrow it to force collisions
 _FIRST_SLOTS = 1 << 10
-
-
-class _TableArguments(TypedDict):
-    rows: I32s
-    count: int
-    width: int
-    hash_mask: int
-    known: I32s
-    known_slots: I32s
-    last_known_slot: int
 
 
 class NodeTable:
@@ -40,24 +28,12 @@ class NodeTable:
         """The id of each row. The result is overwritten by the next call on this scratch."""
         scratch, batch_slots = self._scratch, _slots_for(count)
         ids, marks = scratch.ints("ids", count), scratch.ints("new", count + 1)
-        self._device.launch(
-            look_up,
-            **self._arguments(rows, count),
-            batch_slots=scratch.filled("batch slots", batch_slots, FREE),
-            last_batch_slot=batch_slots - 1,
-            ids=ids,
-            marks=marks,
-        )
+        batch, launch = Rows(rows, self._width), self._device.launch
+        unknown = Table(batch, scratch.filled("batch slots", batch_slots, FREE), batch_slots - 1)
+        launch(look_up, batch, count, HASH_MASK, self._table(), unknown, ids, marks)
         if added := scratch.scan(marks, count).total:
-            first_unslotted = self._reserve(self.count + added)
-            self._device.launch(
-                append_new,
-                **self._arguments(rows, count),
-                known_count=self.count,
-                first_unslotted=first_unslotted,
-                ids=ids,
-                marks=marks,
-            )
+            unslotted, table = self._reserve(self.count + added), self._table()
+            launch(append_new, batch, count, HASH_MASK, table, self.count, unslotted, ids, marks)
             self.count += added
         return ids
 
@@ -66,17 +42,9 @@ class NodeTable:
         words = self._device.download(self._rows, self.count * self._width, np.int32)
         return words.view(np.uint32).reshape(-1, self._width)
 
-    def _arguments(self, rows: I32s, count: int) -> _TableArguments:
-        """For one launch alone, since `_reserve` replaces the arrays."""
-        return _TableArguments(
-            rows=rows,
-            count=count,
-            width=self._width,
-            hash_mask=HASH_MASK,
-            known=self._rows,
-            known_slots=self._slots,
-            last_known_slot=self._slots.shape[0] - 1,
-        )
+    def _table(self) -> Table:
+        """The result serves one launch alone, since `_reserve` replaces the arrays."""
+        return Table(Rows(self._rows, self._width), self._slots, self._slots.shape[0] - 1)
 
     def _free_slots(self, count: int) -> I32s:
         return self._device.fill(self._device.empty(count, np.int32), count, FREE)

@@ -31,22 +31,22 @@ class SubtreeWriter(Sink):
 
     def add(self, chunk: Chunk) -> None:
         self._assembler.advance_to(chunk.cell)
-        numbering = self._encoder.number(chunk)
+        numbered = self._encoder.number(chunk)
         self.voxels += chunk.voxel_count
         layout, at, files = self._encoder.layout, self.position, self._files
-        size = Position(numbering.node_records - 1, numbering.data_records)
+        size = Position(numbered.node_records - 1, numbered.data_records)
         inner_payloads = layout.payload and layout.levels
         if chunk.cell.height < BRICK_HEIGHT:  # a grid of 2: its root is the brick's only child
             size = Position(size.nodes - 1, size.data - inner_payloads)
         subtree = Subtree.blank(chunk.cell, layout)
         if files is not None:
-            nodes = files.reserve(NODE, at.nodes, numbering.node_records)
-            self._encoder.emit_nodes(numbering, at, nodes)
+            nodes = files.reserve(NODE, at.nodes, numbered.node_records)
+            self._encoder.emit_nodes(numbered, at, nodes)
             subtree.root = NodeRecord(*nodes[size.nodes].item())
             files.keep(nodes[: size.nodes])
         if files is not None and layout.payload:
-            data = files.reserve(DATA, at.data, numbering.data_records)
-            self._encoder.emit_data(numbering, data)
+            data = files.reserve(DATA, at.data, numbered.data_records)
+            self._encoder.emit_data(numbered, data)
             subtree.payload = data["payload"][size.data - 1].copy() if inner_payloads else None
             files.keep(data[: size.data])
         self._assembler.add(subtree, size)

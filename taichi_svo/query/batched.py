@@ -72,10 +72,7 @@ class Queries:
         results = {name: scratch.stand_in(name, array) for name, array in on_host.items()}
         self.device.launch(
             traverse.cast_rays,
-            words=self._tree.words,
-            before=self._tree.before,
-            ranked=self._layout.payload,
-            depth=self._tree.depth,
+            tree=self._tree,
             count=len(distances),
             bases=scratch.upload("bases", rays.bases),
             offsets=scratch.upload("offsets", rays.offsets),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -21,7 +20,6 @@ from taichi_svo.dag.words import Words
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.kernels import traverse
 from taichi_svo.runtime.device import Device
-from taichi_svo.runtime.language import I32s, I64s
 from taichi_svo.storage.mapped import large_zeros
 from taichi_svo.storage.row_table import RowTable
 
@@ -30,15 +28,6 @@ _BYTES_PER_WORD = 4
 _BYTES_PER_RANK = 8
 _BYTES_PER_APPEARANCE = 8
 _SCALES, _SHIFTS = np.array([[[1023], [511]], [[0], [511]]], np.float32)  # colour, normal
-
-
-@dataclass
-class Resident:
-    """The top ``depth`` levels of a tree, in the arrays that `kernels.traverse` takes."""
-
-    depth: int
-    words: I32s
-    before: I64s  # unused without a payload
 
 
 def packed_appearances(payloads: Array) -> Array:
@@ -77,8 +66,9 @@ class TreeIndex:
         before = large_zeros(count, np.int64, self._budget) if mapped else np.zeros(count, np.int64)
         return walk.sibling_ranks(self.dag.read, self.dag.spans[:depth], before)
 
-    def resident(self, device: Device, depth: int) -> Resident:
-        return Resident(depth, device.upload(self.words(depth)), device.upload(self.ranks(depth)))
+    def resident(self, device: Device, depth: int) -> traverse.Resident:
+        words, before = device.upload(self.words(depth)), device.upload(self.ranks(depth))
+        return traverse.Resident(depth, words, before, self.layout.payload)
 
     def appearances(self, depth: int) -> Array:
         """`packed_appearances` for each cell of a level."""

@@ -1,7 +1,5 @@
 """Draw a distance field by sphere tracing or frustum tracing."""
 
-from typing import TypedDict
-
 import numpy as np
 
 from taichi_svo.core.arrays import Array
@@ -10,20 +8,6 @@ from taichi_svo.distance.block_tree import BlockTree
 from taichi_svo.rendering.film import Film, launches
 from taichi_svo.rendering.kernels import draw_field, lighting
 from taichi_svo.runtime.device import Device
-from taichi_svo.runtime.language import F32s, I32s
-
-
-class _FieldArguments(TypedDict):
-    values: F32s
-    size: int
-    scale: float
-    reach: float
-    levels: int
-    nodes: I32s
-    block_values: F32s
-    cell: float
-    band: float
-    offset: float
 
 
 class FieldScene:
@@ -47,7 +31,7 @@ class FieldScene:
         # The offset counts from the voxels' faces. Unless it shrinks them, it covers their corners.
         reach = 0.5 + grown if offset < 0 else max(0.5 + grown, draw_field.HALF_DIAGONAL)
         tree, band = sparse or (BlockTree(0, np.zeros(1, np.int32), np.zeros(1, np.float32)), 0.0)
-        self._field = _FieldArguments(
+        self._field = draw_field.TracedField(
             values=device.upload(distances),
             size=len(distances),
             scale=1 / (grid.voxel_size * cell),
@@ -66,21 +50,8 @@ class FieldScene:
         view = view.copy()
         view[[lighting.EYE, lighting.FLOOR_CENTRE]] += self._margin
         self._trace(film, view)
-        for pixels in launches(film.pixel_count):
-            film.device.launch(
-                draw_field.light_field,
-                **self._field,
-                view=view,
-                width=film.width,
-                height=film.height,
-                first_pixel=pixels.start,
-                stop_pixel=pixels.stop,
-                distances=film.distances,
-                shadows=shadows,
-                earlier_samples=film.samples,
-                totals=film.totals,
-            )
-        film.samples += 1
+        for exposure in film.exposures(view, shadows):
+            film.device.launch(draw_field.light_field, self._field, exposure)
 
     def _trace(self, film: Film, view: Array) -> None:
         top = (max(film.width, film.height) - 1).bit_length() if self._frustums else 0
@@ -95,7 +66,7 @@ class FieldScene:
             for span in launches(columns * rows):
                 film.device.launch(
                     draw_field.trace_tiles,
-                    **self._field,
+                    field=self._field,
                     view=view,
                     tile=1 << level,
                     columns=columns,

@@ -27,6 +27,15 @@ class Film:
         self.distances = device.empty(self.pixel_count, np.float32)  # of the latest sample
         self.samples = 0
 
+    def exposures(self, view: Array, shadows: bool) -> list[lighting.Exposure]:
+        """Begin the next sample, and return its parts, each of which is for one launch."""
+        size, earlier = (self.width, self.height), self.samples
+        self.samples += 1
+        return [
+            lighting.Exposure(view, *size, *span, self.distances, shadows, earlier, self.totals)
+            for span in ((part.start, part.stop) for part in launches(self.pixel_count))
+        ]
+
     def pixels(self) -> Array:
         """(height, width, 3) uint8."""
         self.device.guard.check()

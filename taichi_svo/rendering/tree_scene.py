@@ -3,9 +3,10 @@
 import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
-from taichi_svo.query.index import Resident, TreeIndex, packed_appearances
+from taichi_svo.query.index import TreeIndex, packed_appearances
+from taichi_svo.query.kernels.traverse import Resident
 from taichi_svo.rendering.excerpt import BYTES_PER_NODE, Excerpter, Sight
-from taichi_svo.rendering.film import Film, launches
+from taichi_svo.rendering.film import Film
 from taichi_svo.rendering.kernels import draw_tree
 from taichi_svo.runtime.device import Device
 
@@ -22,10 +23,8 @@ class TreeScene:
         self.grid, self._has_payload = index.layout.grid.coarsened(depth), index.layout.payload
         self._device, self._index, self._room = device, index, room
         self._excerpter, self._cell_spread = None, 0.0
-        if (
-            index.size(depth, appearances=False) > room
-            or index.size(depth, appearances=True) > room
-        ):
+        # The first size is known without counting cells, which takes long in a large tree.
+        if any(index.size(depth, appearances) > room for appearances in (False, True)):
             self._excerpter = Excerpter(index, depth)
             return
         self._tree = index.resident(device, depth)
@@ -45,9 +44,8 @@ class TreeScene:
             excerpt := self._excerpter.excerpt(sight := Sight(view, size, pixels), most_nodes)
         ):
             pixels *= _COARSER
-        self._tree = Resident(
-            self.grid.depth, device.upload(excerpt.words), device.upload(excerpt.before)
-        )
+        words, before = device.upload(excerpt.words), device.upload(excerpt.before)
+        self._tree = Resident(self.grid.depth, words, before, self._has_payload)
         appearances = np.zeros((max(1, len(excerpt.ranks)), 2), np.int32)
         order = np.argsort(excerpt.ranks)
         for chosen in (order[span] for span in spans(len(order), _PAYLOADS_AT_ONCE)):
@@ -58,37 +56,9 @@ class TreeScene:
     def expose(self, film: Film, view: Array, shadows: bool) -> None:
         """Add one sample to every pixel."""
         surfaces = film.scratch.ints("surfaces", draw_tree.SURFACE_WIDTH * film.pixel_count)
-        for pixels in launches(film.pixel_count):
-            film.device.launch(
-                draw_tree.trace_tree,
-                words=self._tree.words,
-                before=self._tree.before,
-                has_payload=self._has_payload,
-                depth=self.grid.depth,
-                view=view,
-                width=film.width,
-                first_pixel=pixels.start,
-                stop_pixel=pixels.stop,
-                distances=film.distances,
-                surfaces=surfaces,
-            )
-        for pixels in launches(film.pixel_count):
-            film.device.launch(
-                draw_tree.light_tree,
-                words=self._tree.words,
-                appearances=self._appearances,
-                has_payload=self._has_payload,
-                depth=self.grid.depth,
-                view=view,
-                width=film.width,
-                height=film.height,
-                first_pixel=pixels.start,
-                stop_pixel=pixels.stop,
-                distances=film.distances,
-                surfaces=surfaces,
-                shadows=shadows,
-                cell_spread=self._cell_spread,
-                earlier_samples=film.samples,
-                totals=film.totals,
-            )
-        film.samples += 1
+        launch, exposures = film.device.launch, film.exposures(view, shadows)
+        for exposure in exposures:
+            launch(draw_tree.trace_tree, self._tree, exposure, surfaces)
+        for exposure in exposures:
+            looks, spread = self._appearances, self._cell_spread
+            launch(draw_tree.light_tree, self._tree, looks, exposure, surfaces, spread)

@@ -1,12 +1,16 @@
 """`kernel`, `func` and `record`: Taichi's decorators, put off until a kernel is translated."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import linecache
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cache, cached_property, wraps
-from types import ModuleType
+from operator import attrgetter
+from types import ModuleType, SimpleNamespace
 from typing import TYPE_CHECKING, Any, Generic, ParamSpec, TypeVar
 
 from taichi_svo.runtime.language import note_of
+
+__all__ = ["record"]  # Type checkers see it as an import, which they would hide.
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -14,26 +18,66 @@ T = TypeVar("T")
 
 
 class Kernel(Generic[P, R]):
-    """A kernel's source and parameters. `Device.launch` runs it."""
+    """A kernel's source and parameters. `Device.launch` runs it.
+
+    A parameter may be a `record`. Taichi knows no such thing, so it is given each member as a
+    parameter of its own, and the record is put together again within the kernel::
+
+        def mark(region: Region, store): ...      is run by
+        def mark(region__depth, region__corner, store):
+            body(Region(region__depth, region__corner), store)
+    """
 
     def __init__(self, function: Callable[P, R]) -> None:
         self.function, self.name, self.module = function, function.__name__, function.__module__
-        annotations = function.__annotations__.items()
-        self.parameters = {name: note_of(kind) for name, kind in annotations if name != "return"}
+        self._declared = {k: kind for k, kind in function.__annotations__.items() if k != "return"}
+        self._members = dict(_members(self._declared))
+        self.parameters = {_flat(path): note_of(kind) for path, kind in self._members.items()}
 
     def in_order(self, *arguments: P.args, **keywords: P.kwargs) -> list[Any]:
-        """The arguments of a launch, by position."""
-        names = list(self.parameters)[len(arguments) :]
-        if keywords.keys() != set(names):
-            raise TypeError(f"{self.name} takes {list(self.parameters)}, not {list(keywords)}.")
-        return [*arguments, *(keywords[name] for name in names)]
+        """Return the values for `parameters`, given the arguments of a launch."""
+        if keywords.keys() != set(list(self._declared)[len(arguments) :]):
+            raise TypeError(f"{self.name} takes {list(self._declared)}, not {list(keywords)}.")
+        given = SimpleNamespace(**dict(zip(self._declared, arguments, strict=False)), **keywords)
+        return [attrgetter(path)(given) for path in self._members]
 
     @cached_property
     def for_taichi(self) -> Any:
         """What ``ti.kernel`` makes of it."""
-        from taichi_svo.runtime import internals
+        from taichi_svo.runtime import translation
 
-        return internals.as_kernel(self.function)
+        if self._members == self._declared:
+            return translation.as_kernel(self.function)
+        scope = {"body": translation.as_func(self.function, by_reference=True)}
+        arguments = ", ".join(_assembled(*entry, scope) for entry in self._declared.items())
+        source = f"def {self.name}({', '.join(self.parameters)}):\n    body({arguments})\n"
+        file = f"<{self.module}.{self.name}>"  # Taichi reads the source under this name.
+        linecache.cache[file] = len(source), None, source.splitlines(True), file
+        exec(compile(source, file, "exec"), scope)
+        scope[self.name].__annotations__ = {_flat(p): kind for p, kind in self._members.items()}
+        return translation.as_kernel(scope[self.name])
+
+
+def _members(declared: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield the dotted path and the type of each value, going into records at any depth."""
+    for path, kind in declared.items():
+        if is_dataclass(kind):
+            yield from _members({f"{path}.{field.name}": field.type for field in fields(kind)})
+        else:
+            yield path, kind
+
+
+def _flat(path: str) -> str:
+    return path.replace(".", "__")
+
+
+def _assembled(path: str, kind: Any, scope: dict[str, Any]) -> str:
+    """Return source text that builds a value from its members. Its classes enter the scope."""
+    if not (isinstance(kind, type) and is_dataclass(kind)):
+        return _flat(path)
+    scope[kind.__name__] = kind
+    members = (_assembled(f"{path}.{field.name}", field.type, scope) for field in fields(kind))
+    return f"{kind.__name__}({', '.join(members)})"
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
@@ -50,9 +94,9 @@ def func(function: Callable[P, R]) -> Callable[P, R]:
 
     @cache
     def for_taichi() -> Callable[P, R]:
-        from taichi_svo.runtime import internals
+        from taichi_svo.runtime import translation
 
-        return internals.as_func(function)
+        return translation.as_func(function)
 
     @wraps(function)
     def inline(*arguments: P.args, **keywords: P.kwargs) -> R:
@@ -67,9 +111,9 @@ def public_func(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def inline_as_ours(*arguments: P.args, **keywords: P.kwargs) -> R:
-        from taichi_svo.runtime import internals
+        from taichi_svo.runtime import translation
 
-        with internals.own_settings():
+        with translation.own_settings():
             return inline(*arguments, **keywords)
 
     return _callable_in_kernels(inline_as_ours)
@@ -91,10 +135,10 @@ if TYPE_CHECKING:
 else:
 
     def record(cls: type[T]) -> type[T]:
-        """A dataclass that names a group of values within a kernel, and may have `func` methods.
+        """Make a dataclass that groups values for kernels, and may have `func` methods.
 
-        It exists only while the kernel is translated, so it costs nothing when that runs. It holds
-        references, not copies: a variable must not change while a record of it is in use.
+        The host may pass one to a kernel. There it exists only during translation, and so costs
+        nothing. It holds references: a variable must not change while a record of it is in use.
         """
         return _callable_in_kernels(holds_fields(dataclass(cls, repr=False, eq=False)))
 
@@ -103,15 +147,3 @@ def _callable_in_kernels(target: T) -> T:
     # Taichi warns of a call to anything that lacks this attribute, whatever its value.
     setattr(target, "_is_taichi_function", False)  # noqa: B010
     return target
-
-
-__all__ = [
-    "Kernel",
-    "func",
-    "holds_fields",
-    "kernel",
-    "kernels_in",
-    "public_func",
-    "record",
-    "while_translating",
-]

@@ -103,7 +103,8 @@ class Device:
         self.check_length(count, dtype)
         if self.is_cpu:
             return np.empty(max(count, 1), dtype)
-        from taichi_svo.runtime.program import DeviceNdarray, element_type
+        from taichi_svo.runtime.device_array import DeviceNdarray
+        from taichi_svo.runtime.program import element_type
 
         return cast(NDArray[E], DeviceNdarray(element_type(dtype), (max(count, 1),)))
 

@@ -4,8 +4,8 @@ Nothing here imports Taichi before a kernel is translated. So host code can impo
 freely, even in a process that only ever runs saved kernels.
 
 Each type is an ordinary Python type, by which mypy checks every launch, with a note from which
-`internals` makes Taichi's own annotation. A parameter of any other type, such as a record, a field
-or a function, is a *template*: it is passed by reference while the kernel is translated.
+`translation` makes Taichi's own annotation. A parameter of any other type, such as a field or a
+function, is a *template*: it is passed by reference while the kernel is translated.
 """
 
 from dataclasses import dataclass

@@ -1,15 +1,12 @@
 """The running Taichi program: which it is, and the fields and arrays that we keep in it."""
 
 import ctypes
-import sys
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from taichi_svo.runtime import cuda, forks
 from taichi_svo.runtime.internals import impl, taichi, to_taichi_type
 
 
@@ -88,16 +85,3 @@ def new_aot_module() -> Any:
     module = taichi.aot.Module()
     impl._root_fb = taichi.FieldsBuilder()
     return module
-
-
-class DeviceNdarray(taichi.ScalarNdarray):  # type: ignore[misc]
-    """Vulkan and Metal never free an array that is dropped before the next synchronization."""
-
-    def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
-        is_live = not exiting() and getattr(self, "arr", None) is not None and current_runtime()
-        if is_live and not forks.has_inherited_taichi():
-            context = cuda.current_context() if current_arch() == "cuda" else nullcontext()
-            # A driver that has lost its device fails here, and again where that can be reported.
-            with context, suppress(RuntimeError):
-                taichi.sync()
-                super().__del__()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from taichi_svo.core.arguments import ARCHS
 from taichi_svo.core.errors import BackendError
-from taichi_svo.runtime import cuda, forks, internals, program
+from taichi_svo.runtime import cuda, forks, internals, program, translation
 from taichi_svo.runtime.cache import preparing_kernels
 from taichi_svo.runtime.device import Device, DeviceError
 from taichi_svo.runtime.language import ti
@@ -190,7 +190,7 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
             raise _unavailable(arch, reason) from error
     started = program.current_runtime()
     atexit.register(_end_safely, weakref.ref(started), str(settings["offline_cache_file_path"]))
-    internals.translation_listeners[:] = [
+    translation.translation_listeners[:] = [
         lambda name: cache.note(name) if cache and program.current_runtime() is started else None
     ]
 

@@ -27,9 +27,9 @@ from taichi_svo.self_check.voxels import differing
 def check_octree(device: Device) -> str | None:
     source = _source(np.random.default_rng(0).random((32,) * 3) < 0.03)
     (chunk,), encoder = source.chunks(1 << 20), ChunkEncoder(device, source.layout)
-    numbering = encoder.number(chunk)
-    records = np.empty(numbering.node_records, NODE)
-    encoder.emit_nodes(numbering, Position(), records)
+    numbered = encoder.number(chunk)
+    records = np.empty(numbered.node_records, NODE)
+    encoder.emit_nodes(numbered, Position(), records)
     keys, nodes = np.zeros(1, np.int64), records[-1:]
     for _ in range(source.layout.depth):
         offsets = nodes["offsets"].copy().view(np.int8).reshape(-1, 8)

@@ -17,10 +17,10 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.clip import Clipped, clip_batch, clip_points
-from taichi_svo.voxelize.feed import DeviceBatch
+from taichi_svo.voxelize.feed import records_on_host
 from taichi_svo.voxelize.kernels import survey
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 from taichi_svo.voxelize.lattice import Frame, Snapper
-from taichi_svo.voxelize.measure import surface_voxels
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.solid_survey import SolidSurvey
@@ -34,6 +34,15 @@ class BinnedMesh:
     columns: list[BinnedCell]  # for a solid: the triangles again, binned in x and y alone
     surface_voxels: int  # This is a low estimate, unless faces overlap.
     most: Census
+
+
+def surface_voxels(records: Array, depth: int) -> Array:
+    """Return a low estimate of each triangle's voxels: one for each column that it covers."""
+    a, b, c = np.ascontiguousarray(records[:, :9].T, np.float32).reshape(3, 3, -1)
+    (bx, by, bz), (cx, cy, cz) = b - a, c - a
+    shadows = np.abs(np.stack([by * cz - bz * cy, bz * cx - bx * cz, bx * cy - by * cx]))
+    columns: Array = shadows.max(axis=0) * (0.5 / 4 ** (LATTICE_BITS - depth))
+    return columns
 
 
 def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
@@ -116,7 +125,7 @@ class _Binner:
                 self.columns.add_from_host(np.concatenate([records[:, :GEOMETRY_WIDTH], under]))
             return
         if self._thickens:
-            self.cells.add_from_host(self._thickened(snapped.on_host(self._device)))
+            self.cells.add_from_host(self._thickened(records_on_host(self._device, snapped)))
         else:
             self.cells.add(snapped)
         if self._solid:
@@ -130,17 +139,9 @@ class _Binner:
 
     def _clipped(self, batch: Triangles, snapped: DeviceBatch) -> Clipped:
         device, places = self._device, self._scratch.ints("places", snapped.count)
-        device.launch(
-            survey.locate_triangles,
-            records=snapped.records,
-            width=snapped.width,
-            count=snapped.count,
-            far_sides=self._frame.far_sides,
-            solid=self._solid,
-            places=places,
-        )
+        device.launch(survey.locate_triangles, snapped, self._frame.far_sides, self._solid, places)
         places = device.download(places, snapped.count, np.int32)
-        return clip_batch(self._frame, batch, snapped.on_host(device), places)
+        return clip_batch(self._frame, batch, records_on_host(device, snapped), places)
 
     def _thickened(self, records: Array) -> Array:
         """Each triangle, and again half a voxel up and down the diagonal.

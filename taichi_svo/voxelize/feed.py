@@ -1,56 +1,36 @@
 """Bring the triangles of a bin to the device, in the form that the kernels take."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import TypedDict
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.grid import Grid
+from taichi_svo.core.grid import PARTITION_HEIGHT, Cell, Grid
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
-from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch, Region
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _LEAST_GROUP = 64
 _GROUPS_ON_CPU, _GROUPS_ON_GPU = 32, 512  # each has a count for each of up to 16**3 bins
 
 
-@dataclass(frozen=True)
-class DeviceBatch:
-    records: I32s
-    width: int
-    count: int
-    first_triangle: int = 0  # its place in the bin or the mesh
+Path = Callable[[Region, I32s], None]  # It launches a kernel, with the list of other triangles.
 
-    def on_host(self, device: Device) -> Array:
-        """(count, width). On the CPU these are the records themselves."""
-        size = self.count * self.width
-        words = (
-            self.records[:size] if device.is_cpu else device.download(self.records, size, np.int32)
-        )
-        return words.reshape(self.count, self.width)
+
+def records_on_host(device: Device, batch: DeviceBatch) -> Array:
+    """Return (count, width) words. On the CPU these are the records themselves."""
+    size, records = batch.count * batch.width, batch.records
+    words = records[:size] if device.is_cpu else device.download(records, size, np.int32)
+    return words.reshape(batch.count, batch.width)
 
 
 def group_size_for(device: Device, count: int) -> int:
     """How many consecutive triangles one thread takes, where it must keep their order."""
     return max(_LEAST_GROUP, -(-count // (_GROUPS_ON_CPU if device.is_cpu else _GROUPS_ON_GPU)))
-
-
-class RegionArguments(TypedDict):
-    """What every rasterizing kernel takes: a batch, and the cube of voxels to work on."""
-
-    records: I32s
-    width: int
-    count: int
-    depth: int
-    last: tuple[int, int, int]  # voxel of the grid
-    corner: tuple[int, int, int]
-    size: int
 
 
 class TriangleFeed:
@@ -74,20 +54,25 @@ class TriangleFeed:
             yield batch
             first += batch.count
 
-    def region(
-        self, batch: DeviceBatch, corner: tuple[int, int, int], size: int
-    ) -> RegionArguments:
-        assert size <= 1 << REGION_HEIGHT, "tiles, keys and the store cover no more"
-        return RegionArguments(
-            records=batch.records,
-            width=batch.width,
-            count=batch.count,
-            depth=self._grid.depth,
-            last=self._grid.last_voxel,
-            corner=corner,
-            size=size,
-        )
+    def regions(self, triangles: Bin, cell: Cell, size: int | None = None) -> Iterator[Region]:
+        """Yield each batch as seen from a cell, or from a smaller cube at its corner."""
+        extent = (size or 1 << cell.height,) * 3
+        assert extent[0] <= 1 << PARTITION_HEIGHT, "tiles, keys and the store cover no more"
+        for batch in self.batches(triangles):
+            yield Region(batch, self._grid.depth, self._grid.last_voxel, cell.corner, extent)
 
-    def list_for(self, name: str, batch: DeviceBatch) -> I32s:
-        """Scratch in which a kernel lists some of the triangles, after their number."""
-        return self.scratch.ints(name, batch.count + 1)
+    def rasterize(self, triangles: Bin, cell: Cell, short: Path | None, general: Path) -> None:
+        """Send small triangles down the short path, which lists the others for the general one."""
+        for region in self.regions(triangles, cell):
+            if short is None:
+                everyone = np.append(region.count, np.arange(region.count)).astype(np.int32)
+                general(region, self.scratch.upload("others", everyone))
+                continue
+            short(region, others := self.list_for("others", region))
+            # A GPU would have to be waited for, to learn that none is left.
+            if not self.scratch.device.is_cpu or others[0]:
+                general(region, others)
+
+    def list_for(self, name: str, region: Region) -> I32s:
+        """Return scratch in which a kernel lists some of the triangles, after their number."""
+        return self.scratch.ints(name, region.count + 1)

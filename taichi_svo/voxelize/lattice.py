@@ -9,13 +9,13 @@ from taichi_svo.core.grid import LATTICE_BITS, LATTICE_STEPS
 from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles
 from taichi_svo.core.placement import rounding_of
 from taichi_svo.formats.meshes.normals import triangle_normals
-from taichi_svo.runtime.corner_arrays import CornerArguments, CornerUploader
+from taichi_svo.kernels.corners import Corners, CornerUploader
 from taichi_svo.runtime.device import Device
-from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize import triangle_records as column
-from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.feed import group_size_for
 from taichi_svo.voxelize.kernels import attributes, binning
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 from taichi_svo.voxelize.settings import VoxelizeSettings
 
 
@@ -60,43 +60,31 @@ class Snapper:
         """On a GPU, valid until the next call. If the frame clips, points may be out of range."""
         device, count = self._device, len(batch)
         records = self._scratch.stand_in("records", np.empty(count * self._width, np.int32))
+        snapped = DeviceBatch(records, self._width, count)
         group_size = group_size_for(device, count)
         groups = -(-count // group_size)
         areas = self._scratch.get("areas", groups, np.float32)
         device.launch(
             binning.snap_triangles,
-            **self._uploader.positions(batch.positions),
-            count=count,
+            positions=self._uploader.positions(batch.positions),
+            batch=snapped,
             group_size=group_size,
             frame=self._frame,
             far_sides=self._far_sides,
             keep_outside=self._clips,
-            records=records,
-            width=self._width,
             areas=areas,
         )
         self.covered_steps += float(device.download(areas, groups, np.float32).sum())
         if self._width > column.GEOMETRY_WIDTH:
-            device.launch(
-                attributes.number_records, count, halves(first_number), records, self._width
-            )
-            self._add_attributes(batch, records)
-        return DeviceBatch(records, self._width, count, first_number)
+            device.launch(attributes.number_records, snapped, halves(first_number))
+            self._add_attributes(batch, snapped)
+        return snapped
 
-    def _add_attributes(self, batch: Triangles, records: I32s) -> None:
-        count = len(batch)
+    def _add_attributes(self, batch: Triangles, snapped: DeviceBatch) -> None:
+        count, launch = len(batch), self._device.launch
 
-        def copy(source: CornerArguments, rows_each: int, row_width: int, first: int) -> None:
-            self._device.launch(
-                attributes.copy_columns,
-                **source,
-                count=count,
-                rows_each=rows_each,
-                row_width=row_width,
-                records=records,
-                width=self._width,
-                column=first,
-            )
+        def copy(table: Corners, rows_each: int, row_width: int, first: int) -> None:
+            launch(attributes.copy_columns, table, rows_each, row_width, snapped, first)
 
         def plain(value: float, width: int) -> PerCorner:
             return PerCorner(np.full((1, width), value, np.float32), np.zeros((count, 3), np.int32))
@@ -108,4 +96,4 @@ class Snapper:
             copy(self._uploader.values("uvs", batch.uvs or plain(0, 2)), 3, 2, column.UVS)
             ids = np.full(count, NO_TEXTURE) if batch.texture_ids is None else batch.texture_ids
             table = self._scratch.upload("texture ids", ids.astype(np.int32, copy=False))
-            copy(CornerArguments(table=table, indices=table, indexed=False), 1, 1, column.TEXTURE)
+            copy(Corners(table, table, indexed=False), 1, 1, column.TEXTURE)

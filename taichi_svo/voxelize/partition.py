@@ -18,8 +18,9 @@ from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.feed import group_size_for, records_on_host
 from taichi_svo.voxelize.kernels.binning import sort_into_bins
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _MAX_LEVELS = 4
@@ -116,7 +117,7 @@ class Splitter:
         if self._levels:
             self._sort(batch, 0, batch.count, bins)
         else:
-            bins.add_sorted(batch.on_host(self._device), np.array([batch.count]))
+            bins.add_sorted(records_on_host(self._device, batch), np.array([batch.count]))
 
     def cells(self) -> list[BinnedCell]:
         return list(self._cells(self._cell, 0, len(self._bins.counts)))

@@ -10,19 +10,14 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
-from taichi_svo.voxelize.feed import DeviceBatch, TriangleFeed
+from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.cutouts import claim_opaque
-from taichi_svo.voxelize.kernels.owners import NO_OWNER, claim_others, claim_small
+from taichi_svo.voxelize.kernels.inputs import Region
+from taichi_svo.voxelize.kernels.owners import NO_OWNER, Claims, claim_others, claim_small
 from taichi_svo.voxelize.kernels.shading import shade_voxels
-from taichi_svo.voxelize.paths import PathArguments, rasterize_bin
 from taichi_svo.voxelize.settings import VoxelizeSettings
-from taichi_svo.voxelize.surface import Surface, TableArguments
+from taichi_svo.voxelize.surface import Surface
 from taichi_svo.voxelize.textures import Atlas
-
-
-class _ClaimArguments(TableArguments):
-    owners: I32s
-    first_triangle: int
 
 
 class Shader:
@@ -54,14 +49,10 @@ class Shader:
         for batch in self._feed.batches(triangles):
             self._device.launch(
                 shade_voxels,
-                records=batch.records,
-                width=batch.width,
-                count=batch.count,
-                first_triangle=batch.first_triangle,
+                batch=batch,
                 bricks=chunk.brick_count,
                 keys=chunk.keys,
-                masks=chunk.masks,
-                voxel_starts=surface.table["voxel_starts"],
+                table=surface.table,
                 owners=owners,
                 depth=layout.depth,
                 mode=COLOR_MODES.index(options.color_mode),
@@ -78,25 +69,21 @@ class Shader:
     def _owners(self, surface: Surface, triangles: Bin) -> I32s:
         """Places in the bin. That keeps the mesh's order, so the lowest is the first triangle."""
         owners = self._scratch.filled("owners", surface.chunk.voxel_count, NO_OWNER)
+        launch = self._device.launch
 
-        def claims(batch: DeviceBatch) -> _ClaimArguments:
-            return _ClaimArguments(
-                **surface.table, owners=owners, first_triangle=batch.first_triangle
-            )
+        def claims(region: Region) -> Claims:
+            return Claims(surface.table, owners, region.batch.first_triangle)
 
-        def short(batch: DeviceBatch, arguments: PathArguments) -> None:
-            self._device.launch(claim_small, **arguments, **claims(batch))
+        def short(region: Region, others: I32s) -> None:
+            launch(claim_small, region, others, claims(region))
 
-        def general(batch: DeviceBatch, arguments: PathArguments) -> None:
-            large = self._feed.list_for("large", batch)
+        def general(region: Region, others: I32s) -> None:
+            large = self._feed.list_for("large", region)
             if self._settings.has_cutouts:
-                atlas = self._atlas.words
-                self._device.launch(
-                    claim_opaque, **arguments, **claims(batch), large=large, atlas=atlas
-                )
+                launch(claim_opaque, region, others, large, claims(region), self._atlas.words)
             else:
-                self._device.launch(claim_others, **arguments, **claims(batch), large=large)
+                launch(claim_others, region, others, large, claims(region))
 
         first = short if self._settings.has_short_path and not self._settings.has_cutouts else None
-        rasterize_bin(self._feed, surface.chunk.cell, triangles, first, general)
+        self._feed.rasterize(triangles, surface.chunk.cell, first, general)
         return owners

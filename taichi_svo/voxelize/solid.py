@@ -15,11 +15,12 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize.columns import Columns
-from taichi_svo.voxelize.feed import RegionArguments, TriangleFeed
+from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.centres import mark_centres
-from taichi_svo.voxelize.kernels.solid import count_crossings, fill_columns
+from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
+from taichi_svo.voxelize.kernels.solid import Counts, count_crossings, fill_columns
 from taichi_svo.voxelize.settings import VoxelizeSettings
-from taichi_svo.voxelize.surface import Surface, TableArguments
+from taichi_svo.voxelize.surface import Surface
 
 
 class Filler:
@@ -36,9 +37,8 @@ class Filler:
         """A cell without surface is full or empty. One column tells which."""
         ranks = self._scratch.ints("no ranks", 1)
         masks = self._scratch.get("no masks", 1, np.uint64)
-        unused = TableArguments(occupied=masks, brick_starts=ranks, masks=masks, voxel_starts=ranks)
-        windings, _ = self._cross(cell, 1, unused, 0)
-        if self._device.download(windings, 1, np.int32)[0]:
+        counts = self._cross(cell, 1, BlockTable(masks, ranks, masks, ranks), 0)
+        if self._device.download(counts.windings, 1, np.int32)[0]:
             yield from self._full(cell)
 
     def filled(self, surface: Surface, unpatched: Chunk | None) -> Chunk:
@@ -59,19 +59,10 @@ class Filler:
         device, chunk = self._device, surface.chunk
         cell, bricks = chunk.cell, chunk.brick_count
         size, blocks = 1 << cell.height, 8 ** max(0, cell.height - BLOCK_HEIGHT)
-        windings, crossings = self._cross(cell, size, surface.table, chunk.voxel_count)
+        counts = self._cross(cell, size, surface.table, chunk.voxel_count)
         filled = self._scratch.get("filled", bricks, np.uint64)
         inside = self._scratch.filled("inside", 2 * blocks, 0)
-        device.launch(
-            fill_columns,
-            size=size,
-            **surface.table,
-            windings=windings,
-            crossings=crossings,
-            with_surface=with_surface,
-            filled=filled,
-            inside=inside,
-        )
+        device.launch(fill_columns, counts, with_surface, filled, inside)
         keys = device.download(chunk.keys, bricks, np.int64)
         masks = device.download(filled, bricks, np.uint64)
         return keys, masks, device.download(inside, 2 * blocks, np.int32).view(np.uint64)
@@ -83,36 +74,27 @@ class Filler:
         for child in filter(self._grid.meets, cell.children()):
             yield from self._full(child)
 
-    def _cross(
-        self, cell: Cell, size: int, table: TableArguments, voxels: int
-    ) -> tuple[I32s, I32s]:
-        """The windings under the cube of this size at a cell's corner, and the crossings in it."""
+    def _cross(self, cell: Cell, size: int, table: BlockTable, voxels: int) -> Counts:
+        """Count the crossings under and in the cube of this size at a cell's corner."""
         windings = self._scratch.filled("windings", size * size, 0)
-        crossings = self._scratch.filled("crossings", voxels, 0)
+        counts = Counts(table, size, windings, self._scratch.filled("crossings", voxels, 0))
         for region, large in self._batches(cell, size):
-            self._device.launch(
-                count_crossings,
-                **region,
-                large=large,
-                **table,
-                windings=windings,
-                crossings=crossings,
-            )
-        return windings, crossings
+            self._device.launch(count_crossings, region, large, counts)
+        return counts
 
     def _centres_on_triangles(self, surface: Surface) -> Array:
         """A mask for each brick of the surface."""
         cell, words = surface.chunk.cell, 2 * surface.chunk.brick_count
         marks = self._scratch.filled("centres", words, 0)
         for region, large in self._batches(cell, 1 << cell.height):
-            self._device.launch(mark_centres, **region, large=large, **surface.table, marks=marks)
+            self._device.launch(mark_centres, region, large, surface.table, marks)
         return self._device.download(marks, words, np.int32).view(np.uint64)
 
-    def _batches(self, cell: Cell, size: int) -> Iterator[tuple[RegionArguments, I32s]]:
+    def _batches(self, cell: Cell, size: int) -> Iterator[tuple[Region, I32s]]:
         """The triangles of a cell's column, with scratch for listing the large ones."""
         triangles = self._columns.through(cell)
-        for batch in self._feed.batches(triangles) if triangles else ():
-            yield self._feed.region(batch, cell.corner, size), self._feed.list_for("large", batch)
+        for region in self._feed.regions(triangles, cell, size) if triangles else ():
+            yield region, self._feed.list_for("large", region)
 
 
 def _with_inner(cell: Cell, keys: Array, masks: Array, flags: Array) -> Chunk:

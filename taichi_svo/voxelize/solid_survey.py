@@ -5,8 +5,9 @@ import numpy as np
 from taichi_svo.core.budget import Budget
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.groups import Groups
-from taichi_svo.voxelize.feed import DeviceBatch, group_size_for
+from taichi_svo.voxelize.feed import group_size_for
 from taichi_svo.voxelize.kernels import survey
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 
 
 class SolidSurvey:
@@ -32,16 +33,7 @@ class SolidSurvey:
         boundaries = self._scratch.get("boundaries", groups, np.uint64)
         volumes = self._scratch.get("volumes", groups, np.float32)
         edges = self._scratch.get("edges", 3 * batch.count, np.uint64)
-        device.launch(
-            survey.measure_solid,
-            records=batch.records,
-            width=batch.width,
-            count=batch.count,
-            group_size=group_size,
-            boundaries=boundaries,
-            volumes=volumes,
-            edges=edges,
-        )
+        device.launch(survey.measure_solid, batch, group_size, boundaries, volumes, edges)
         self._boundary += int(device.download(boundaries, groups, np.uint64).sum())
         self.volume += float(device.download(volumes, groups, np.float32).sum(dtype=np.float64))
         hashes = device.download(edges, 3 * batch.count, np.uint64).view(np.int64)

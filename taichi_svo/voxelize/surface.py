@@ -1,7 +1,6 @@
 """Voxelize one partition at a time on the device."""
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from taichi_svo.core.bricks import BRICK_BITS
 from taichi_svo.core.grid import BLOCK_HEIGHT, Cell
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.device_chunk import DeviceChunk
-from taichi_svo.runtime.language import I32s, U64s
+from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
-from taichi_svo.voxelize.feed import DeviceBatch, TriangleFeed
+from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.activation import activate_blocks
+from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.stores import BLOCKS, PortableStore, SparseStore, Store
 from taichi_svo.voxelize.kernels.surface import (
     count_bricks,
@@ -22,18 +22,8 @@ from taichi_svo.voxelize.kernels.surface import (
     mark_others,
     mark_small,
 )
-from taichi_svo.voxelize.paths import PathArguments, rasterize_bin
 
 _GROUP_BLOCKS_ON_CPU = 64  # that one thread reads of the store; on a GPU it reads one
-
-
-class TableArguments(TypedDict):
-    """The arrays of a `kernels.inputs.BlockTable`."""
-
-    occupied: U64s
-    brick_starts: I32s
-    masks: U64s
-    voxel_starts: I32s
 
 
 @dataclass
@@ -41,7 +31,7 @@ class Surface:
     """The voxels that triangles set in a cell."""
 
     chunk: DeviceChunk  # which may be empty
-    table: TableArguments
+    table: BlockTable
 
 
 class SurfaceVoxelizer:
@@ -59,32 +49,27 @@ class SurfaceVoxelizer:
         """The surface in a cell no larger than a partition; None if it has too many voxels."""
         try:
             for triangles in bins:
-                rasterize_bin(self._feed, cell, triangles, self._short_path, self._mark_others)
+                self._feed.rasterize(triangles, cell, self._short_path, self._mark_others)
             return self._extract(cell)
         except BaseException:
             # The store outlives this build, and must not carry its voxels into the next.
             self._extract(cell)
             raise
 
-    def _activate(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+    def _activate(self, region: Region) -> None:
         if self._device.arch == "cuda" and isinstance(self._store, SparseStore):
-            self._device.launch(
-                activate_blocks,
-                **self._feed.region(batch, arguments["corner"], arguments["size"]),
-                large=self._feed.list_for("large", batch),
-                wanted=self._scratch.ints("wanted", BLOCKS),
-                store=self._store,
-            )
+            large, wanted = self._feed.list_for("large", region), self._scratch.ints("used", BLOCKS)
+            self._device.launch(activate_blocks, region, large, wanted, self._store)
 
-    def _mark_small(self, batch: DeviceBatch, arguments: PathArguments) -> None:
-        self._activate(batch, arguments)
-        self._device.launch(mark_small, **arguments, store=self._store)
+    def _mark_small(self, region: Region, others: I32s) -> None:
+        self._activate(region)
+        self._device.launch(mark_small, region, others, self._store)
 
-    def _mark_others(self, batch: DeviceBatch, arguments: PathArguments) -> None:
+    def _mark_others(self, region: Region, others: I32s) -> None:
         if self._short_path is None:
-            self._activate(batch, arguments)
-        large = self._feed.list_for("large", batch)
-        self._device.launch(mark_others, **arguments, large=large, store=self._store)
+            self._activate(region)
+        large = self._feed.list_for("large", region)
+        self._device.launch(mark_others, region, others, large, self._store)
 
     def _extract(self, cell: Cell) -> Surface | None:
         device, scratch = self._device, self._scratch
@@ -100,7 +85,7 @@ class SurfaceVoxelizer:
         weight = max(voxels, 2 * voxels // 3 + 4 * bricks)
         keep = weight <= self._max_voxels or cell.height <= BLOCK_HEIGHT
         keys = scratch.get("keys", bricks * keep, np.int64)
-        table = TableArguments(
+        table = BlockTable(
             occupied=occupied,
             brick_starts=scratch.ints("brick starts", blocks),
             masks=scratch.get("masks", bricks * keep, np.uint64),
@@ -115,7 +100,7 @@ class SurfaceVoxelizer:
             first_key=halves(cell.first_key >> BRICK_BITS),
             keep=keep,
             keys=keys,
-            **table,
+            table=table,
         )
-        chunk = DeviceChunk(cell, keys, table["masks"], voxels, device=device, brick_count=bricks)
+        chunk = DeviceChunk(cell, keys, table.masks, voxels, device=device, brick_count=bricks)
         return Surface(chunk, table) if keep else None

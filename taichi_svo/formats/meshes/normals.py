@@ -13,7 +13,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.mesh import PerCorner, Triangles, face_normals, unit_vectors
 from taichi_svo.core.prefetch import prefetched
 from taichi_svo.formats.meshes.kernels import triangles as kernels
-from taichi_svo.runtime.corner_arrays import CornerUploader
+from taichi_svo.kernels.corners import CornerUploader
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.host import host_device
 from taichi_svo.runtime.scratch import Scratch
@@ -65,16 +65,8 @@ def or_face_normals(normals: Array, batch: Triangles) -> Array:
 def _found_by_kernel(device: Device, batch: Triangles) -> Array:
     uploader, normals = CornerUploader(Scratch(device)), np.empty((len(batch), 3), np.float32)
     given = uploader.values("normals", batch.corner_normals or PerCorner(normals))
-    device.launch(
-        kernels.find_normals,
-        **uploader.positions(batch.positions),
-        count=len(batch),
-        has_corner_normals=batch.corner_normals is not None,
-        normal_table=given["table"],
-        normal_indices=given["indices"],
-        normals_indexed=given["indexed"],
-        normals=normals.reshape(-1),
-    )
+    positions, has_given = uploader.positions(batch.positions), batch.corner_normals is not None
+    device.launch(kernels.find_normals, positions, len(batch), has_given, given, normals.ravel())
     return normals
 
 
@@ -158,9 +150,7 @@ def _corner_shares(device: Device | None, batch: Triangles) -> Array:
     shares = np.empty((len(batch), 3, 3), np.float32)
     if device:
         positions = CornerUploader(Scratch(device)).positions(batch.positions)
-        device.launch(
-            kernels.weigh_corners, **positions, count=len(batch), shares=shares.reshape(-1)
-        )
+        device.launch(kernels.weigh_corners, positions, len(batch), shares.reshape(-1))
         return shares.reshape(-1, 3)
     a, b, c = np.ascontiguousarray(batch.corners.reshape(-1, 9).T, np.float64).reshape(3, 3, -1)
     edges = b - a, c - b, a - c

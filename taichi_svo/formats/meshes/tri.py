@@ -23,7 +23,7 @@ from taichi_svo.formats.meshes.checks import Bounds
 from taichi_svo.formats.meshes.kernels.triangles import fill_tridata
 from taichi_svo.formats.meshes.normals import device_for_mesh
 from taichi_svo.formats.text import header_count, read_header
-from taichi_svo.runtime.corner_arrays import CornerUploader
+from taichi_svo.kernels.corners import CornerUploader
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.publish import Output
@@ -154,17 +154,14 @@ def _fill(batch: Triangles, origin: Array, records: Array) -> None:
 def _fill_by_kernel(device: Device, batch: Triangles, origin: Array, records: Array) -> None:
     assert batch.normals is not None
     uploader = CornerUploader(Scratch(device))
-    colors = uploader.values("colors", batch.colors or PerCorner(batch.normals))
     device.launch(
         fill_tridata,
-        **uploader.positions(batch.positions),
+        positions=uploader.positions(batch.positions),
         count=len(batch),
         origin=origin,
         normals=device.upload(batch.normals),
         has_colors=batch.colors is not None,
-        color_table=colors["table"],
-        color_indices=colors["indices"],
-        colors_indexed=colors["indexed"],
+        colors=uploader.values("colors", batch.colors or PerCorner(batch.normals)),
         records=records.reshape(-1),
         width=records.shape[1],
     )

@@ -12,9 +12,9 @@ from taichi_svo.kernels.bits import (
     occupied_octants,
     octant_mask,
 )
-from taichi_svo.octree.kernels.numbering import DATA_RECORDS, MAX_RECORDS, NO_NODE, Links, Sizes
+from taichi_svo.octree.kernels.numbering import DATA_RECORDS, MAX_RECORDS, NO_NODE, Links, Numbering
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, U64s, i32, i64, ti, u64
+from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, i32, i64, ti, u64
 from taichi_svo.runtime.target import block_size
 
 _RECORD_WORDS = 3
@@ -70,31 +70,23 @@ def _link_children(
 
 
 @kernel
-def link_nodes(
-    keys: I64s,
-    masks: U64s,
-    bricks: i32,
-    firsts: I32s,
-    nodes: i32,
-    inner_data: Flag,
-    links: I32s,
-    sizes: I32s,
-) -> None:
-    """Fill ``links`` and ``sizes``. ``firsts`` has been scanned, so it numbers the bricks."""
-    tree, appended = Links(links), Sizes(sizes, nodes)
+def link_nodes(chunk: Numbering, inner_data: Flag) -> None:
+    """Fill the links and the sizes. ``firsts`` has been scanned, so it numbers the bricks."""
+    tree, appended = chunk.links, chunk.sizes
     ti.loop_config(block_dim=block_size(256))
-    for brick in range(bricks):
-        for level in range(firsts[brick + 1] - firsts[brick]):
+    for brick in range(chunk.bricks):
+        for level in range(chunk.firsts[brick + 1] - chunk.firsts[brick]):
             mask, child, voxels = 0, NO_NODE, 0
             if level == 0:
-                mask, voxels = occupied_octants(masks[brick]), count_bits(masks[brick])
+                mask, voxels = occupied_octants(chunk.masks[brick]), count_bits(chunk.masks[brick])
             else:
-                mask, child = _link_children(keys, firsts, tree, brick, level)
-            node, children = firsts[brick] + level, ti.math.popcnt(mask)
+                mask, child = _link_children(chunk.keys, chunk.firsts, tree, brick, level)
+            node, children = chunk.firsts[brick] + level, ti.math.popcnt(mask)
             tree.set_children(node, mask, child)
             inner_nodes = 1 + ti.select(level == 0, children, 0)  # itself, and a brick's octants
             appended.set(node, voxels + children, voxels, voxels + inner_data * inner_nodes)
         if brick == 0:  # the node above the root
+            nodes = appended.nodes
             tree.set_children(nodes, 0, nodes - 1)
             tree.set_next_sibling(nodes - 1, NO_NODE)
             appended.set(nodes, 0, 0, 0)
@@ -124,12 +116,7 @@ def _interleave_data(records: I64s, voxels: u64, first_slot: i32, first_data: i6
 
 @kernel
 def emit_nodes(
-    masks: U64s,
-    bricks: i32,
-    firsts: I32s,
-    nodes: i32,
-    links: I32s,
-    sizes: I32s,
+    chunk: Numbering,
     offsets_of_mask: I64s,
     nodes_before: Halves,
     data_before: Halves,
@@ -141,11 +128,11 @@ def emit_nodes(
 
     Without a payload, ``data_before`` is instead the one data record that all share.
     """
-    tree, appended = Links(links), Sizes(sizes, nodes)
+    tree, appended = chunk.links, chunk.sizes
     ti.loop_config(block_dim=block_size(256))
-    for brick in range(bricks):
+    for brick in range(chunk.bricks):
         node_base, data_base = joined(nodes_before), joined(data_before)
-        first, voxels = firsts[brick], masks[brick]
+        first, voxels = chunk.firsts[brick], chunk.masks[brick]
 
         # 1. The brick's voxels. Masking a slot changes nothing, but lets LLVM simplify addresses.
         slot = appended.first_slot(first) & MAX_RECORDS
@@ -166,7 +153,7 @@ def emit_nodes(
             _interleave_data(records, voxels, slot, data)
 
         # 3. The children of each ancestor that it closes, and after the last brick the root.
-        for node in range(first + 1, firsts[brick + 1] + ti.i32(brick == bricks - 1)):
+        for node in range(first + 1, chunk.firsts[brick + 1] + ti.i32(brick == chunk.bricks - 1)):
             slot, child = appended.first_slot(node), tree.first_child(node)
             while child != NO_NODE:
                 # A node's children, and its own data record, are the last things that it appends.

@@ -19,29 +19,29 @@ voxels, each brick's in one octant.
 The node above the root is given the size 0, so the total, 14, leaves out R's own record.
 
 ``links`` has three words for each node: its child mask, its first child and its next sibling.
-``sizes`` has three *lanes* of ``nodes + 1`` entries, end to end so that one scan sums them all. A
-scan replaces each entry by the sum of those before it.
+``sizes`` has three *sections* of ``nodes + 1`` entries, end to end so that one scan sums them all.
+A scan replaces each entry by the sum of those before it.
 
     | node records that each node appends | a brick's voxels, else 0 | data records it appends |
 
 A *data record* holds a payload, in the second file. Each voxel has one; with ``inner_data``, each
-octant, brick and ancestor has one too, of its children's mean. The last lane is then 5, 3, 1, 4, 1
-and 1 in the example. The middle lane finds a brick's voxels in the chunk's channels.
+octant, brick and ancestor has one too, of its children's mean. The last section is then 5, 3, 1,
+4, 1 and 1 in the example. The middle section finds a brick's voxels in the chunk's channels.
 
 Preconditions: the keys are distinct and ascending, and a chunk has under `MAX_RECORDS` records,
 which `ChunkEncoder` asserts. Indices then fit 32 bits, even when multiplied by a record's words.
 """
 
 from taichi_svo.runtime.decorators import func, record
-from taichi_svo.runtime.language import I32s, i32
+from taichi_svo.runtime.language import I32s, I64s, U64s, i32
 
 NO_NODE = -1
 MAX_RECORDS = 2**28 - 1
 
 LINK_WIDTH = 3
 _MASK, _FIRST_CHILD, _NEXT_SIBLING = range(LINK_WIDTH)
-LANES = 3
-NODE_RECORDS, VOXELS, DATA_RECORDS = range(LANES)
+SECTIONS = 3
+NODE_RECORDS, VOXELS, DATA_RECORDS = range(SECTIONS)
 
 
 @record
@@ -82,15 +82,27 @@ class Sizes:
         self.words[self._start(DATA_RECORDS) + node] = data_records
 
     @func
-    def before(self, lane: i32, node: i32) -> i32:
+    def before(self, section: i32, node: i32) -> i32:
         """After the scan: the sum over the nodes that close before this one."""
-        return self.words[self._start(lane) + node] - self.words[self._start(lane)]
+        return self.words[self._start(section) + node] - self.words[self._start(section)]
 
     @func
     def first_slot(self, node: i32) -> i32:
-        """`before` for node records, whose lane starts at zero."""
+        """`before` for node records, whose section starts at zero."""
         return self.words[node]
 
     @func
-    def _start(self, lane: i32) -> i32:
-        return lane * (self.nodes + 1)
+    def _start(self, section: i32) -> i32:
+        return section * (self.nodes + 1)
+
+
+@record
+class Numbering:
+    """A chunk's bricks, with the arrays that are described above."""
+
+    keys: I64s
+    masks: U64s
+    bricks: i32
+    firsts: I32s
+    links: Links
+    sizes: Sizes

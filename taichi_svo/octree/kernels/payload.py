@@ -7,9 +7,9 @@ from typing import Any
 
 from taichi_svo.kernels.bits import lowest_bit, octant_mask, three_at
 from taichi_svo.octree.format import CANCELLED
-from taichi_svo.octree.kernels.numbering import DATA_RECORDS, NO_NODE, VOXELS, Links, Sizes
+from taichi_svo.octree.kernels.numbering import DATA_RECORDS, NO_NODE, VOXELS, Numbering
 from taichi_svo.runtime.decorators import func, kernel, while_translating
-from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, U64s, Vector, i32, i64, ti
+from taichi_svo.runtime.language import F32s, Flag, I32s, Vector, i32, i64, ti
 from taichi_svo.runtime.target import block_size, target_arch
 
 _RECORD_WORDS, _KEY_WORDS, _VALUES = 8, 2, 6
@@ -55,31 +55,22 @@ def _mean(total: Vector, count: i32) -> Vector:
 
 @kernel
 def emit_brick_payloads(
-    keys: I64s,
-    masks: U64s,
-    bricks: i32,
-    firsts: I32s,
-    nodes: i32,
-    sizes: I32s,
-    colors: F32s,
-    normals: F32s,
-    levels: Flag,
-    records: I32s,
+    chunk: Numbering, colors: F32s, normals: F32s, levels: Flag, records: I32s
 ) -> None:
     """Write the voxels' records, and with ``levels`` those of the two levels above them."""
-    appended = Sizes(sizes, nodes)
+    appended = chunk.sizes
     ti.loop_config(block_dim=block_size(256))
-    for brick in range(bricks):
-        rank = appended.before(VOXELS, firsts[brick])
-        slot = appended.before(DATA_RECORDS, firsts[brick])
+    for brick in range(chunk.bricks):
+        rank = appended.before(VOXELS, chunk.firsts[brick])
+        slot = appended.before(DATA_RECORDS, chunk.firsts[brick])
         brick_total, octants = ti.Vector.zero(ti.f32, _VALUES), 0
         for octant in range(8):
-            mask = octant_mask(masks[brick], octant)
+            mask = octant_mask(chunk.masks[brick], octant)
             total, rest = ti.Vector.zero(ti.f32, _VALUES), mask
             while rest != 0:
                 color, normal = three_at(colors, 3 * rank), three_at(normals, 3 * rank)
                 values = ti.Vector([color.x, color.y, color.z, normal.x, normal.y, normal.z])
-                key = (keys[brick] << 6) | (8 * octant + lowest_bit(rest))
+                key = (chunk.keys[brick] << 6) | (8 * octant + lowest_bit(rest))
                 _put_record(records, slot, key, values)
                 total += values
                 rank, slot = rank + 1, slot + 1
@@ -94,15 +85,13 @@ def emit_brick_payloads(
 
 
 @kernel
-def emit_level_payloads(
-    level: i32, bricks: i32, firsts: I32s, nodes: i32, links: I32s, sizes: I32s, records: I32s
-) -> None:
+def emit_level_payloads(chunk: Numbering, level: i32, records: I32s) -> None:
     """Write the means of the nodes ``level`` above the bricks, from the level below."""
-    tree, appended = Links(links), Sizes(sizes, nodes)
+    tree, appended = chunk.links, chunk.sizes
     ti.loop_config(block_dim=block_size(512))
-    for brick in range(bricks):
-        node = firsts[brick] + level
-        if node < firsts[brick + 1]:
+    for brick in range(chunk.bricks):
+        node = chunk.firsts[brick] + level
+        if node < chunk.firsts[brick + 1]:
             total, children, child = ti.Vector.zero(ti.f32, _VALUES), 0, tree.first_child(node)
             while child != NO_NODE:
                 slot = appended.before(DATA_RECORDS, child + 1) - 1  # the last that it appends

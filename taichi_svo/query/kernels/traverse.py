@@ -5,7 +5,7 @@ Only the masks of level ``depth - 1`` are read, so a smaller depth gives a coars
 
 from taichi_svo.core.grid import MAX_DEPTH
 from taichi_svo.kernels.bits import three_at
-from taichi_svo.runtime.decorators import func, kernel
+from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import (
     F32s,
     Flag,
@@ -151,6 +151,24 @@ def cast_ray(
     return distance, voxel, ti.cast((ti.Vector([0, 1, 2]) == axis) * (1 - 2 * forward), ti.f32)
 
 
+@record
+class Resident:
+    """The top ``depth`` levels of a tree on the device."""
+
+    depth: i32
+    words: I32s
+    before: I64s  # It is unused without a payload.
+    has_payload: Flag
+
+    @func
+    def cast(self, base: IVec3, offset: Vec3, heading: Vec3) -> tuple[f32, IVec3, Vec3]:
+        return cast_ray(self.words, self.depth, base, offset, heading, FARTHEST)
+
+    @func
+    def rank(self, voxel: IVec3) -> i64:
+        return rank_of(self.words, self.before, self.depth, voxel)
+
+
 @kernel
 def find_voxels(words: I32s, depth: i32, count: i32, coords: I32s, found: I32s) -> None:
     ti.loop_config(block_dim=block_size(256))
@@ -160,10 +178,7 @@ def find_voxels(words: I32s, depth: i32, count: i32, coords: I32s, found: I32s) 
 
 @kernel
 def cast_rays(
-    words: I32s,
-    before: I64s,
-    ranked: Flag,
-    depth: i32,
+    tree: Resident,
     count: i32,
     bases: I32s,
     offsets: F32s,
@@ -177,15 +192,13 @@ def cast_rays(
     ti.loop_config(block_dim=block_size(256))
     for i in range(count):
         base, offset = _column(bases, count, i), _column(offsets, count, i)
-        distance, voxel, normal = cast_ray(
-            words, depth, base, offset, _column(directions, count, i), FARTHEST
-        )
+        distance, voxel, normal = tree.cast(base, offset, _column(directions, count, i))
         distances[i] = distance
         for axis in ti.static(range(3)):
             voxels[3 * i + axis] = ti.select(distance == MISS, -1, voxel[axis])
             normals[3 * i + axis] = ti.select(distance == MISS, 0.0, normal[axis])
-        if ranked and distance != MISS:
-            ranks[i] = rank_of(words, before, depth, voxel)
+        if tree.has_payload and distance != MISS:
+            ranks[i] = tree.rank(voxel)
 
 
 @func

@@ -7,7 +7,7 @@ from taichi_svo.kernels.vectors import vec3
 from taichi_svo.query.kernels import blocks, interpolate
 from taichi_svo.query.kernels.traverse import MISS
 from taichi_svo.rendering.kernels import lighting
-from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, View
+from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, Exposure, View
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, Flag, I32s, Vec3, f32, i32, ti
 from taichi_svo.runtime.target import atomic_block_size
@@ -21,7 +21,7 @@ _SPARSE_HIT = 0.25
 
 
 @record
-class _Field:
+class TracedField:
     values: F32s  # in world units, at the centres of a cube of ``size`` voxels
     size: i32
     scale: f32  # voxels in a world unit
@@ -40,7 +40,7 @@ class _Field:
 
 
 @func
-def _radius(field: _Field, point: Vec3) -> f32:
+def _radius(field: TracedField, point: Vec3) -> f32:
     """A radius around the point that holds no part of the surface."""
     radius = _dense_radius(field, point / field.cell) * field.cell
     if (field.levels > 0) & (radius < field.cell):
@@ -49,7 +49,7 @@ def _radius(field: _Field, point: Vec3) -> f32:
 
 
 @func
-def _sparse_radius(field: _Field, point: Vec3) -> f32:
+def _sparse_radius(field: TracedField, point: Vec3) -> f32:
     """The distance itself in a block. An empty cell is clear to its walls, and a band beyond."""
     centred = ti.min(ti.max(point - 0.5, 0), field.width() - 1)
     voxel = ti.cast(centred, ti.i32)
@@ -68,7 +68,7 @@ def _sparse_radius(field: _Field, point: Vec3) -> f32:
 
 
 @func
-def _dense_radius(field: _Field, point: Vec3) -> f32:
+def _dense_radius(field: TracedField, point: Vec3) -> f32:
     """A radius around the point that holds no part of any voxel."""
     first, shares, outside = interpolate.locate(field.size, point)
     distance = interpolate.trilinear(field.values, field.size, first, shares) * field.scale
@@ -79,7 +79,7 @@ def _dense_radius(field: _Field, point: Vec3) -> f32:
 
 @func
 def _trace(
-    field: _Field, origin: Vec3, direction: Vec3, start: f32, spread: f32
+    field: TracedField, origin: Vec3, direction: Vec3, start: f32, spread: f32
 ) -> tuple[f32, i32]:
     """(distance or MISS, look-ups). A ray ends when the radius is under ``spread`` times that."""
     inverse = 1 / ti.select(ti.abs(direction) > 1e-12, direction, 1e-12)
@@ -99,16 +99,7 @@ def _trace(
 
 @kernel
 def trace_tiles(
-    values: F32s,
-    size: i32,
-    scale: f32,
-    reach: f32,
-    levels: i32,
-    nodes: I32s,
-    block_values: F32s,
-    cell: f32,
-    band: f32,
-    offset: f32,
+    field: TracedField,
     view: View,
     tile: i32,
     columns: i32,
@@ -125,7 +116,6 @@ def trace_tiles(
     """
     ti.loop_config(block_dim=atomic_block_size(128))
     for item in range(first_tile, stop_tile):
-        field = _Field(values, size, scale, reach, levels, nodes, block_values, cell, band, offset)
         x, y = item % columns, item // columns
         eye, pitch = view[EYE, :], view[RIGHT, :].norm()
         axis = lighting.pixel_ray(view, (x + 0.5) * tile - 0.5, (y + 0.5) * tile - 0.5)
@@ -150,37 +140,16 @@ def trace_tiles(
 
 
 @kernel
-def light_field(
-    values: F32s,
-    size: i32,
-    scale: f32,
-    reach: f32,
-    levels: i32,
-    nodes: I32s,
-    block_values: F32s,
-    cell: f32,
-    band: f32,
-    offset: f32,
-    view: View,
-    width: i32,
-    height: i32,
-    first_pixel: i32,
-    stop_pixel: i32,
-    distances: F32s,
-    shadows: Flag,
-    earlier_samples: i32,
-    totals: F32s,
-) -> None:
+def light_field(field: TracedField, film: Exposure) -> None:
     ti.loop_config(block_dim=128)
-    for pixel in range(first_pixel, stop_pixel):
-        field = _Field(values, size, scale, reach, levels, nodes, block_values, cell, band, offset)
-        direction = lighting.pixel_ray(view, pixel % width, pixel // width)
-        distance = distances[pixel]
+    for pixel in range(film.first_pixel, film.stop_pixel):
+        view, row, distance = film.view, pixel // film.width, film.distances[pixel]
+        direction = lighting.pixel_ray(view, pixel % film.width, row)
         point, receives = lighting.floor_point(view, direction)
-        normal = vec3(0)
+        normal, is_sparse = vec3(0), field.levels > 0
         if distance != MISS:
             # A little way back, so that the differences do not reach through a thin wall.
-            back, apart = ti.select(levels > 0, 0.0, 1.0), ti.select(levels > 0, 0.5, 0.8)
+            back, apart = ti.select(is_sparse, 0.0, 1.0), ti.select(is_sparse, 0.5, 0.8)
             point = view[EYE, :] + direction * (distance - back)
             for corner in range(4):
                 signs = (ti.Vector([corner, corner >> 1, corner ^ (corner >> 1)]) & 1) * 2.0 - 1
@@ -189,10 +158,10 @@ def light_field(
             point += back * direction + _SHADOW_GAP * normal
             receives = normal.dot(view[SUN, :]) > 0
         lit = 1.0
-        if shadows and receives:
+        if film.shadows and receives:
             blocker, _ = _trace(field, point, view[SUN, :], 0.0, 0.001)
             lit = ti.f32(blocker == MISS)
-        light = lighting.backdrop_light(pixel // width / height, lit)
+        light = lighting.backdrop_light(row / film.height, lit)
         if distance != MISS:
             light = lighting.surface_light(view, direction, vec3(lighting.CLAY), normal, lit)
-        lighting.add_light(totals, pixel, earlier_samples, light)
+        film.add_light(pixel, light)

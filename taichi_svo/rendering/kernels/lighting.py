@@ -6,8 +6,8 @@ A *view* is a matrix of these rows, in voxels. Light is added up in linear units
 from typing import Annotated, Any, TypeAlias
 
 from taichi_svo.kernels.vectors import vec3
-from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import F32s, I32s, Numbers, Vec3, f32, i32, ti, u1
+from taichi_svo.runtime.decorators import func, kernel, record
+from taichi_svo.runtime.language import F32s, Flag, I32s, Numbers, Vec3, f32, i32, ti, u1
 from taichi_svo.runtime.target import block_size
 
 # The ray of pixel (x, y) has the direction FIRST + x RIGHT + y DOWN.
@@ -46,11 +46,25 @@ def backdrop_light(height_share: f32, lit: f32) -> Vec3:
     return gradient * (0.55 + 0.45 * lit)
 
 
-@func
-def add_light(totals: F32s, pixel: i32, earlier_samples: i32, light: Vec3) -> None:
-    for channel in ti.static(range(3)):
-        total = ti.select(earlier_samples > 0, totals[3 * pixel + channel], 0.0)
-        totals[3 * pixel + channel] = total + light[channel]
+@record
+class Exposure:
+    """One sample for some of a film's pixels."""
+
+    view: View
+    width: i32
+    height: i32
+    first_pixel: i32
+    stop_pixel: i32
+    distances: F32s
+    shadows: Flag
+    earlier_samples: i32
+    totals: F32s
+
+    @func
+    def add_light(self, pixel: i32, light: Vec3) -> None:
+        for channel in ti.static(range(3)):
+            total = ti.select(self.earlier_samples > 0, self.totals[3 * pixel + channel], 0.0)
+            self.totals[3 * pixel + channel] = total + light[channel]
 
 
 @kernel

@@ -7,9 +7,9 @@ that another has just replaced, and its voxels would go to the block that stands
 from taichi_svo.core.grid import BLOCK_HEIGHT
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import I32s, IVec3, i32, ti
+from taichi_svo.runtime.language import I32s, ti
 from taichi_svo.voxelize.kernels.binning import may_touch
-from taichi_svo.voxelize.kernels.inputs import RecordBatch
+from taichi_svo.voxelize.kernels.inputs import Region
 from taichi_svo.voxelize.kernels.stores import BLOCKS, SparseStore
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile
 
@@ -29,23 +29,11 @@ def _flag_blocks(triangle: Triangle, tile: Tile, wanted: I32s) -> None:
 
 
 @kernel
-def activate_blocks(
-    records: I32s,
-    width: i32,
-    count: i32,
-    depth: i32,
-    last: IVec3,
-    corner: IVec3,
-    size: i32,
-    large: I32s,
-    wanted: I32s,
-    store: SparseStore,
-) -> None:
+def activate_blocks(region: Region, large: I32s, wanted: I32s, store: SparseStore) -> None:
     """``wanted`` is scratch with an entry for each block."""
     for block in range(BLOCKS):
         wanted[block] = 0
-    batch = RecordBatch(records, width, count, depth, last, corner, size)
-    for_each_tile(batch, large, _flag_blocks, wanted)
+    for_each_tile(region, large, _flag_blocks, wanted)
     for block in range(BLOCKS):
         if wanted[block]:
             ti.activate(store.blocks, ti.i32(block))

@@ -5,12 +5,13 @@ order of the mesh.
 """
 
 from taichi_svo.kernels.bits import reread, three_at
-from taichi_svo.kernels.corners import Positions, Rows
+from taichi_svo.kernels.corners import Corners
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.wide import soft_double
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, f32, i32, ti, u1
 from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 
 FARTHEST_POINT = 1 << 29  # a point outside the cube is moved in to this
 _SCALE = 3  # `frame` holds the bits of four float64: the cube's corner, and lattice steps a unit
@@ -18,7 +19,7 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in a float
 
 
 @func
-def _snapped(positions: Positions, row: i32, axis: i32, frame: I64s) -> i32:
+def _snapped(positions: Corners, row: i32, axis: i32, frame: I64s) -> i32:
     """``rint((position - corner) * scale)``, with each step rounded as float64 does."""
     steps = ti.i64(0)
     if ti.static(target_arch() in ("cpu", "cuda")):
@@ -45,37 +46,30 @@ def covered_steps(a: IVec3, b: IVec3, c: IVec3) -> f32:
 
 @kernel
 def snap_triangles(
-    table: I32s,
-    indices: I32s,
-    indexed: Flag,
-    are_doubles: Flag,
-    count: i32,
+    positions: Corners,
+    batch: DeviceBatch,
     group_size: i32,
     frame: I64s,
     far_sides: IVec3,
     keep_outside: Flag,
-    records: I32s,
-    width: i32,
     areas: F32s,
 ) -> None:
     """Fill in the records' points, and sum `covered_steps` for each group.
 
     Unless ``keep_outside``, a point outside the grid is so only by rounding, and is moved onto it.
     """
-    positions, rows = Positions(table, are_doubles), Rows(indices, indexed)
     ti.loop_config(block_dim=atomic_block_size(block_size(1)))
-    for group in range((count + group_size - 1) // group_size):
+    for group in range((batch.count + group_size - 1) // group_size):
         reach, area = keep_outside * FARTHEST_POINT, 0.0
-        for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
-            start = triangle * width
+        for triangle in range(group * group_size, ti.min((group + 1) * group_size, batch.count)):
+            start = triangle * batch.width
             for corner in range(3):
-                row = rows.of(3 * triangle + corner)
+                row = positions.row(3 * triangle + corner)
                 for axis in range(3):
                     steps = _snapped(positions, row, axis, frame)
-                    records[start + 3 * corner + axis] = ti.min(
-                        ti.max(steps, -reach), far_sides[axis] + reach
-                    )
-            words = ti.Vector([reread(records, start + i) for i in ti.static(range(9))])
+                    limited = ti.min(ti.max(steps, -reach), far_sides[axis] + reach)
+                    batch.records[start + 3 * corner + axis] = limited
+            words = ti.Vector([reread(batch.records, start + i) for i in ti.static(range(9))])
             area += covered_steps(three_at(words, 0), three_at(words, 3), three_at(words, 6))
         areas[group] = area
 

@@ -8,8 +8,8 @@ from taichi_svo.kernels.bits import in_brick, lowest_wide_bit
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.kernels.overlap import plane_offset
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import I32s, IVec3, U64s, i32, ti, u1, u64
-from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
+from taichi_svo.runtime.language import I32s, IVec3, i32, ti, u1, u64
+from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.rasterize import rasterize
 from taichi_svo.voxelize.kernels.tiles import Triangle, for_each_tile
 
@@ -30,13 +30,13 @@ def _has_centre(triangle: Triangle, voxel: IVec3) -> u1:
 
 @record
 class _Centres:
-    batch: RecordBatch
+    region: Region
     table: BlockTable
     marks: I32s
 
     @func
     def add(self, triangle: i32, brick: i32, mask: u64) -> None:
-        corners, rest = self.batch.triangle(triangle), mask
+        corners, rest = self.region.triangle(triangle), mask
         first_voxel = morton_decode(ti.i64(brick) << 6)
         while rest != 0:
             bit = lowest_wide_bit(rest)
@@ -47,22 +47,6 @@ class _Centres:
 
 
 @kernel
-def mark_centres(
-    records: I32s,
-    width: i32,
-    count: i32,
-    depth: i32,
-    last: IVec3,
-    corner: IVec3,
-    size: i32,
-    large: I32s,
-    occupied: U64s,
-    brick_starts: I32s,
-    masks: U64s,
-    voxel_starts: I32s,
-    marks: I32s,
-) -> None:
+def mark_centres(region: Region, large: I32s, table: BlockTable, marks: I32s) -> None:
     """``marks`` has the two halves of a mask for each brick of the table."""
-    batch = RecordBatch(records, width, count, depth, last, corner, size)
-    table = BlockTable(occupied, brick_starts, masks, voxel_starts)
-    for_each_tile(batch, large, rasterize, _Centres(batch, table, marks))
+    for_each_tile(region, large, rasterize, _Centres(region, table, marks))

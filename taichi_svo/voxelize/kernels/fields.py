@@ -5,7 +5,7 @@ from enum import Enum
 from functools import cache
 from typing import Annotated, Any
 
-from taichi_svo.core.grid import LATTICE_BITS
+from taichi_svo.core.grid import LATTICE_BITS, PARTITION_HEIGHT
 from taichi_svo.kernels.bits import in_brick, lowest_wide_bit, three_at
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.kernels.overlap import voxel_range
@@ -25,7 +25,7 @@ from taichi_svo.runtime.language import (
 )
 from taichi_svo.runtime.target import block_size
 from taichi_svo.voxelize.kernels.rasterize import rasterize
-from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT, Triangle, for_each_tile
+from taichi_svo.voxelize.kernels.tiles import Triangle, for_each_tile
 
 # A snapped triangle is three lattice points, then its `Triangle.shift` or _SKIPPED.
 RECORD_WIDTH, _SHIFT = 10, 9
@@ -127,7 +127,7 @@ class _SnappedBatch:
         low, high = voxel_range(a, b, c, shift, self.shape - 1)
         whole_box = high - low + 1
         low = ti.max(low - self.corner, 0)
-        high = ti.min(ti.min(high, self.shape - 1) - self.corner, (1 << REGION_HEIGHT) - 1)
+        high = ti.min(ti.min(high, self.shape - 1) - self.corner, (1 << PARTITION_HEIGHT) - 1)
         if self.records[start + _SHIFT] == _SKIPPED:
             high = ti.Vector([-1, -1, -1])
         origin = self.corner << shift

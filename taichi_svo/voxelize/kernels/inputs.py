@@ -1,4 +1,4 @@
-"""What the voxelizer's kernels read: a batch of triangle records, and a chunk's block table."""
+"""The arguments that the voxelizer's kernels share: triangles, a region and a block table."""
 
 from taichi_svo.core.grid import LATTICE_BITS
 from taichi_svo.kernels.bits import bits_below, has_bit, three_at
@@ -9,22 +9,39 @@ from taichi_svo.voxelize.kernels.tiles import Triangle
 
 
 @record
-class RecordBatch:
-    """`triangle_records`, seen from the region of ``extent`` voxels at ``corner``."""
+class DeviceBatch:
+    """Some `triangle_records`, one after another."""
 
     records: I32s
     width: i32
     count: i32
+    first_triangle: i32 = 0  # This is its place in the bin or the mesh.
+
+    @func
+    def points(self, triangle: i32) -> tuple[IVec3, IVec3, IVec3]:
+        start = triangle * self.width
+        a, b = three_at(self.records, start), three_at(self.records, start + 3)
+        return a, b, three_at(self.records, start + 6)
+
+
+@record
+class Region:
+    """A batch of triangles, seen from the box of ``extent`` voxels at ``corner``."""
+
+    batch: DeviceBatch
     depth: i32
-    last: IVec3  # the last voxel of the grid
+    last: IVec3  # This is the last voxel of the grid.
     corner: IVec3
-    extent: IVec3 | i32
+    extent: IVec3
+
+    @property
+    def count(self) -> i32:
+        return self.batch.count
 
     @func
     def triangle(self, index: i32) -> Triangle:
-        shift, start = LATTICE_BITS - self.depth, index * self.width
-        a, b = three_at(self.records, start), three_at(self.records, start + 3)
-        c = three_at(self.records, start + 6)
+        shift = LATTICE_BITS - self.depth
+        a, b, c = self.batch.points(index)
         low, high = voxel_range(a, b, c, shift, self.last)
         whole_box = high - low + 1
         low = ti.max(low - self.corner, 0)

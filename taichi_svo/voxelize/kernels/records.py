@@ -3,16 +3,7 @@
 from taichi_svo.core.grid import LATTICE_BITS
 from taichi_svo.kernels.bits import three_at
 from taichi_svo.runtime.decorators import func, record
-from taichi_svo.runtime.language import (
-    I32s,
-    IVec3,
-    Vec2,
-    Vec3,
-    f32,
-    i32,
-    i64,
-    ti,
-)
+from taichi_svo.runtime.language import I32s, IVec3, Vec2, Vec3, f32, i32, i64, ti
 from taichi_svo.voxelize import triangle_records as column
 
 

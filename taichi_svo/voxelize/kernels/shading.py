@@ -4,18 +4,8 @@ from taichi_svo.core.colors import COLOR_MODES
 from taichi_svo.kernels.bits import in_brick, lowest_bit
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import (
-    F32s,
-    Flag,
-    I32s,
-    I64s,
-    IVec3,
-    U64s,
-    Vec3,
-    i32,
-    ti,
-    u1,
-)
+from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, Vec3, i32, ti, u1
+from taichi_svo.voxelize.kernels.inputs import BlockTable, DeviceBatch
 from taichi_svo.voxelize.kernels.records import TriangleRecord
 from taichi_svo.voxelize.kernels.textures import texture_color, tinted
 
@@ -26,7 +16,7 @@ MODEL, LINEAR, NORMAL = map(COLOR_MODES.index, ("model", "linear", "normal"))
 def _model_color(
     triangle: TriangleRecord, voxel: IVec3, depth: i32, atlas: I32s, is_linear: Flag
 ) -> tuple[Vec3, u1]:
-    """And whether it varies across the triangle."""
+    """Return the colour near a voxel, and whether it varies across the triangle."""
     color, texture, texel = triangle.color(0), triangle.texture(), ti.Vector([1.0, 1.0, 1.0])
     toward_b, toward_c = triangle.color(1) - color, triangle.color(2) - color
     variation = ti.abs(toward_b) + ti.abs(toward_c)
@@ -41,14 +31,10 @@ def _model_color(
 
 @kernel
 def shade_voxels(
-    records: I32s,
-    width: i32,
-    count: i32,
-    first_triangle: i32,
+    batch: DeviceBatch,
     bricks: i32,
     keys: I64s,
-    masks: U64s,
-    voxel_starts: I32s,
+    table: BlockTable,
     owners: I32s,
     depth: i32,
     mode: i32,
@@ -64,15 +50,15 @@ def shade_voxels(
     ti.loop_config(block_dim=128)
     for brick in range(bricks):
         corner = morton_decode(keys[brick] << 6)
-        rank = voxel_starts[brick]
+        rank = table.voxel_starts[brick]
         # Most voxels have the owner of the one before, and often its colour too.
         color, normal, plain_owner = fixed_color, fixed_color, -1
         for half in range(2):
-            rest = ti.u32(masks[brick] >> ti.u64(32 * half))
+            rest = ti.u32(table.masks[brick] >> ti.u64(32 * half))
             while rest != 0:
-                owner = owners[rank] - first_triangle
-                if (owner >= 0) & (owner < count):
-                    triangle = TriangleRecord(records, owner * width, width)
+                owner = owners[rank] - batch.first_triangle
+                if (owner >= 0) & (owner < batch.count):
+                    triangle = TriangleRecord(batch.records, owner * batch.width, batch.width)
                     if owner != plain_owner:
                         voxel = corner + in_brick(32 * half + lowest_bit(rest))
                         normal, varies = triangle.normal(), mode == LINEAR

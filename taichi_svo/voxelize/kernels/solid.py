@@ -10,14 +10,14 @@ from taichi_svo.kernels.bits import bits_below, has_bit, none_negative, reread
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.overlap import area_normal, edges_of, plane_offset
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import Flag, I32s, IVec3, U64s, i32, ti, u64
+from taichi_svo.runtime.language import Flag, I32s, U64s, i32, ti, u64
 from taichi_svo.runtime.target import atomic_block_size
-from taichi_svo.voxelize.kernels.inputs import BlockTable, RecordBatch
+from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile, row_span
 
 
 @record
-class _Counts:
+class Counts:
     """The crossings of the columns of a cube that is ``size`` voxels wide."""
 
     table: BlockTable
@@ -28,7 +28,7 @@ class _Counts:
 
 @record
 class _CrossingTarget:
-    counts: _Counts
+    counts: Counts
     floor: i32  # the layer of the region at which the cube starts
     layers: i32  # of the cube, that lie within the grid
 
@@ -72,36 +72,18 @@ def _cross_tile(triangle: Triangle, tile: Tile, target: _CrossingTarget) -> None
 
 
 @kernel
-def count_crossings(
-    records: I32s,
-    width: i32,
-    count: i32,
-    depth: i32,
-    last: IVec3,
-    corner: IVec3,
-    size: i32,
-    large: I32s,
-    occupied: U64s,
-    brick_starts: I32s,
-    masks: U64s,
-    voxel_starts: I32s,
-    windings: I32s,
-    crossings: I32s,
-) -> None:
-    """Add the crossings under a cube to ``windings``, and those in it to ``crossings``."""
-    table = BlockTable(occupied, brick_starts, masks, voxel_starts)
+def count_crossings(cube: Region, large: I32s, counts: Counts) -> None:
+    """Add the crossings under a cube to the windings, and those in it to its voxels."""
     # The region reaches down to one layer under the grid, where clipped triangles were flattened.
-    bottom = ti.Vector([corner.x, corner.y, -1])
-    extent = ti.Vector([size, size, corner.z + size + 1])
-    layers = ti.min(size, last.z + 1 - corner.z)
-    target = _CrossingTarget(_Counts(table, size, windings, crossings), corner.z + 1, layers)
-    for_each_tile(
-        RecordBatch(records, width, count, depth, last, bottom, extent), large, _cross_tile, target
-    )
+    bottom = ti.Vector([cube.corner.x, cube.corner.y, -1])
+    extent = ti.Vector([counts.size, counts.size, cube.corner.z + counts.size + 1])
+    region = Region(cube.batch, cube.depth, cube.last, bottom, extent)
+    layers = ti.min(counts.size, cube.last.z + 1 - cube.corner.z)
+    for_each_tile(region, large, _cross_tile, _CrossingTarget(counts, cube.corner.z + 1, layers))
 
 
 @func
-def _filled_brick(counts: _Counts, index: i32, first_column: i32) -> u64:
+def _filled_brick(counts: Counts, index: i32, first_column: i32) -> u64:
     """Climb the 16 columns of one surface brick, and find the centres that are inside."""
     mask, first_rank = counts.table.masks[index], counts.table.voxel_starts[index]
     side, filled = ti.min(counts.size, 4), ti.u64(0)
@@ -122,36 +104,23 @@ def _filled_brick(counts: _Counts, index: i32, first_column: i32) -> u64:
 
 
 @kernel
-def fill_columns(
-    size: i32,
-    occupied: U64s,
-    brick_starts: I32s,
-    masks: U64s,
-    voxel_starts: I32s,
-    windings: I32s,
-    crossings: I32s,
-    with_surface: Flag,
-    filled: U64s,
-    inside: I32s,
-) -> None:
+def fill_columns(counts: Counts, with_surface: Flag, filled: U64s, inside: I32s) -> None:
     """Fill the surface bricks into ``filled``; flag other inner bricks, by key, in ``inside``."""
-    table = BlockTable(occupied, brick_starts, masks, voxel_starts)
-    counts = _Counts(table, size, windings, crossings)
-    across = (size + 3) >> 2
+    across = (counts.size + 3) >> 2
     ti.loop_config(block_dim=atomic_block_size(64))
     for item in range(across * across):
         x, y = item % across, item // across
-        first_column = 4 * (y * size + x)
+        first_column = 4 * (y * counts.size + x)
         for pair in range((across + 1) >> 1):
             # Two bricks, one on the other, share a word of `inside`.
             lower, flags = local_key(x, y, 2 * pair), 0
             for upper in range(ti.min(across, 2)):
                 key = lower + 4 * upper
-                if table.has_brick(key):
-                    index = table.brick_index(key)
-                    surface = masks[index] * ti.u64(with_surface)
+                if counts.table.has_brick(key):
+                    index = counts.table.brick_index(key)
+                    surface = counts.table.masks[index] * ti.u64(with_surface)
                     filled[index] = _filled_brick(counts, index, first_column) | surface
-                elif reread(windings, first_column) != 0:
+                elif reread(counts.windings, first_column) != 0:
                     flags |= 1 << (key & 31)
             if flags != 0:
                 ti.atomic_or(inside[lower >> 5], flags)

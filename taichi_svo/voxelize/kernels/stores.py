@@ -5,13 +5,12 @@ Walking the blocks in order yields sorted keys, so nothing is ever sorted.
 
 from typing import TypeAlias
 
-from taichi_svo.core.grid import BLOCK_HEIGHT
+from taichi_svo.core.grid import BLOCK_HEIGHT, PARTITION_HEIGHT
 from taichi_svo.runtime.decorators import func, holds_fields
 from taichi_svo.runtime.language import i32, ti, u1, u64
 from taichi_svo.runtime.target import target_arch
-from taichi_svo.voxelize.kernels.tiles import REGION_HEIGHT
 
-BLOCKS = 8 ** (REGION_HEIGHT - BLOCK_HEIGHT)
+BLOCKS = 8 ** (PARTITION_HEIGHT - BLOCK_HEIGHT)
 BLOCK_BRICKS = 64
 
 

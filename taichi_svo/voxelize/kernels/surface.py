@@ -1,13 +1,10 @@
-"""Rasterize a partition's triangles into its store, and extract the occupied bricks.
-
-Extraction also fills the arrays of an `inputs.BlockTable`.
-"""
+"""Rasterize a partition's triangles into its store, and extract the occupied bricks."""
 
 from taichi_svo.kernels.bits import count_bits, joined, lowest_wide_bit
 from taichi_svo.runtime.decorators import kernel
-from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, IVec3, U64s, i32, ti
+from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, U64s, i32, ti
 from taichi_svo.runtime.target import block_size
-from taichi_svo.voxelize.kernels.inputs import RecordBatch
+from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.rasterize import rasterize
 from taichi_svo.voxelize.kernels.small import rasterize_small_ones
 from taichi_svo.voxelize.kernels.stores import BLOCK_BRICKS, SparseStore, Store
@@ -17,39 +14,15 @@ SAVED_WITH = SparseStore
 
 
 @kernel
-def mark_small(
-    records: I32s,
-    width: i32,
-    count: i32,
-    depth: i32,
-    last: IVec3,
-    corner: IVec3,
-    size: i32,
-    others: I32s,
-    store: Store,
-) -> None:
-    """Set the voxels of the small triangles in the cube of ``size`` voxels at ``corner``."""
-    rasterize_small_ones(
-        RecordBatch(records, width, count, depth, last, corner, size), store, others
-    )
+def mark_small(region: Region, others: I32s, store: Store) -> None:
+    """Set the voxels of the small triangles, and list the rest in ``others``."""
+    rasterize_small_ones(region, store, others)
 
 
 @kernel
-def mark_others(
-    records: I32s,
-    width: i32,
-    count: i32,
-    depth: i32,
-    last: IVec3,
-    corner: IVec3,
-    size: i32,
-    others: I32s,
-    large: I32s,
-    store: Store,
-) -> None:
-    """The same for the triangles that are listed in ``others``."""
-    batch = RecordBatch(records, width, count, depth, last, corner, size)
-    for_each_tile(Chosen(batch, others[0], others), large, rasterize, store)
+def mark_others(region: Region, others: I32s, large: I32s, store: Store) -> None:
+    """Set the voxels of the triangles that are listed in ``others``."""
+    for_each_tile(Chosen(region, others[0], others), large, rasterize, store)
 
 
 @kernel
@@ -79,13 +52,10 @@ def extract_bricks(
     groups: i32,
     group_blocks: i32,
     tallies: I32s,
-    occupied: U64s,
     first_key: Halves,
     keep: Flag,
     keys: I64s,
-    masks: U64s,
-    brick_starts: I32s,
-    voxel_starts: I32s,
+    table: BlockTable,
 ) -> None:
     """Empty the store, into the arrays if ``keep``. ``tallies`` has been scanned."""
     ti.loop_config(block_dim=block_size(8))
@@ -93,13 +63,13 @@ def extract_bricks(
         index, rank = tallies[group], tallies[groups + group] - tallies[groups]
         for block in range(group * group_blocks, (group + 1) * group_blocks):
             if store.is_used(block):
-                brick_starts[block] = index
-                rest = occupied[block] * ti.u64(keep)
+                table.brick_starts[block] = index
+                rest = table.occupied[block] * ti.u64(keep)
                 while rest != 0:
                     brick = (block << 6) | lowest_wide_bit(rest)
                     mask = store.mask(brick)
                     keys[index] = joined(first_key) + brick
-                    masks[index], voxel_starts[index] = mask, rank
+                    table.masks[index], table.voxel_starts[index] = mask, rank
                     index += 1
                     rank += count_bits(mask)
                     rest &= rest - ti.u64(1)

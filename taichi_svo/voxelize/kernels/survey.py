@@ -1,9 +1,9 @@
 """What solids and clipped grids must know of the snapped triangles."""
 
-from taichi_svo.kernels.bits import three_at
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, U64s, i32, ti, u64
 from taichi_svo.runtime.target import block_size
+from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 
 INSIDE, CUT, OUTSIDE = range(3)
 _MIX = (0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9)
@@ -23,13 +23,7 @@ def _point_hash(point: IVec3) -> u64:
 
 @kernel
 def measure_solid(
-    records: I32s,
-    width: i32,
-    count: i32,
-    group_size: i32,
-    boundaries: U64s,
-    volumes: F32s,
-    edges: U64s,
+    batch: DeviceBatch, group_size: i32, boundaries: U64s, volumes: F32s, edges: U64s
 ) -> None:
     """For each group of triangles, its share of two sums over the mesh.
 
@@ -38,11 +32,10 @@ def measure_solid(
     of its two ways, and 0 for the others.
     """
     ti.loop_config(block_dim=block_size(1))
-    for group in range((count + group_size - 1) // group_size):
+    for group in range((batch.count + group_size - 1) // group_size):
         boundary, volume = ti.u64(0), 0.0
-        for triangle in range(group * group_size, ti.min((group + 1) * group_size, count)):
-            a, b = three_at(records, triangle * width), three_at(records, triangle * width + 3)
-            c = three_at(records, triangle * width + 6)
+        for triangle in range(group * group_size, ti.min((group + 1) * group_size, batch.count)):
+            a, b, c = batch.points(triangle)
             start, end, other = _point_hash(a), _point_hash(b), _point_hash(c)
             has_area = (start != end) & (end != other) & (other != start)
             for edge in range(3):
@@ -56,17 +49,14 @@ def measure_solid(
 
 
 @kernel
-def locate_triangles(
-    records: I32s, width: i32, count: i32, far_sides: IVec3, solid: Flag, places: I32s
-) -> None:
+def locate_triangles(batch: DeviceBatch, far_sides: IVec3, solid: Flag, places: I32s) -> None:
     """INSIDE the grid, OUTSIDE beyond one of its sides, or else to be CUT.
 
     What lies under the grid counts for a solid, and so is CUT too.
     """
     ti.loop_config(block_dim=block_size(1024))
-    for triangle in range(count):
-        a, b = three_at(records, triangle * width), three_at(records, triangle * width + 3)
-        c = three_at(records, triangle * width + 6)
+    for triangle in range(batch.count):
+        a, b, c = batch.points(triangle)
         low, high = ti.min(a, b, c), ti.max(a, b, c)
         place = CUT
         if (low.min() >= 0) & (high <= far_sides).all():

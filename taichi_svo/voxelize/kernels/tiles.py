@@ -1,7 +1,7 @@
 """Share a batch of triangles among threads. A large one is cut into square tiles of columns.
 
 Kernels work on one *region* at a time: a box of voxels that is at most a partition wide. They count
-voxels and lattice points from its low corner.
+voxels and lattice points from its low corner, so keys fit 27 bits, and `overlap.FAR` is far enough.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,6 @@ from taichi_svo.runtime.language import I32s, IVec3, Vector, i32, ti
 from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
 
 Target = TypeVar("Target")
-
-# The widest that a region may be. Keys within it fit 27 bits, and `overlap.FAR` counts on it.
-REGION_HEIGHT = PARTITION_HEIGHT
 
 
 @record
@@ -89,7 +86,7 @@ def for_each_tile(
         if (reach >> _tile_height()) > 0 and (triangle.high - triangle.low).min() >= 0:
             large[1 + ti.atomic_add(large[0], 1)] = index
     ti.loop_config(block_dim=atomic_block_size(32))
-    for item in range(batch.count + (large[0] << (2 * (REGION_HEIGHT - _tile_height())))):
+    for item in range(batch.count + (large[0] << (2 * (PARTITION_HEIGHT - _tile_height())))):
         index, tile = _work_item(item, batch.count, large)
         triangle = batch.triangle(index)
         if (triangle.high - triangle.low).min() >= 0:
@@ -101,7 +98,7 @@ def _work_item(item: i32, count: i32, large: I32s) -> tuple[i32, Tile]:
     """Every triangle's first tile comes first, then a region's worth for each large one."""
     index, column, row, width = item, 0, 0, 1 << _tile_height()
     if item >= count:
-        bits = REGION_HEIGHT - _tile_height()
+        bits = PARTITION_HEIGHT - _tile_height()
         extra = item - count  # from its high bits down: the large triangle, the row, the column
         index = large[1 + (extra >> (2 * bits))]
         column, row = extra & ((1 << bits) - 1), (extra >> bits) & ((1 << bits) - 1)
