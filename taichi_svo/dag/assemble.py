@@ -30,9 +30,9 @@ from taichi_svo.dag.merged import (
 from taichi_svo.dag.reducer import Reducer
 from taichi_svo.dag.steps import InlineRunner, Pending, Resources, StepRunner
 
-# Takes the offset of some words, and those words. A single worker writes from first to last.
+# A `Write` takes an offset and the words to put there. A single worker writes them in order.
 Write = Callable[[int, Array], object]
-_PACKED_ROWS = 1 << 15  # more would only fall out of the cache
+_PACKED_ROWS = 1 << 15  # Larger batches would fall out of the cache.
 MOST_OCTANTS = 255  # distinct ones, each a word
 
 
@@ -48,7 +48,7 @@ def write_dag(
     write: Write,
     height: int = BRICK_HEIGHT,
 ) -> Pending:
-    """Write the tier whose entries have this height, and those above; gives their `Counts`."""
+    """Write the tier whose entries have this height and those above; return their `Counts`."""
     if not generations:
         return runner.submit(partial(_write_empty, write))
     levels: list[list[Pending]] = []  # the shares of each, top first
@@ -85,7 +85,7 @@ def _write_upper_tiers(
     resources: Resources,
     top: Level,
 ) -> Counts:
-    """They are some thousand times smaller, so one step does them all."""
+    """Reduce and write all higher tiers in one step, as they are some thousand times smaller."""
     if height >= depth:
         return Counts()
     reducer = Reducer(resources, height, depth)
@@ -105,7 +105,7 @@ def _write_share(
     above: Sequence[Counts],
     *levels: Level,
 ) -> Counts:
-    """One share of the level ``number``. ``levels`` run from the tier's top to the one below it."""
+    """Write one share of level ``number``, given ``levels`` from the tier's top to one below it."""
     level, below = levels[number], levels[number + 1] if number + 1 < len(levels) else []
     start = above[0].words + sum(map(words_in, levels[:number]))
     start_below = start + words_in(level)  # where the children lie, in this tier or the next
@@ -121,9 +121,9 @@ def _write_share(
 def _write_bricks(
     depth: int, write: Write, resources: Resources, above: Sequence[Counts], *levels: Level
 ) -> Counts:
-    """The last two levels: the distinct bricks, and their distinct octants."""
+    """Write the last two levels: the distinct bricks, and their distinct octants."""
     start = position = above[0].words + sum(map(words_in, levels[:-1]))
-    bricks_are_nodes = depth >= BRICK_HEIGHT  # in a grid of 2, the root is a brick's only octant
+    bricks_are_nodes = depth >= BRICK_HEIGHT  # In a grid of 2, the root is a brick's only octant.
     end, octants = start + bricks_are_nodes * words_in(levels[-1]), Octants()
     svdag.check_size(end + MOST_OCTANTS)
     for share in levels[-1]:
@@ -139,7 +139,7 @@ def _write_bricks(
 
 
 def _original_rows(resources: Resources, share: Share, below: Level) -> Iterator[Array]:
-    """A share's rows without the repeats, and with their children's addresses in place of ids."""
+    """Yield a share's rows without the repeats, with their children's addresses instead of ids."""
     size = resources.budget.batch_nodes
     for generation, stored in share.rows.items():
         addresses = addresses_by_id(below, generation, size) if below else None
@@ -150,7 +150,7 @@ def _original_rows(resources: Resources, share: Share, below: Level) -> Iterator
 
 
 class Octants:
-    """Gives the masks of 2 x 2 x 2 voxels their addresses, in the order of first appearance."""
+    """The addresses of the masks of 2 x 2 x 2 voxels, given out in order of first appearance."""
 
     def __init__(self) -> None:
         self.masks: list[int] = []

@@ -13,18 +13,18 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.mesh import area_vectors
 
 _WIDTHS = 32 << np.arange(8)
-_SLOPE_STEPS = 1 << 9  # planes whose slopes agree to one in so many count as one
+_SLOPE_STEPS = 1 << 9  # Planes whose slopes agree to one part in this many count as one.
 _DENOMINATORS = np.arange(1, 9)
-_SAFETY = 0.5  # the bunny's DAGs have over five times the nodes of the whole estimate
+_SAFETY = 0.5  # The bunny's DAGs have over five times the nodes of the whole estimate.
 
 
 def most_estimated(voxels: int) -> float:
-    """What `least_nodes` can give for a surface of so many voxels. It takes no pass over a mesh."""
+    """Bound `least_nodes` from above for a surface of so many voxels, with no pass over a mesh."""
     return float(_SAFETY * (voxels / _WIDTHS**2.0).sum())
 
 
 def least_nodes(triangles: Iterable[Array]) -> int:
-    """For batches of (n, 3, 3) corners, measured in voxels."""
+    """Return a low estimate of the node count, from batches of (n, 3, 3) corners in voxels."""
     areas = np.zeros(3 * (2 * _SLOPE_STEPS + 1) ** 2, np.float32)  # by axis and slopes
     for corners in triangles:
         normals = area_vectors(corners)

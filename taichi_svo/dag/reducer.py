@@ -16,7 +16,7 @@ from taichi_svo.storage.spool import Stored
 
 
 class Reducer:
-    """Takes entries of ``height`` in Morton order. Bricks are a level of the first tier."""
+    """A reducer for entries of ``height`` in Morton order. Bricks are a level of the first tier."""
 
     def __init__(self, resources: Resources, height: int, depth: int) -> None:
         self._device = resources.device
@@ -43,7 +43,7 @@ class Reducer:
         return self._generations
 
     def _drain(self, final: bool) -> None:
-        """Reduce what is waiting in batches of whole roots, but for the last: it may yet grow."""
+        """Reduce what waits in batches of whole roots, except a last root that may yet grow."""
         if not self._waiting:
             return
         entries = Entries(*map(np.concatenate, zip(*self._waiting, strict=True)))

@@ -16,20 +16,20 @@ from taichi_svo.formats.finding import require_size
 from taichi_svo.storage.records import RecordFile
 from taichi_svo.storage.spool import Stored
 
-HEADER = struct.Struct("<7f2I")  # as an .svdag's begins
+HEADER = struct.Struct("<7f2I")  # An .svdag's header begins the same way.
 LEAST_DEPTH = 3
 SHORT_BITS = 13
 SHORT_REACH = 1 << SHORT_BITS
-# For a node's pointers in their order: the Morton octant, and where the code stands.
+# These give each pointer's Morton octant and the shift of its code, in the order of the file.
 SLOT_OCTANTS, CODE_SHIFTS = svdag.BIT_OF_OCTANT[::-1], 2 * np.arange(7, -1, -1)
 
 _COUNT = np.dtype("<u4")
-_LONGEST_ADDRESS = 2**29 - 2  # that fits a reference; the format has room for twice as much
+_LONGEST_ADDRESS = 2**29 - 2  # No more fits a reference, though the format allows twice as much.
 _LEAF_BITS = morton.decode(np.arange(64)) @ [16, 4, 1]  # for each bit of a brick
 
 
 def _byte_tables(targets: Array) -> Array:
-    """For each byte of a word and each of its values: the word with those bits moved."""
+    """Return tables that give, for each byte of a word and each value, its bits at ``targets``."""
     bits = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.uint64)
     tables: Array = (bits << targets.reshape(8, 1, 8).astype(np.uint64)).sum(axis=2)
     return tables
@@ -55,13 +55,13 @@ def bricks_of(leaves: Array) -> Array:
 
 
 def node_sizes(rows: Array) -> Array:
-    """In u16, for rows of `levels.tables` that have addresses in place of indices."""
+    """Return each node's size in u16, for `levels.tables` rows that hold addresses, not indices."""
     sizes: Array = 1 + (rows != 0).sum(axis=1) + ((rows >> 3) > SHORT_REACH).sum(axis=1)
     return sizes
 
 
 def pack_nodes(rows: Array) -> Array:
-    """The u16 of such rows."""
+    """Return the u16 words that encode rows of the kind that `node_sizes` takes."""
     slots = rows.take(SLOT_OCTANTS, axis=1)
     addresses, is_long = (slots >> 3) - 1, (slots >> 3) > SHORT_REACH
     words, kept = np.empty((len(rows), 17), np.uint16), np.ones((len(rows), 17), bool)
@@ -80,9 +80,9 @@ def check_address(address: int) -> None:
 
 
 def write_arrays(file: BinaryIO, inner: Sequence[list[Stored]], leaves: list[Stored]) -> int:
-    """``inner`` has the pieces of each level. Returns the length of that first array."""
+    """Write the arrays, and return the first one's length. ``inner`` has each level's pieces."""
     ends = np.cumsum([sum(map(len, pieces)) for pieces in inner])
-    padding = np.zeros(-ends[-1] % 4, np.uint16)  # SymVox's viewer uploads four at a time
+    padding = np.zeros(-ends[-1] % 4, np.uint16)  # SymVox's viewer uploads four at a time.
     length, leaf_bytes = int(ends[-1]) + len(padding), 8 * sum(map(len, leaves))
     svdag.check_size(max(length, leaf_bytes))
     file.write(np.array(length, _COUNT).data)

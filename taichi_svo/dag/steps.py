@@ -13,20 +13,20 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spool import Spool
 
-Pending: TypeAlias = Any  # stands for the result of a step, which may not have run yet
+Pending: TypeAlias = Any  # It stands for the result of a step, which may not have run yet.
 
 
 @dataclass
 class Resources:
     device: Device
     budget: Budget
-    spool: Spool  # for what later steps read
+    spool: Spool  # It holds what later steps read.
 
 
 class StepRunner(Protocol):
     @property
     def workers(self) -> int:
-        """How many steps can run at once."""
+        """Return how many steps can run at once."""
 
     def submit(self, step: Callable[..., Any], *needs: Sequence[Pending]) -> Pending:
         """Have ``step`` called with `Resources`, and a list of results for each of ``needs``."""
@@ -34,7 +34,7 @@ class StepRunner(Protocol):
 
 @dataclass
 class InlineRunner:
-    """Runs each step at once, so what it returns is the result itself."""
+    """A runner that runs each step at once, so that `submit` returns the result itself."""
 
     resources: Resources
     workers = 1

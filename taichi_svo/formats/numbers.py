@@ -13,7 +13,7 @@ _PIECE = 1 << 20  # characters split into words at once
 
 
 def parse_numbers(path: Path, text: str) -> Array:
-    """Every word of a text, as float64."""
+    """Parse every word of a text as a float64."""
     pieces, start = [np.empty(0)], 0
     while start < len(text):
         stop = text.find("\n", start + _PIECE) + 1 or len(text)
@@ -37,7 +37,7 @@ def _is_number(word: str) -> bool:
 
 
 def whole_numbers(path: Path | str, values: Array, what: str) -> Array:
-    """Values as integers, which they must be exactly: int32 if they fit, and otherwise int64."""
+    """Convert values that must be whole numbers to int32 if they fit, and otherwise to int64."""
     with np.errstate(invalid="ignore"):
         narrow = values.astype(np.int32, copy=False)
     if narrow is values or (narrow == values).all():
@@ -52,7 +52,7 @@ def word_counts(lines: Sequence[str]) -> Array:
 
 
 class NumberLines:
-    """Lines of numbers that may differ in length. In messages, they follow ``earlier`` others."""
+    """Lines of numbers that may differ in length. Messages number them from ``earlier`` + 1."""
 
     def __init__(
         self, path: Path, values: Array, lengths: Array, what: str, earlier: int = 0
@@ -72,7 +72,7 @@ class NumberLines:
         return starts
 
     def columns(self, first: int | Array, count: int, default: float | None = None) -> Array:
-        """(lines, count) numbers from column ``first`` on. Short lines need a ``default``."""
+        """Return (lines, count) numbers from column ``first`` on. Short lines need a default."""
         table = self._table
         if table is not None and isinstance(first, int) and first + count <= table.shape[1]:
             return table[:, first : first + count]
@@ -84,7 +84,7 @@ class NumberLines:
         return values[np.where(present, self.starts[:, None] + columns, -1)]
 
     def counted_lists(self, column: int) -> tuple[Array, Array]:
-        """(sizes, indices) of the lists that follow a count in this column."""
+        """Return the (sizes, indices) of the lists that follow a count in this column."""
         sizes = whole_numbers(self._path, self.columns(column, 1)[:, 0], "a corner count")
         self._require((sizes >= 0) & (sizes < self.lengths - column))
         if len(sizes) and sizes.min() == sizes.max():

@@ -1,4 +1,4 @@
-"""What the kernels of all stages share. The Taichi functions listed here are public."""
+"""Helpers that the kernels of all stages share. The Taichi functions listed here are public."""
 
 from taichi_svo.kernels.morton import morton_decode, morton_encode
 from taichi_svo.kernels.overlap import triangle_overlaps_voxel

@@ -9,7 +9,7 @@ LOCAL_AXIS_BITS = 0x09249249  # the x bits of a 30-bit key
 
 @public_func
 def morton_encode(coords: Vector) -> i64:
-    """The Morton key of ``coords``, an integer 3-vector whose components lie in [0, 2**21)."""
+    """Return the Morton key of ``coords``, an integer 3-vector with components in [0, 2**21)."""
     bits = ti.cast(coords, ti.i64)
     for shift, mask in ti.static(SPREAD_STEPS):
         bits = (bits & ti.i64(mask)) | ((bits & ti.i64(mask >> shift)) << ti.i64(shift))
@@ -18,7 +18,7 @@ def morton_encode(coords: Vector) -> i64:
 
 @public_func
 def morton_decode(key: i64) -> IVec3:
-    """The coordinates of a Morton key, as an i32 3-vector."""
+    """Return the coordinates of the Morton ``key``, as an i32 3-vector."""
     bits = ti.Vector([key, key >> 1, key >> 2]) & ti.i64(AXIS_BITS)
     for shift, mask in ti.static(COMPACT_STEPS):
         bits = (bits | (bits >> ti.i64(shift))) & ti.i64(mask)
@@ -27,7 +27,7 @@ def morton_decode(key: i64) -> IVec3:
 
 @func
 def spread(coordinate: i32) -> i32:
-    """A coordinate below 1024 as the x bits of a key, in 32-bit arithmetic."""
+    """Spread a coordinate below 1024 over the x bits of a key, in 32-bit arithmetic."""
     bits = (coordinate | (coordinate << 16)) & 0x030000FF
     bits = (bits | (bits << 8)) & 0x0300F00F
     bits = (bits | (bits << 4)) & 0x030C30C3
@@ -36,7 +36,7 @@ def spread(coordinate: i32) -> i32:
 
 @func
 def local_key(x: i32, y: i32, z: i32) -> i32:
-    """The key of coordinates below 1024."""
+    """Return the Morton key of coordinates below 1024."""
     return spread(x) | (spread(y) << 1) | (spread(z) << 2)
 
 

@@ -38,13 +38,13 @@ class EdgeTests:
 
 @func
 def edges_of(corners: Vector) -> LVec3:
-    """Edge e runs from corner e to the next."""
+    """Return one coordinate of the three edge vectors. Edge e runs from corner e to the next."""
     return ti.Vector([corners[1], corners[2], corners[0]]) - corners
 
 
 @func
 def area_normal(dx: Vector, dy: Vector, dz: Vector) -> LVec3:
-    """The cross product of the first two edges."""
+    """Return the cross product of the first two edges."""
     return ti.Vector(
         [
             dy[0] * dz[1] - dz[0] * dy[1],
@@ -56,7 +56,7 @@ def area_normal(dx: Vector, dy: Vector, dz: Vector) -> LVec3:
 
 @func
 def edge_tests(i: Vector, j: Vector, facing: i64, shift: i64) -> EdgeTests:
-    """For corners at (i, j). ``facing`` is the normal's component along the line of sight."""
+    """Return the tests for corners at (i, j). ``facing`` is the normal along the line of sight."""
     sign = (facing >> 63) | 1
     per_i, per_j = -sign * edges_of(j), sign * edges_of(i)  # the inward normal of each edge
     # The first two terms move the test from a square's low corner to its innermost one.
@@ -66,7 +66,7 @@ def edge_tests(i: Vector, j: Vector, facing: i64, shift: i64) -> EdgeTests:
 
 @func
 def plane_offset(normal: Vector, point: Vector, shift: i64) -> tuple[i64, i64]:
-    """floor(normal . point / 2**shift), and 1 if that left a remainder.
+    """Return floor(normal . point / 2**shift), and 1 if that left a remainder.
 
     The product can take 76 bits, so it is formed in two limbs. The high limb may wrap, which
     leaves the sum exact whenever the true value is small. A float estimate tells when it is not;
@@ -86,7 +86,7 @@ def plane_offset(normal: Vector, point: Vector, shift: i64) -> tuple[i64, i64]:
 
 @func
 def plane_terms(normal: Vector, point: Vector, shift: i64) -> tuple[i64, i64]:
-    """(top, span): voxel k meets the plane if 0 <= top - normal . k <= span."""
+    """Return (top, span), such that voxel k meets the plane if 0 <= top - normal . k <= span."""
     offset, inexact = plane_offset(normal, point, shift)
     below = ti.min(normal, 0)
     size = ti.abs(normal)
@@ -95,7 +95,7 @@ def plane_terms(normal: Vector, point: Vector, shift: i64) -> tuple[i64, i64]:
 
 @func
 def voxel_range(a: Vector, b: Vector, c: Vector, shift: i32, last: Vector) -> tuple[IVec3, IVec3]:
-    """floor(min) and floor(max) of three corners; the cube's far side counts as the last layer."""
+    """Return floor(min) and floor(max) of the corners. The cube's far side is in the last layer."""
     lowest = ti.min(a, b, c)
     on_far_side = lowest == ((last + 1) << shift)
     return (lowest - on_far_side) >> shift, ti.max(a, b, c) >> shift
@@ -103,7 +103,7 @@ def voxel_range(a: Vector, b: Vector, c: Vector, shift: i32, last: Vector) -> tu
 
 @public_func
 def triangle_overlaps_voxel(a: IVec3, b: IVec3, c: IVec3, voxel: IVec3, depth: i32) -> u1:
-    """Whether a triangle sets a voxel of a grid ``2**depth`` wide, by the exact voxel rule.
+    """Return whether a triangle sets ``voxel`` in a grid ``2**depth`` wide, by the exact rule.
 
     The corners ``a``, ``b`` and ``c`` are integers from 0 to ``2**24`` across the grid's cube.
     """

@@ -9,13 +9,13 @@ from taichi_svo.runtime.decorators import func, record
 from taichi_svo.runtime.language import i32, i64, ti, u64
 
 _PRECISION = 53
-_SPARE_BITS = 9  # that a mantissa can move up, with room for a sum's carry and its sign
-_ZERO_EXPONENT = -(1 << 20)  # below any other, so that zero is always the smaller of two numbers
+_SPARE_BITS = 9  # A mantissa can move up this far, and leave room for a sum's carry and sign.
+_ZERO_EXPONENT = -(1 << 20)  # It is below any other, so zero is the smaller of two numbers.
 
 
 @func
 def wide_product(a: u64, b: u64) -> tuple[u64, u64]:
-    """The high and the low 64 bits."""
+    """Return the high and the low 64 bits of the product."""
     half = ti.u64(0xFFFFFFFF)
     low, cross_a = (a & half) * (b & half), (a >> 32) * (b & half)
     middle = (low >> 32) + (cross_a & half) + (a & half) * (b >> 32)
@@ -32,7 +32,7 @@ def bit_length(value: u64) -> i32:
 
 @func
 def _shifted_down(value: i64, bits: i32) -> i64:
-    """``value / 2**bits`` for a value under 2**62, rounded to the nearest; a tie goes to even."""
+    """Return ``value / 2**bits`` for a value under 2**62, rounded to nearest with ties to even."""
     by = ti.i64(ti.min(bits, 63))
     lowest_kept = (value >> by) & 1
     return (value + (ti.i64(1) << (by - 1)) - 1 + lowest_kept) >> by
@@ -62,13 +62,13 @@ class SoftDouble:
 
     @func
     def nearest_integer(self) -> i64:
-        """Exact below 2**51. Beyond that it stays at least so large."""
+        """Round to the nearest integer. This is exact below 2**51; larger sizes stay that large."""
         size = _shifted_down(ti.abs(self.mantissa), ti.max(-self.exponent, 1))
         return ti.select(self.mantissa < 0, -size, size)
 
     @func
     def _in_units(self, exponent: i32) -> i64:
-        """In units of ``2**exponent``. If bits are lost, the lowest is set, for later rounding."""
+        """Return the value in units of ``2**exponent``. Lost bits set the lowest, for rounding."""
         raised = self.mantissa << _SPARE_BITS
         by = ti.i64(ti.min(exponent + _SPARE_BITS - self.exponent, 63))
         kept = raised >> by
@@ -80,7 +80,7 @@ def _rounded(mantissa: i64, exponent: i32) -> SoftDouble:
     size = ti.abs(mantissa)
     excess = bit_length(size) - _PRECISION
     if excess > 0:
-        # Halved first, keeping a lost bit, since a difference may be 63 bits long.
+        # A difference may be 63 bits long, so it is halved first, keeping the lost bit.
         if excess > _SPARE_BITS:
             size = _shifted_down((size >> 1) | (size & 1), excess - 1)
         else:
@@ -94,7 +94,7 @@ def _rounded(mantissa: i64, exponent: i32) -> SoftDouble:
 
 @func
 def soft_double(bits: i64, fraction_bits: i32, exponent_bits: i32) -> SoftDouble:
-    """The value of a finite IEEE number, whose bits have been extended by their sign."""
+    """Return the value of a finite IEEE number, given its sign-extended bits."""
     fraction = bits & ((ti.i64(1) << ti.i64(fraction_bits)) - 1)
     biased = ti.i32(bits >> ti.i64(fraction_bits)) & ((1 << exponent_bits) - 1)
     size = fraction | (ti.i64(biased > 0) << ti.i64(fraction_bits))

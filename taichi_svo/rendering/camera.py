@@ -1,4 +1,4 @@
-"""Where the picture is taken from."""
+"""The camera's options, and its placement in front of a model."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from taichi_svo.core.declare import Option, with_described_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import Grid
 
-# For each up axis: right, up and front.
+# For each choice of the up axis, these are the axes that point right, up and to the front.
 _FRAMES = {"x": (2, 0, 1), "y": (0, 1, 2), "z": (1, 2, 0)}
 UP_AXES = (*_FRAMES, *(f"-{axis}" for axis in _FRAMES))
 _FILL = 0.86  # of the picture's width or height
@@ -23,7 +23,7 @@ _SUN_TURN, _SUN_ELEVATION = -50.0, 52.0
 @with_described_options
 @dataclass(frozen=True, kw_only=True)
 class Camera:
-    """By default it frames the model from the front right and a little above.
+    """A viewpoint, which by default frames the model from the front right and a little above.
 
     Attributes:
         {options}
@@ -94,7 +94,7 @@ class Shot:
         self._floor = lowest * self._frame[1]
 
     def view(self, sample: int) -> Array:
-        """The matrix of `kernels.lighting`. Later samples move within the pixel, and the sun."""
+        """Return a `kernels.lighting` view. Later samples jitter the rays and the sun."""
         x, y, turn, rise = (0.5 + sample * np.array([0.7549, 0.5698, 0.4143, 0.2361])) % 1 - 0.5
         right, down = self._pitch * self._right, self._pitch * self._down
         width, height = self._size

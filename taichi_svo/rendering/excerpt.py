@@ -43,14 +43,14 @@ class _Nodes(NamedTuple):
 
 
 class Sight:
-    """Which cells look larger than ``pixels``, for a view of `kernels.lighting`."""
+    """A test for the cells that look larger than ``pixels`` in a view of `kernels.lighting`."""
 
     def __init__(self, view: Array, size: tuple[int, int], pixels: float) -> None:
         right, down = view[lighting.RIGHT], view[lighting.DOWN]
         pitch = float(np.linalg.norm(right))
         self.spread, self._eye = pitch * pixels, view[lighting.EYE]
         ahead = np.cross(right, down) / pitch**2
-        # The outward normals of the four sides of the frustum.
+        # These are the outward normals of the four sides of the frustum.
         self._sides = np.array(
             [
                 sign * step / pitch - _MARGIN * pitch * length / 2 * ahead
@@ -75,7 +75,7 @@ class Excerpter:
         self._before = index.ranks(index.layout.depth, mapped=True)
 
     def excerpt(self, sight: Sight, most_nodes: int) -> Excerpt | None:
-        """None if it needs more nodes than that."""
+        """Return the excerpt for this sight, or None if it needs more than ``most_nodes`` nodes."""
         dag, depth = self._index.dag, self._depth
         source = WordNodes(dag.gatherer(), dag.count, has_mirrors=False)
         result = _Layout(depth, self._has_payload)
@@ -100,7 +100,7 @@ class Excerpter:
         return result.finish()
 
     def _children(self, source: WordNodes, nodes: _Nodes) -> tuple[Array, _Nodes]:
-        """With ``8 * node + octant`` for each."""
+        """Return ``8 * node + octant`` for each child of these nodes, and the children."""
         references = source.children(0, nodes.addresses)
         places = np.flatnonzero(references)
         corners = 2 * nodes.corners.take(places >> 3, axis=0) + _CHILD_CORNERS.take(
@@ -110,7 +110,7 @@ class Excerpter:
         return places, _Nodes(addresses, corners, self._ranks(source, nodes, places))
 
     def _voxels(self, source: WordNodes, nodes: _Nodes) -> tuple[Array, Array]:
-        """The masks of nodes of the last level, and the ranks of their cells."""
+        """Return the masks of nodes of the last level, and the ranks of their cells."""
         masks = source.heads(nodes.addresses)
         places = walk.child_places(masks)
         if self._depth < self._index.layout.depth:
@@ -126,7 +126,7 @@ class Excerpter:
 
 
 class _Layout:
-    """Takes nodes level by level. They follow the root and the chain of full nodes."""
+    """An excerpt's words, added level by level after the root and the chain of full nodes."""
 
     def __init__(self, depth: int, has_ranks: bool) -> None:
         self._depth, self._has_ranks = depth, has_ranks
@@ -154,7 +154,7 @@ class _Layout:
 
     def add_last(self, masks: Array, ranks: Array) -> None:
         self._append(masks, np.ones(len(masks), np.int64))
-        if self._has_ranks:  # the first of each, which `finish` moves to the pointer at the node
+        if self._has_ranks:  # `finish` moves each node's first rank to the pointer at that node.
             sizes = np.bitwise_count(masks).astype(np.int64)
             self._before[-1][:] = self._note(ranks).take(np.cumsum(sizes) - sizes)
 
@@ -171,7 +171,7 @@ class _Layout:
             before = np.concatenate([np.zeros(chain.size, np.int64), *self._before])
             before[pointers] = before[starts[0]]
         for array in (words, before) if self._has_ranks else (words,):
-            own = array[root[0] :][:_FULL_NODE_WORDS]  # the root belongs at word 0
+            own = array[root[0] :][:_FULL_NODE_WORDS]  # The root belongs at word 0.
             array[: len(own)] = own
         return Excerpt(words, before, np.concatenate(self._ranks))
 
@@ -180,7 +180,7 @@ class _Layout:
         return _FULL_NODE_WORDS * height
 
     def _append(self, masks: Array, sizes: Array) -> Array:
-        """Room for some nodes. Returns where they start in it."""
+        """Append a block of words for some nodes, and return where each starts in that block."""
         starts: Array = np.cumsum(sizes) - sizes
         words = np.zeros(sizes.sum(), np.int32)
         words[starts] = masks

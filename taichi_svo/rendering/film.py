@@ -11,7 +11,7 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 
 BYTES_PER_PIXEL = 48
-_RAYS_PER_LAUNCH = 1 << 18  # a GPU that drives a screen ends kernels that run for long
+_RAYS_PER_LAUNCH = 1 << 18  # A GPU that drives a screen ends kernels that run for long.
 
 
 def launches(count: int) -> Iterator[slice]:
@@ -37,7 +37,7 @@ class Film:
         ]
 
     def pixels(self) -> Array:
-        """(height, width, 3) uint8."""
+        """Return the picture so far, as (height, width, 3) uint8."""
         self.device.guard.check()
         packed = self.scratch.ints("pixels", self.pixel_count)
         self.device.launch(lighting.develop, self.totals, self.pixel_count, self.samples, packed)
@@ -45,7 +45,7 @@ class Film:
         return words.view(np.uint8).reshape(self.height, self.width, 4)[..., :3].copy()
 
     def hit_distances(self) -> Array:
-        """(height, width) float32 in voxels, infinite for the background."""
+        """Return (height, width) float32 distances in voxels, infinite for the background."""
         distances = self.device.download(self.distances, self.pixel_count, np.float32)
         distances[distances == MISS] = np.inf
         return distances.reshape(self.height, self.width)

@@ -10,14 +10,14 @@ from taichi_svo.rendering.film import Film
 from taichi_svo.rendering.kernels import draw_tree
 from taichi_svo.runtime.device import Device
 
-_FINEST_PIXELS = 1.0  # a cell that looks no larger is not opened
-_HASTY_PIXELS = 8.0  # while the camera moves
+_FINEST_PIXELS = 1.0  # A cell that looks no larger than this is not opened.
+_HASTY_PIXELS = 8.0  # This is the limit while the camera moves.
 _COARSER = 1.5
 _PAYLOADS_AT_ONCE = 1 << 16
 
 
 class TreeScene:
-    """If the tree does not fit into ``room`` bytes, call `focus` for each new camera."""
+    """A tree to draw. If it does not fit into ``room`` bytes, call `focus` for each new camera."""
 
     def __init__(self, device: Device, index: TreeIndex, depth: int, room: int) -> None:
         self.grid, self._has_payload = index.layout.grid.coarsened(depth), index.layout.payload
@@ -35,7 +35,7 @@ class TreeScene:
         return self._excerpter is not None
 
     def focus(self, view: Array, size: tuple[int, int], hasty: bool = False) -> float:
-        """Load what this view needs. Returns how many pixels wide a cell may stay closed."""
+        """Load what this view needs, and return how many pixels wide a closed cell may look."""
         pixels, device = _HASTY_PIXELS if hasty else _FINEST_PIXELS, self._device
         if self._excerpter is None:
             return _FINEST_PIXELS

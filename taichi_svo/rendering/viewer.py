@@ -14,7 +14,7 @@ from taichi_svo.rendering.staging import Stage
 from taichi_svo.runtime.language import ti
 
 _MAX_SAMPLES = 16
-_SAMPLES_AT_REST = 3  # after which a tree that is too large for memory loads its details
+_SAMPLES_AT_REST = 3  # After this many, a tree that is too large for memory loads its details.
 _DEGREES_PER_WIDTH = 300
 _KEY_DEGREES = 10
 _ZOOM_STEP = 1.2
@@ -63,7 +63,7 @@ def show(stage: Stage, film: Film, camera: Camera, shadows: bool, title: str) ->
 
 
 def _as_orbit(camera: Camera, stage: Stage, size: tuple[int, int]) -> Camera:
-    """The same shot by angles and zoom, which the controls can change."""
+    """Return a camera that gives the same shot by angles and zoom, which the controls change."""
     shot = Shot(camera, stage.scene.grid, stage.outline, size)
     return replace(camera, eye=None, azimuth=shot.azimuth, elevation=shot.elevation, zoom=shot.zoom)
 
@@ -75,7 +75,7 @@ class _Controls:
         self.camera = camera
 
     def poll(self) -> bool:
-        """Apply what the user did; False once they close the window."""
+        """Apply what the user did, and return False once they close the window."""
         for event in self._window.get_events():
             pressed = event.type == ti.GUI.PRESS
             if event.key == ti.GUI.EXIT or (pressed and event.key in (ti.GUI.ESCAPE, "q")):

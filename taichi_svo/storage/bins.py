@@ -29,7 +29,7 @@ class Bin:
     last_link: int
 
     def batches(self, size: int) -> Iterator[Array]:
-        """Arrays of 1 to ``size`` rows."""
+        """Yield the rows in arrays of 1 to ``size`` rows."""
         row_bytes = self.width * np.dtype(self.dtype).itemsize
         pending: list[Array] = []
         held = 0
@@ -46,14 +46,14 @@ class Bin:
             yield _joined(pending)
 
     def last_rows(self, most: int) -> Array:
-        """A few rows, at little cost: some of those that were added last."""
+        """Return up to ``most`` rows of the last batch that was added, which costs little."""
         if not self.count:
             return np.empty((0, self.width), self.dtype)
         offset, count, _ = self.spool.read(self.last_link, (3,), np.int64).tolist()
         return self.spool.read(offset, (min(count, most), self.width), self.dtype)
 
     def segments(self) -> Iterator[Array]:
-        """The rows of each batch that added some."""
+        """Yield the rows that each batch added to this bin."""
         for offset, count in self._places():
             yield self.spool.read(offset, (count, self.width), self.dtype)
 

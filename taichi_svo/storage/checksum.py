@@ -19,7 +19,7 @@ class PieceChecksum(NamedTuple):
 
 
 def checksum_of_file(path: Path, start: int = 0, crc: int = 0) -> int:
-    """With ``start``, go on from that byte, given the ``crc`` of what comes before it."""
+    """Return a file's CRC-32. To resume at byte ``start``, pass the ``crc`` of what precedes it."""
     with reading(path), path.open("rb") as file:
         file.seek(start)
         while block := file.read(_BLOCK_BYTES):
@@ -28,7 +28,7 @@ def checksum_of_file(path: Path, start: int = 0, crc: int = 0) -> int:
 
 
 def checksum_of_pieces(pieces: Iterable[PieceChecksum]) -> int:
-    """The checksum of a file that these pieces cover, without reading it again.
+    """Return the checksum of a file that these pieces cover, without reading it again.
 
     Appending n bytes multiplies a CRC by x**(8 n), and adds the CRC of those bytes.
     """

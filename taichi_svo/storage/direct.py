@@ -19,19 +19,19 @@ PAGE = 4096
 _HUGE_PAGE = 2 << 20
 _LEAST_RATE = 5e8  # bytes a second; a slower disk is better served by the cache
 _GRACE_SECONDS = 0.1
-_CACHED_BYTES = 16 << 20  # at a file's start, so that nobody waits for the disk over a small one
+_CACHED_BYTES = 16 << 20  # A file's start is cached, so a small file never waits for the disk.
 
 
 def page_aligned(size: int) -> Array:
-    """A large buffer lies wholly in huge pages, which a disk takes in far fewer requests."""
+    """Allocate aligned bytes. A large buffer lies in huge pages, for far fewer disk requests."""
     unit = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else PAGE
     size += -size % unit
-    memory = np.empty(size + unit, np.uint8)  # from 4 MB on, NumPy asks Linux for huge pages
+    memory = np.empty(size + unit, np.uint8)  # From 4 MB on, NumPy asks Linux for huge pages.
     return memory[-memory.ctypes.data % unit :][:size]
 
 
 class DirectFile:
-    """Gives up for good if the system refuses, or the disk proves slow."""
+    """A file written past the page cache, until the system refuses or the disk proves slow."""
 
     def __init__(self, name: str) -> None:
         self._file: BinaryIO | None = None
@@ -41,7 +41,7 @@ class DirectFile:
                 self._file = os.fdopen(os.open(name, os.O_WRONLY | flag), "wb", buffering=0)
 
     def write(self, position: int, pages: Array, announce: Callable[[], None]) -> bool:
-        """Whether it worked. ``announce`` is called just before the long system call."""
+        """Return whether the pages were written. ``announce`` is called just before the write."""
         if self._file is None or position + len(pages) <= _CACHED_BYTES:
             return False
         try:
@@ -49,7 +49,7 @@ class DirectFile:
             announce()
             started = time.perf_counter()
             write_all(self._file, pages)
-        except OSError:  # a real fault will show again in the ordinary write
+        except OSError:  # A real fault will show again in the ordinary write.
             self.close()
             return False
         self._credit += len(pages) / _LEAST_RATE - (time.perf_counter() - started)

@@ -10,12 +10,12 @@ from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
 
 _CACHED_ROWS = 1 << 18
-_MOST_CACHED_BINS = 64  # more would be read in too small pieces
-_COPIES = 16  # of a bin, that those who work on it may make
+_MOST_CACHED_BINS = 64  # More bins would be read in pieces that are too small.
+_COPIES = 16  # Whoever works on a bin may make this many copies of it.
 
 
 class Groups:
-    """Takes at most ``count`` rows of ``width`` int64. The first column is a well-mixed hash."""
+    """A store for up to ``count`` rows of ``width`` int64, the first of them a well-mixed hash."""
 
     def __init__(self, count: int, width: int, budget: Budget) -> None:
         for_memory = count * width * 8 * _COPIES // max(budget.total, budget.file_window)
@@ -26,10 +26,10 @@ class Groups:
         self._bins.add(((rows[:, 0] & 0xFFFFFFFF) * self._count) >> 32, rows)
 
     def __iter__(self) -> Iterator[Array]:
-        """Arrays that each hold all rows with some of the keys, in no order."""
+        """Yield unsorted arrays, such that all rows with the same key are in the same one."""
         for number in np.flatnonzero(self._bins.counts).tolist():
             yield from self._bins[number].batches(self._bins[number].count)
 
     def in_runs(self) -> Iterator[Array]:
-        """The same arrays, sorted by key."""
+        """Yield the same arrays as iterating does, each sorted by key."""
         return (rows.take(np.argsort(rows[:, 0]), axis=0) for rows in self)

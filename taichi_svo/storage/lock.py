@@ -13,7 +13,7 @@ _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 class FileLock:
-    """Holds ``path`` exclusively, or raises BlockingIOError at once.
+    """An exclusive lock on ``path``. If it is already held, BlockingIOError is raised at once.
 
     On a file system without locks, nobody can tell whether a holder on another machine lives. Its
     lock is then taken over, unless this one ``yields_to_other_machines``.
@@ -35,7 +35,7 @@ class FileLock:
             os.close(self._descriptor)
 
     def release(self) -> None:
-        if sys.platform == "win32":  # an open file cannot be deleted there
+        if sys.platform == "win32":  # An open file cannot be deleted there.
             os.close(self._descriptor)
             with suppress(OSError):
                 self._path.unlink()
@@ -65,7 +65,7 @@ def _lock(descriptor: int, yields_to_other_machines: bool) -> None:
 
 
 def _claim_by_name(descriptor: int, yields_to_other_machines: bool) -> None:
-    """For Lustre and some NFS mounts, which have no locks. It sees holders on this machine only."""
+    """Claim a file by host and process id, on Lustre or lockless NFS. Only local holders show."""
     machine = os.uname().nodename.encode()
     holder, _, process = os.read(descriptor, 1024).rpartition(b" ")
     if holder == machine and process.isdigit() and _is_running(int(process)):

@@ -11,12 +11,12 @@ from taichi_svo.storage.spool import write_all, writing_scratch
 
 
 def large_zeros(count: int, dtype: DTypeLike, budget: Budget) -> Array:
-    """Beyond its share of the budget, a mapped scratch file that the system can page out."""
+    """Return zeros in memory or, beyond the budget's share, in a scratch file that is mapped."""
     size = count * np.dtype(dtype).itemsize
     if size <= budget.spool:
         return np.zeros(count, dtype)
     with writing_scratch(budget), tempfile.TemporaryFile(dir=budget.temp_dir, buffering=0) as file:
-        # Written, not merely sized: a full disk would otherwise end the process without a word.
+        # The zeros are written out, or a full disk would later end the process without a word.
         for span in spans(size, MEGABYTE):
             write_all(file, bytes(span.stop - span.start))
         return np.asarray(np.memmap(file, dtype, "r+", shape=(count,)))

@@ -26,7 +26,7 @@ class Provenance:
         return json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)}).encode()
 
     def attach_to(self, file: Path) -> bool:
-        """Returns whether the file system took it."""
+        """Store the record as an attribute of a file; return whether the file system took it."""
         with suppress(OSError):
             if sys.platform == "linux":
                 os.setxattr(file, _ATTRIBUTE, self.encode())
@@ -35,7 +35,7 @@ class Provenance:
 
     @classmethod
     def of(cls, output: Path) -> "Provenance | None":
-        """None if the output has no record that can be read."""
+        """Read an output's record, or return None if it has none that can be read."""
         with suppress(OSError, ValueError, KeyError, TypeError):
             fields = json.loads(_stored(output))
             if (fields["format"], fields["version"]) == (_FORMAT, _VERSION):

@@ -27,7 +27,7 @@ class Output:
         self.path, self._cleanup = path, cleanup
         self.inputs: list[Path] = []
         self.provenance: Provenance | None = None
-        self.needs_provenance = False  # Then it is kept even at the price of a hidden file.
+        self.needs_provenance = False  # If set, the record is kept even if it takes a hidden file.
         self._staged: dict[Path, Path | None] = {}
         self._files: list[BinaryIO | BackgroundWriter] = []
         self._check_destination(path)
@@ -41,11 +41,11 @@ class Output:
                     f"{path}: another run is writing it. Wait for that, or choose another name."
                 ) from None
             workspace = _hidden(path, "partial")
-            shutil.rmtree(workspace, ignore_errors=True)  # left by a killed run
+            shutil.rmtree(workspace, ignore_errors=True)  # A killed run may have left one.
             cleanup.callback(shutil.rmtree, workspace, ignore_errors=True)
             workspace.mkdir()
-            # A name of its own, so that stray workers of a killed run cannot write into ours.
-            # Not by `mkdtemp`: on Windows the files in its folders stay private when they leave.
+            # The name is random, so that stray workers of a killed run cannot write into it.
+            # `mkdtemp` is avoided: on Windows, files stay private when they leave its folders.
             self.folder = workspace / os.urandom(8).hex()
             self.folder.mkdir()
             cleanup.callback(_move_aside, self.folder)
@@ -66,7 +66,7 @@ class Output:
         return file
 
     def stream(self, suffix: str, with_checksums: bool = False) -> BackgroundWriter:
-        """`create` for a large companion."""
+        """Open a large companion as `create` does, but to be written on a second thread."""
         writer = BackgroundWriter(self.create(suffix).name, with_checksums)
         self._files.append(writer)
         self._cleanup.callback(_abandon, writer)
@@ -83,14 +83,14 @@ class Output:
                     file.finish()
                 file.close()
             self._keep_provenance()
-            # Or a power cut could take both the earlier output and this one.
+            # Without syncing, a power cut could take both the earlier output and this one.
             if any(map(os.path.lexists, self._staged)):
                 for staged in filter(None, self._staged.values()):
                     with staged.open("r+b") as written:
                         os.fsync(written.fileno())
 
     def moves(self) -> list[tuple[Path, Path]]:
-        """The renames that publish this output."""
+        """Return the renames that publish this output."""
         names = sorted(self._staged, key=lambda name: name != self.path)
         retire = [(n, self.folder / f"old{i}") for i, n in enumerate(names) if os.path.lexists(n)]
         install = [(staged, name) for name in names[::-1] if (staged := self._staged[name])]
@@ -146,20 +146,20 @@ def publishing(paths: Iterable[Path]) -> Iterator[list[Output]]:
 
 
 def clear_leftovers(paths: Iterable[Path]) -> None:
-    """Those of a run that was killed just after it had published these outputs."""
+    """Remove the hidden files of a run that was killed just after it published these outputs."""
     with publishing(path for path in paths if _hidden(path, "lock").exists()):
         pass
 
 
 def _hidden(path: Path, purpose: str) -> Path:
-    """Lower-cased, because x.OCTREE and x.octree have the same companions."""
+    """Return a hidden name, with a lower-case suffix since x.OCTREE and x.octree share files."""
     return path.absolute().with_name(f".{path.stem}{path.suffix.lower()}.{purpose}")
 
 
 def _rename_all(moves: list[tuple[Path, Path]]) -> None:
     with ExitStack() as undo:
         for source, destination in moves:
-            if destination.exists():  # a lone file, replaced in one step: keep a way back
+            if destination.exists():  # A lone file is replaced in one step, so keep a way back.
                 backup = source.with_name("replaced")
                 with suppress(OSError):
                     os.link(destination, backup)
@@ -173,13 +173,13 @@ def _rename_all(moves: list[tuple[Path, Path]]) -> None:
 
 
 def _move_aside(folder: Path) -> None:
-    """Before deleting it, or a cancelled build's workers might add a file meanwhile."""
+    """Rename a folder before it is deleted, so that a cancelled build's workers add no file."""
     with suppress(OSError):
         folder.rename(folder.with_name("closed"))
 
 
 def _abandon(file: BinaryIO | BackgroundWriter) -> None:
-    with suppress(OSError):  # flushing to a full disk fails again
+    with suppress(OSError):  # Flushing to a full disk fails again.
         file.close()
 
 

@@ -34,7 +34,7 @@ class RecordFile:
 
 
 class RandomAccess:
-    """Gathers records by index, keeping at most ``window_bytes`` of their file resident.
+    """A reader of records by index, which keeps at most ``window_bytes`` of their file resident.
 
     The file is mapped whole, and mapped anew to drop its pages when too many were touched.
     """
@@ -52,11 +52,11 @@ class RandomAccess:
     def of_scratch(
         cls, file: BinaryIO, dtype: DTypeLike, count: int, window_bytes: int
     ) -> "RandomAccess":
-        """For an open temporary file."""
+        """Make a reader for an open temporary file."""
         return cls(RecordFile(Path("scratch file"), dtype, count, 0, file), window_bytes)
 
     def take(self, indices: Array) -> Array:
-        """The records at ``indices``, a 1-D array that the caller has checked for range."""
+        """Return the records at ``indices``, a 1-D array that the caller has checked for range."""
         if self._fits:
             return self._mapping().take(indices, axis=0)
         stretches = self._stretch_of(indices.astype(np.int64, copy=False))
@@ -89,7 +89,7 @@ class RandomAccess:
         return self._mapping().take(indices, axis=0)
 
     def _mapping(self) -> Array:
-        if (mapped := self._mapped) is None:  # another thread may drop it at any time
+        if (mapped := self._mapped) is None:  # Another thread may drop the mapping at any time.
             records = self._records
             with reading(records.path):
                 file, shape = records.unnamed or records.path, (records.count,)

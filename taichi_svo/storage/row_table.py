@@ -31,7 +31,7 @@ class Excerpt(PerCorner):
 
 
 def _rows_and_places(indices: Array, row_count: int) -> tuple[Array, Array]:
-    """Ascending rows and places among them, with ``rows[places] == indices``.
+    """Return ascending rows and places among them, with ``rows[places] == indices``.
 
     Most meshes use neighbouring rows together. Whole blocks of those are then taken, which needs no
     sorting. With blocks of 2, the indices 9 2 8 give the rows 2 3 8 9 and the places 3 0 2.
@@ -55,7 +55,7 @@ def _rows_and_places(indices: Array, row_count: int) -> tuple[Array, Array]:
 
 
 class RowTable:
-    """In memory while it fits in ``room`` bytes, and otherwise in an unnamed scratch file."""
+    """A table that is in memory while it fits in ``room`` bytes, and then in an unnamed file."""
 
     def __init__(self, width: int, dtype: type[np.generic], budget: Budget, room: int) -> None:
         self._row, self._budget, self._room = np.dtype((dtype, (width,))), budget, room
@@ -88,7 +88,7 @@ class RowTable:
         elif self._file is None and not self._count:
             self._rows = np.empty(max(count, len(self._rows)), self._row)
         elif self._file is None and count > len(self._rows):
-            # In place, so that there never are two copies.
+            # The array is resized in place, so that there never are two copies.
             self._rows.resize((count + count // 8, *self._row.shape), refcheck=False)
         return self
 
@@ -112,7 +112,7 @@ class RowTable:
         return map(self.read, spans(self._count, _ROWS_AT_ONCE))
 
     def mapped(self, function: Callable[[Array], Array]) -> "RowTable":
-        """A table of the same kind, with each batch of rows passed through a function."""
+        """Return a table of the same kind, with each batch of rows passed through a function."""
         table = RowTable(self.width, self._row.base.type, self._budget, self._room)
         table.expect(self._count)
         for rows in self.batches():
@@ -120,7 +120,7 @@ class RowTable:
         return table
 
     def take(self, indices: Array) -> Array:
-        """The rows at ``indices``, which the caller has checked for range."""
+        """Return the rows at ``indices``, which the caller has checked for range."""
         if self._file is None:
             return self._rows.take(indices, axis=0)
         access = self._access or RandomAccess.of_scratch(
@@ -130,7 +130,7 @@ class RowTable:
         return access.take(indices.reshape(-1)).reshape(*indices.shape, *self._row.shape)
 
     def per_corner(self, indices: Array, beside: PerCorner | None = None) -> PerCorner:
-        """For (n, 3) indices. ``beside`` is what another table gave for the same ones, if any."""
+        """Gather rows for (n, 3) indices. ``beside`` is another table's result for them, if any."""
         if self._file is not None:
             if isinstance(beside, Excerpt):
                 return Excerpt(self.take(beside.rows), beside.indices, rows=beside.rows)

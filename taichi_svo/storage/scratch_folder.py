@@ -14,7 +14,7 @@ _PREFIX, _LOCK_SUFFIX = ".taichi-svo-", ".lock"
 
 
 class ScratchFolder:
-    """A lock beside the folder shows that it is in use."""
+    """A scratch folder, with a lock file beside it that shows that it is in use."""
 
     def __init__(self, budget: Budget) -> None:
         clear_abandoned_folders(budget)

@@ -18,7 +18,7 @@ from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import writing
 
-_MOST_READ_BYTES = 1 << 30  # macOS refuses 2 GB
+_MOST_READ_BYTES = 1 << 30  # macOS refuses to read 2 GB at once.
 _seeking = threading.Lock()
 
 
@@ -43,7 +43,7 @@ class Spool:
         return offset
 
     def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """All or part of one appended array. Do not write to the result."""
+        """Read all or part of one appended array. Do not write to the result."""
         if self._file is not None:
             return read_array(self._file, offset, shape, dtype)
         size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -60,7 +60,7 @@ class Spool:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A file without a name cannot be opened elsewhere, so its bytes travel."""
+        """Pickle the bytes themselves, since a file without a name cannot be opened elsewhere."""
         if self._file is None:
             return self.__dict__
         whole = self.read(0, (self.size,), np.uint8)
@@ -110,7 +110,7 @@ class SharedSpool(Spool):
     def read(self, offset: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         if self._file is not None:
             return super().read(offset, shape, dtype)
-        # Reopened each time: a large cluster has more of these than a process may keep open.
+        # The file is reopened each time: a large cluster has more than a process may keep open.
         with open(self._path, "rb", buffering=0) as file:
             return read_array(file, offset, shape, dtype)
 
@@ -158,7 +158,7 @@ def read_array(file: BinaryIO, offset: int, shape: tuple[int, ...], dtype: DType
 
 
 def _read_into(file: BinaryIO, target: memoryview, offset: int) -> int:
-    """Threads and forked processes share a file's position, so it must not be relied on."""
+    """Read at an offset, not relying on the position, which threads and forked processes share."""
     if hasattr(os, "preadv"):
         return os.preadv(file.fileno(), [target[:_MOST_READ_BYTES]], offset)
     with _seeking:

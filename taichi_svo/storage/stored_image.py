@@ -10,7 +10,7 @@ from taichi_svo.storage.spool import Spool, Stored
 
 @dataclass(eq=False)
 class StoredImage:
-    """A `core.textures.Image`."""
+    """A `core.textures.Image` whose strips are stored in a spool."""
 
     pieces: list[Stored]
 
@@ -31,7 +31,7 @@ class StoredImage:
 
 
 def copied_into(spool: Spool, textures: Sequence[Texture]) -> list[Texture]:
-    """The same textures, with each of their images stored once in this spool."""
+    """Return the same textures, with each of their images stored once in this spool."""
     copies: dict[Image | None, Image | None] = {None: None}
     for image in (image for texture in textures for image in texture.images):
         if image is not None and image not in copies:

@@ -17,11 +17,11 @@ from taichi_svo.storage.direct import PAGE, DirectFile, page_aligned
 from taichi_svo.storage.spool import write_all
 
 _FLUSH_BYTES = 1 << 20
-_QUEUED_WRITES = 2  # so that a small chunk need not wait for the write of a large one
+_QUEUED_WRITES = 2  # With two, a small chunk need not wait for the write of a large one.
 
 
 class BackgroundWriter:
-    """Appends to an existing file, from any position on. A few buffers take turns."""
+    """A writer that appends to an existing file from any position on. A few buffers take turns."""
 
     def __init__(self, name: str, with_checksums: bool = False) -> None:
         self.name, self._with_checksums = name, with_checksums
@@ -43,7 +43,7 @@ class BackgroundWriter:
                 self._writes.append((self._thread.submit(spare[:size:PAGE].fill, 0), spare))
 
     def reserve(self, size: int) -> Array:
-        """The next bytes of the file, to be filled and then kept with `advance`."""
+        """Return a buffer for the file's next bytes, to be filled and then kept with `advance`."""
         self._grow(size)
         return self._buffer[self._used() :][:size]
 
@@ -84,7 +84,7 @@ class BackgroundWriter:
     def _grow(self, size: int) -> None:
         used = self._used()
         if used + size > len(self._buffer):
-            larger = page_aligned(2 * (used + size))  # what is never touched costs nothing
+            larger = page_aligned(2 * (used + size))  # Untouched pages cost nothing.
             larger[:used] = self._buffer[:used]
             self._buffer = larger
 

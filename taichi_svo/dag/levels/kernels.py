@@ -14,13 +14,13 @@ from taichi_svo.runtime.target import block_size
 
 @while_translating
 def _lower_voxels(bit: int) -> int:
-    """Those of a brick that lack this bit in their Morton keys."""
+    """Return the mask of the voxels of a brick whose Morton keys lack this bit."""
     return sum(1 << voxel for voxel in range(64) if not voxel & (1 << bit))
 
 
 @func
 def _mirrored(brick: u64, mirror: i32) -> u64:
-    """Mirroring inverts both bits of a coordinate."""
+    """Return a brick's mirror image, by inverting both bits of each mirrored coordinate."""
     image = brick
     for bit in ti.static(range(6)):
         if (mirror >> (bit % 3)) & 1:
@@ -31,7 +31,7 @@ def _mirrored(brick: u64, mirror: i32) -> u64:
 
 @func
 def _symmetry_word(unchanging: i32) -> i32:
-    """``unchanging`` has a bit for each mirror that leaves the node as it is."""
+    """Return a node's symmetry word. ``unchanging`` has a bit for each mirror that preserves it."""
     word = 0
     for mirror in range(8):
         least = mirror
@@ -44,7 +44,7 @@ def _symmetry_word(unchanging: i32) -> i32:
 
 @kernel
 def canonical_bricks(bricks: U64s, count: i32, least: U64s, findings: I32s) -> None:
-    """``findings`` gets the mirror that gives each one's canonical form, and its symmetry word."""
+    """Find each brick's canonical form. ``findings`` gets the mirror used and the symmetry word."""
     ti.loop_config(block_dim=block_size(512))
     for i in range(count):
         best, chosen, unchanging = bricks[i], 0, 1
@@ -65,7 +65,7 @@ def _child_in_image(children: I32s, node: i32, octant: i32, mirror: i32) -> i32:
 
 @func
 def _difference(children: I32s, node: i32, mirror: i32, other: i32) -> i32:
-    """-1, 0 or 1, as one image's row comes before the other's, equals it or comes after it."""
+    """Return -1, 0 or 1 if the first image's row sorts before, with or after the other image's."""
     sign, octant = 0, 0
     while (sign == 0) & (octant < 8):
         ours = _child_in_image(children, node, octant, mirror)
@@ -76,7 +76,7 @@ def _difference(children: I32s, node: i32, mirror: i32, other: i32) -> i32:
 
 @kernel
 def canonical_nodes(children: I32s, count: i32, least: I32s, findings: I32s) -> None:
-    """``children`` has a reference and a symmetry word for each octant; zeros for none."""
+    """Find canonical forms. ``children`` has each octant's reference and symmetry word, or 0s."""
     ti.loop_config(block_dim=block_size(512))
     for i in range(count):
         chosen, unchanging = 0, 1

@@ -19,18 +19,16 @@ from taichi_svo.storage.row_table import RowTable
 
 
 def merged(levels: Levels, budget: Budget, mirroring: Device | None = None) -> Levels:
-    """Uses up ``levels``, which have no mirrors. Nodes keep the order of their first appearance."""
+    """Merge equal nodes, in order of first appearance. This empties the mirror-free ``levels``."""
     result: Levels = []
-    below: RowTable | None = (
-        None  # for each row of the level below: its reference and symmetry word
-    )
+    below: RowTable | None = None  # It has a reference and a symmetry word for each row below.
     scratch = Scratch(mirroring) if mirroring else None
     while levels:
         level = levels.pop()
         forms, findings = new_table(level.width, budget), new_table(2, budget)
         for rows in level.batches():
             nodes = rows if below is None else looked_up(below, rows)
-            if scratch and levels:  # the root must stay as it is
+            if scratch and levels:  # The root must not be mirrored.
                 least, found = _canonical(scratch, nodes)
             else:
                 least, found = nodes if below is None else nodes[..., 0], np.zeros((len(rows), 2))
@@ -46,7 +44,7 @@ def merged(levels: Levels, budget: Budget, mirroring: Device | None = None) -> L
 
 
 def _canonical(scratch: Scratch, nodes: Array) -> tuple[Array, Array]:
-    """For (n, 2) bricks, or the (n, 8, 2) children of other nodes."""
+    """Return the canonical forms and findings of (n, 2) bricks, or of (n, 8, 2) children."""
     device, count = scratch.device, len(nodes)
     findings = scratch.ints("findings", 2 * count)
     least: Array

@@ -16,23 +16,23 @@ from taichi_svo.dag.walk import DamagedError
 from taichi_svo.storage.records import RandomAccess
 
 _OCTANTS = np.arange(8)
-# By mirror and Morton mask: that mask mirrored.
+# This table gives a mirrored mask, and is indexed by the mirror and the Morton mask.
 _MIRRORED_MASKS = np.packbits(
     np.arange(256)[None, :, None] >> (_OCTANTS ^ _OCTANTS[:, None])[:, None] & 1, 2, "little"
 )[..., 0]
 
 
 class NodeFile(Protocol):
-    """The root has the address 0."""
+    """The nodes of a DAG file, which are read by address. The root has the address 0."""
 
     @property
     def is_empty(self) -> bool: ...
 
     def children(self, level: int, addresses: Array) -> Array:
-        """(n, 8)."""
+        """Return the (n, 8) references to the children of these nodes."""
 
     def bricks(self, level: int, addresses: Array) -> Array:
-        """uint64 masks of the top two levels of these nodes."""
+        """Return the top two levels of each of these nodes as a uint64 mask."""
 
 
 def mirrored_children(children: Array, mirrors: Array) -> Array:
@@ -58,7 +58,7 @@ def _checked(addresses: Array, count: int) -> Array:
 
 
 class WordNodes:
-    """An .svdag, with pointers to any level, or with ``has_mirrors`` a .ussvdag."""
+    """The nodes of an .svdag (pointers may lead to any level), or of a .ussvdag with mirrors."""
 
     def __init__(self, take: Callable[[Array], Array], count: int, has_mirrors: bool) -> None:
         self._take, self._count, self._has_mirrors = take, count, has_mirrors
@@ -95,7 +95,7 @@ class WordNodes:
 
 
 class CountedWordNodes(WordNodes):
-    """Where a pointer may lead to any node, a wrong one shows only in the nodes that are left."""
+    """Nodes that count how many were reached, since a wrong pointer may only leave some unused."""
 
     def __init__(self, take: Callable[[Array], Array], count: int, has_mirrors: bool) -> None:
         super().__init__(take, count, has_mirrors)
@@ -112,7 +112,7 @@ class CountedWordNodes(WordNodes):
 
 
 class ShortNodes:
-    """An .ssvdag or .esvdag."""
+    """The nodes of an .ssvdag or .esvdag file."""
 
     def __init__(self, arrays: ssvdag.Arrays, window_bytes: int) -> None:
         self._inner = RandomAccess(arrays.inner, window_bytes).take

@@ -14,7 +14,7 @@ from taichi_svo.storage.row_table import RowTable
 
 
 def write_words(levels: Levels, budget: Budget, write: Write) -> Counts:
-    """From the first word to the last."""
+    """Write the words of the DAG in order, from the first to the last."""
     if not levels:
         write(0, np.zeros(1, np.uint32))
         return Counts(1, 1)
@@ -41,7 +41,7 @@ def _sizes(rows: Array) -> Array:
 
 
 def _addresses(level: RowTable) -> Iterator[Array]:
-    """1 plus each node's offset in its level."""
+    """Yield 1 plus each node's offset in its level, in batches."""
     start = 1
     for sizes in map(_sizes, level.batches()):
         yield start + np.cumsum(sizes) - sizes

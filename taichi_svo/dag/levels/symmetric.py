@@ -44,12 +44,12 @@ def _with_addresses(level: RowTable, addresses: RowTable, budget: Budget) -> Row
 
 
 def _sizes(rows: Array) -> Array:
-    """In the units of their level's addresses."""
+    """Return the size of each node, in the units that its level's addresses count."""
     return np.ones(len(rows), np.int64) if rows.shape[1] == 2 else ssvdag.node_sizes(rows)
 
 
 def _most_popular(level: RowTable, above: RowTable | None, budget: Budget) -> Array:
-    """The indices of the nodes that get short pointers."""
+    """Return the indices of the nodes that get short pointers."""
     best, worths = np.empty(0, np.int64), np.empty(0)
     for window in spans(len(level), budget.table_bytes // 8):
         uses = np.zeros(window.stop - window.start, np.uint32)
@@ -68,7 +68,7 @@ def _most_popular(level: RowTable, above: RowTable | None, budget: Budget) -> Ar
 
 
 def _others(level: RowTable, popular: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """Batches of rows, with which are not popular, and the places in ``popular`` of the rest."""
+    """Yield batches of rows, a mask of the unpopular ones, and the rest's places in ``popular``."""
     order, first = np.argsort(popular), 0
     for rows in level.batches():
         places = order[slice(*np.searchsorted(popular[order], [first, first + len(rows)]))]

@@ -19,7 +19,7 @@ from taichi_svo.storage.groups import Groups
 from taichi_svo.storage.row_table import RowTable
 from taichi_svo.storage.spool import Spool
 
-Levels: TypeAlias = list[RowTable]  # none for an empty tree
+Levels: TypeAlias = list[RowTable]  # The list is empty for an empty tree.
 
 _LEAST_WINDOW = 1 << 16
 
@@ -41,7 +41,7 @@ def references(indices: Array, mirrors: Array | int = 0) -> Array:
 
 
 def looked_up(table: RowTable, rows: Array) -> Array:
-    """(n, 8, width): the table's row for each child, and zeros where there is none."""
+    """Return the table's row for each child as (n, 8, width), with zeros for an absent child."""
     places = np.flatnonzero(rows)
     found = np.zeros((rows.size, table.width), np.uint32)
     found[places] = table.take((rows.reshape(-1).take(places) >> 3) - 1)
@@ -49,7 +49,7 @@ def looked_up(table: RowTable, rows: Array) -> Array:
 
 
 def numbered(rows: RowTable, budget: Budget) -> tuple[RowTable, RowTable]:
-    """The distinct rows in the order of their first appearance, and each row's index among them."""
+    """Return the distinct rows in order of first appearance, and each row's index among them."""
     window = max(_LEAST_WINDOW, budget.batch_nodes)
     repeats = _repeats(rows, window, budget)
     distinct, indices = new_table(rows.width, budget), new_table(1, budget)
@@ -69,12 +69,12 @@ def numbered(rows: RowTable, budget: Budget) -> tuple[RowTable, RowTable]:
 
 
 def _repeats(rows: RowTable, window: int, budget: Budget) -> Bins:
-    """By window: the place of each row that equals an earlier one, and that of the first such."""
+    """Pair each repeated row's place with that of its first appearance, in a bin per window."""
     groups = Groups(len(rows), 1 + rows.width // 2, budget)
     for span in spans(len(rows), _LEAST_WINDOW):
         content = rows.read(span).view(np.uint64)
         places = np.arange(span.start, span.stop, dtype=np.uint64)
-        keys = (places << 32) | (hashes_of(content) >> 32)  # groups go by the low half
+        keys = (places << 32) | (hashes_of(content) >> 32)  # `Groups` bins by the low half.
         groups.add(np.column_stack([keys, content]).view(np.int64))
     repeats = Bins(Spool(budget), len(rows) // window + 1, 2, np.uint32)
     for group in groups:

@@ -1,4 +1,4 @@
-"""From any DAG file to tables without mirrors, from the root down."""
+"""Turn any DAG file into tables without mirrors, from the root down."""
 
 from collections.abc import Iterator
 
@@ -14,9 +14,9 @@ from taichi_svo.storage.row_table import RowTable
 
 
 def unfolded(nodes: NodeFile, depth: int, budget: Budget) -> Levels:
-    """A node gets a row for each level and mirror that it is met with, in Morton order.
+    """Return tables with a row for each level and mirror that a node occurs with, in Morton order.
 
-    ``depth`` is at least that of a brick. Only a file of words can be cut short by a smaller one.
+    ``depth`` is at least that of a brick. Only `WordNodes` allow less than the file's depth.
     """
     if nodes.is_empty:
         return []

@@ -116,7 +116,7 @@ def _material(chunk: _Chunk, textures: TextureSet) -> tuple[str, Material]:
 
 
 def _mesh(chunk: _Chunk, number_of: dict[str, int]) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """(vertices, faces, corner UVs, material numbers), if the mesh has faces."""
+    """Yield (vertices, faces, corner UVs, material numbers) if the mesh has faces."""
     vertices = next((c.rows("<f4", 3) for c in chunk.children(_VERTICES)), np.empty((0, 3)))
     uvs = next((c.rows("<f4", 2) for c in chunk.children(_UVS)), np.empty((0, 2)))
     if len(uvs) != len(vertices):

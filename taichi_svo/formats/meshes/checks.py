@@ -5,7 +5,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array, point_bounds
 from taichi_svo.core.errors import InputError
 
-_LARGEST = 1e37  # a cube's side has to fit the float32 fields of .tridata and .svdag
+_LARGEST = 1e37  # A cube's side has to fit the float32 fields of .tridata and .svdag.
 
 
 def no_faces(name: object) -> InputError:

@@ -1,4 +1,4 @@
-"""The faces of an indexed mesh in a spool, with whatever belongs to their corners or to each."""
+"""The faces of an indexed mesh in a spool, with the values of each corner and of each face."""
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class _Block:
 
 
 class FaceStore:
-    """Takes polygons, and after `triangulate` gives triangles.
+    """A store that takes polygons, and gives triangles once `triangulate` has been called.
 
     A column may be absent from some blocks. It is 0 there, or NaN if it holds floats.
     """
@@ -57,7 +57,7 @@ class FaceStore:
         )
 
     def triangulate(self, name: str, points_at: Callable[[Array], Array]) -> None:
-        """``points_at`` gives the positions of vertices."""
+        """Cut all polygons into triangles. ``points_at`` gives the positions of vertices."""
         for number, block in enumerate(self._blocks):
             if block.sizes is not None:
                 vertices = block.per_corner[VERTEX].load()
@@ -72,7 +72,7 @@ class FaceStore:
                 )
 
     def batches(self, size: int, names: Collection[str] | None = None) -> Iterator[Columns]:
-        """These columns, or all, for ``size`` triangles at a time. Corners are the second axis."""
+        """Yield the named columns, or all, for ``size`` triangles at a time. Corners are axis 1."""
         wanted = list(self._empty if names is None else names)
         pieces: list[Columns] = []
         held = 0

@@ -19,7 +19,7 @@ _MOST_NODES = 1_000_000  # counting each use
 def walk(
     name: object, roots: Sequence[Node], expand: Callable[[Node], tuple[Array, Sequence[Node]]]
 ) -> Iterator[tuple[Node, Array]]:
-    """Each use of each node, with its 4 x 4 matrix to the world.
+    """Yield each use of each node, with its 4 x 4 matrix to the world.
 
     ``expand`` gives a node's own matrix and its children.
     """
@@ -38,7 +38,7 @@ def walk(
 def _check_size(
     name: object, roots: Sequence[Node], children_of: Callable[[Node], Sequence[Node]]
 ) -> None:
-    """Count the uses level by level, which is quick even where they double with each."""
+    """Refuse a graph that is too large or deep. Counting by level is quick even if uses double."""
     uses, total = Counter(roots), 0
     for _ in range(MOST_DEPTH + 1):
         if not uses:

@@ -25,11 +25,11 @@ _pillow_setting = threading.Lock()
 
 
 class BadImage(InputError):
-    """Its text says what is wrong, to follow the image's name."""
+    """An image that cannot be used. The message says why, and is meant to follow its name."""
 
 
 def decoded(source: "Path | bytes | PIL.Image.Image", spool: Spool) -> StoredImage:
-    """Raises BadImage."""
+    """Decode an image into the spool as RGBA, or raise `BadImage`."""
     import PIL.Image
 
     try:
@@ -45,7 +45,7 @@ def decoded(source: "Path | bytes | PIL.Image.Image", spool: Spool) -> StoredIma
         raise BadImage("is in no image format that is known here") from None
     except (SvoError, MemoryError):
         raise
-    except Exception as error:  # Pillow's decoders raise errors of many types
+    except Exception as error:  # Pillow's decoders raise errors of many types.
         reason = getattr(error, "strerror", None)
         raise BadImage(f"cannot be read ({reason})" if reason else "is damaged") from error
 
@@ -56,7 +56,7 @@ def _strips(image: "PIL.Image.Image") -> Iterator[Array]:
         raise BadImage(f"has {width} x {height} texels, and at most 16384 x 16384 are read")
     for rows in spans(height, max(1, _STRIP_TEXELS // width)):
         strip = image.crop((0, rows.start, width, rows.stop))
-        if strip.mode.startswith("I;16"):  # Pillow would clip these rather than scale them
+        if strip.mode.startswith("I;16"):  # Pillow would clip these rather than scale them.
             grey = (np.asarray(strip) >> 8).astype(np.uint8)
             yield np.stack([grey, grey, grey, np.full_like(grey, 255)], axis=2)
         else:
@@ -65,7 +65,7 @@ def _strips(image: "PIL.Image.Image") -> Iterator[Array]:
 
 @contextmanager
 def _without_pillows_limit() -> Iterator[None]:
-    """Ours is higher, and is checked before anything is decoded."""
+    """Replace Pillow's size limit with our higher one, which is checked before any decoding."""
     import PIL.Image
 
     with _pillow_setting, warnings.catch_warnings():

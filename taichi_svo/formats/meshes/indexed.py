@@ -20,12 +20,12 @@ def position_table(budget: Budget, dtype: type[np.floating] = np.float64) -> Row
 
 
 def attribute_table(budget: Budget, width: int) -> RowTable:
-    """For colours, normals or UVs, which together get about as much memory as the positions."""
+    """Make a table for colours, normals or UVs. Together they get about the positions' memory."""
     return RowTable(width, np.float32, budget, budget.vertex_bytes // 2)
 
 
 class IndexedMesh(Mesh):
-    """A subclass reads the file into ``positions`` and ``faces``, and then calls `complete`."""
+    """A mesh whose subclass reads a file into ``positions`` and ``faces``, and calls `complete`."""
 
     def __init__(self, path: Path, budget: Budget, positions: RowTable) -> None:
         self.name, self.budget, self.positions = str(path), budget, positions
@@ -99,14 +99,14 @@ class IndexedMesh(Mesh):
             yield from (batch[span] for span in spans(len(batch), size))
 
     def _columns(self, size: int, attributes: bool) -> Iterator[Columns]:
-        # Each gathering from a file may have to map all of it, so those are few and large.
+        # Each gathering from a file may have to map all of it, so batches are then few and large.
         if not self.positions.in_memory:
             size = max(size, self.budget.gathered_triangles)
         return self.faces.batches(size, None if attributes else [VERTEX])
 
     def _used_within(self, window: slice) -> Array:
         size = window.stop - window.start
-        used = np.zeros(size + 1, bool)  # the last catches the vertices of other windows
+        used = np.zeros(size + 1, bool)  # The last entry catches the vertices of other windows.
         for columns in self.faces.batches(self.budget.batch_triangles, [VERTEX]):
             indices = np.subtract(columns[VERTEX].reshape(-1), window.start, dtype=np.intp)
             if size < len(self.positions):

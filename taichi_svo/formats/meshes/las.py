@@ -18,7 +18,7 @@ from taichi_svo.formats.meshes.checks import truncated
 from taichi_svo.formats.meshes.faces import VERTEX, Columns
 from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
 
-# The signature, the offset of the points, the number of records before them, and their format.
+# This reads the signature, the points' offset, the number of records before them, and their format.
 _HEADER = struct.Struct("<4s92xIIB")
 _LEAST_RECORD_BYTES = 54
 _COMPRESSED = 0x80
@@ -41,7 +41,7 @@ class LasCloud(IndexedMesh):
             self.positions.append(points.positions)
             if points.colors is not None:
                 written.append(scale.observed(points.colors, np.uint16))
-                self.has_colors |= bool(points.colors.any())  # without a camera, they are zero
+                self.has_colors |= bool(points.colors.any())  # A scan without a camera has zeros.
         if not len(self.positions):
             raise InputError(f"{path}: has no points.")
         self._colors = written.mapped(scale.unit_colors)
@@ -61,7 +61,7 @@ def _checked_batches(path: Path, size: int) -> Iterator[_Points]:
     try:
         # On some damage, lazrs ends its process.
         yield from run_apart(_batches, path, size) if is_compressed else _batches(path, size)
-    except Exception as error:  # laspy raises many types
+    except Exception as error:  # laspy raises errors of many types.
         raise InputError(f"{path}: is truncated or damaged. Copy or export it again.") from error
 
 
@@ -81,7 +81,7 @@ def _batches(path: Path, size: int) -> Iterator[_Points]:
 
 
 def _check_header(path: Path) -> bool:
-    """Whether the points are compressed. laspy would trust the counts, however high."""
+    """Check the counts, which laspy would trust, and return whether the points are compressed."""
     with reading(path), path.open("rb") as file:
         start, size = file.read(_HEADER.size), path.stat().st_size
     if len(start) < _HEADER.size or not start.startswith(b"LASF"):

@@ -18,7 +18,7 @@ from taichi_svo.storage.row_table import RowTable
 
 @dataclass
 class LoadedMesh(Mesh):
-    """Normals are (n, 3), and zero for none. Colours and UVs are (n, 3, k), by corner."""
+    """A mesh in arrays. Normals are (n, 3), zero for none; corner colours and UVs are (n, 3, k)."""
 
     name: str
     vertices: Array
@@ -36,7 +36,7 @@ class LoadedMesh(Mesh):
         if not self.triangle_count:
             raise no_faces(self.name)
         check_indices(self.name, self.faces, len(self.vertices))
-        self.vertices = np.ascontiguousarray(self.vertices)  # as kernels take them
+        self.vertices = np.ascontiguousarray(self.vertices)  # Kernels take contiguous arrays.
         used = np.zeros(len(self.vertices), bool)
         used[self.faces] = True
         self._bounds = Bounds(self.name).add(self.vertices[used])
@@ -75,11 +75,11 @@ class LoadedMesh(Mesh):
 def triangulate_indexed(
     path: Path, vertices: Array, sizes: Array, indices: Array
 ) -> tuple[Array, Array]:
-    """`triangulate` for polygons whose corners are ``indices`` into ``vertices``."""
+    """Call `triangulate` for polygons whose corners are ``indices`` into ``vertices``."""
     check_indices(path, indices, len(vertices))
     return triangulate(path, sizes, lambda: vertices[indices])
 
 
 def flat_colors(colors: Array) -> Array:
-    """(n, 3) colours of triangles as colours of their corners."""
+    """Repeat the (n, 3) colours of triangles for each of their corners, as (n, 3, 3)."""
     return np.broadcast_to(colors[:, None], (len(colors), 3, 3))

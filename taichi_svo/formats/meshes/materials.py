@@ -22,7 +22,7 @@ from taichi_svo.storage.spool import Spool
 if TYPE_CHECKING:
     import PIL.Image
 
-_MOST_TEXELS_IN_ALL = 2**31 - 2**24  # kernels index them in 32 bits
+_MOST_TEXELS_IN_ALL = 2**31 - 2**24  # Kernels index the texels in 32 bits.
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Material:
     uv_transform: Array | None = None  # (2, 3), which takes (u, v, 1) to the place in the image
 
     def placed(self, uvs: Array) -> Array:
-        """(..., 2) UVs after the transform."""
+        """Return (..., 2) UVs with the material's transform applied."""
         if self.uv_transform is None:
             return uvs
         with np.errstate(all="ignore"):
@@ -41,7 +41,7 @@ class Material:
 
 
 class TextureSet:
-    """Each image is loaded once, or is None after a warning. ``files`` starts with the model."""
+    """A model's images, loaded once each or None after a warning. ``files`` has the model first."""
 
     def __init__(self, model: Path | str, budget: Budget) -> None:
         self._model, self._spool, self._texels = model, Spool(budget.times(1 / 4)), 0
@@ -52,7 +52,7 @@ class TextureSet:
         self.files = [model] if isinstance(model, Path) else []
 
     def file_image(self, name: str, folder: Path | None = None) -> Image | None:
-        """The image that the model names, looked for in this folder first."""
+        """Load the image that the model names, looking in ``folder`` and then beside the model."""
         beside_model = Path(self._model).parent
         path = find_file(folder or beside_model, name) or find_file(beside_model, name)
         if path is None:
@@ -83,7 +83,7 @@ class TextureSet:
         return None
 
     def number(self, texture: Texture) -> int:
-        """Its index in `textures`, or NO_TEXTURE if it would change nothing."""
+        """Return a texture's index in `textures`, or NO_TEXTURE if it would change nothing."""
         if texture.image is None and texture.cutout is None:
             return NO_TEXTURE
         if texture not in self._numbers:
@@ -92,12 +92,12 @@ class TextureSet:
         return self._numbers[texture]
 
     def cutout(self, image: Image | None, threshold: float, channel: int = ALPHA) -> Cutout | None:
-        """Where a channel, from 0 to 1, is below the threshold; None if that is nowhere."""
+        """Return the cutout of texels whose channel (0 to 1) is below the threshold, if any are."""
         least = math.ceil(255 * min(max(threshold, 0), 256 / 255) - 1e-6)
         return Cutout(image, channel, least) if self._lowest_in(image, channel) < least else None
 
     def opacity_cutout(self, image: Image | None) -> Cutout | None:
-        """For a map of opacity, which is in an image's alpha, or else in its shades of grey."""
+        """Return the cutout of an opacity map, from its alpha or else from its shades of grey."""
         return self.cutout(image, 0.5, ALPHA if self._lowest_in(image, ALPHA) < 255 else RED)
 
     def _lowest_in(self, image: Image | None, channel: int) -> int:
@@ -111,7 +111,7 @@ class TextureSet:
 def apply_materials(
     materials: Sequence[Material], textures: Sequence[Texture], numbers: Array, uvs: Array | None
 ) -> tuple[Array, Array, Array | None]:
-    """(corner colours, texture ids, UVs) of triangles with these materials and (n, 3, 2) UVs.
+    """Return (corner colours, texture ids, UVs) for triangles' materials and (n, 3, 2) UVs.
 
     An image replaces the material's colour, because exporters fill that in arbitrarily.
     """
@@ -126,6 +126,6 @@ def apply_materials(
 
 
 def shows_image(textures: Sequence[Texture], ids: Array) -> Array:
-    """Which of these texture ids bring colours, and not just a cutout."""
+    """Return the mask of the texture ids whose texture has a colour image, not just a cutout."""
     has_image: Array = np.array([*(t.image is not None for t in textures), False])[ids]
     return has_image

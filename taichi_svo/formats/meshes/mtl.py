@@ -27,11 +27,11 @@ _OPTION = re.compile(
 def read_materials(
     model: Path, libraries: Sequence[str], names: Sequence[str], textures: TextureSet
 ) -> list[Material | None]:
-    """The material of each name, or None where no library defines it."""
+    """Return the material of each name, or None where no library defines it."""
     defined: dict[str, tuple[Path, dict[str, str]]] = {}
     complete = bool(libraries)
     for library in dict.fromkeys(libraries):
-        # One name with spaces in it, or several names.
+        # The statement holds either one name with spaces in it, or several names.
         whole = find_file(model.parent, library)
         paths = [whole] if whole else [find_file(model.parent, word) for word in library.split()]
         if None in paths:
@@ -59,7 +59,7 @@ def read_materials(
 
 
 def without_comment(rest: str) -> str:
-    """A name, which may itself hold a # as in "Material #25"."""
+    """Strip a trailing comment from a name, which may itself hold a # as in "Material #25"."""
     return re.sub(r"\s#(\s.*)?$", "", rest).strip()
 
 
@@ -88,7 +88,7 @@ class _Map(NamedTuple):
 
 
 def _map(path: Path, rest: str, textures: TextureSet) -> _Map:
-    """From the words after a keyword such as ``map_Kd``: options, then a file's name."""
+    """Parse the words after a keyword such as ``map_Kd``: options, and then a file's name."""
     options: dict[str, list[str]] = {}
     while option := _OPTION.match(rest):
         flag, *words = option.group().lower().split()

@@ -1,4 +1,4 @@
-"""Wavefront OBJ, streamed."""
+"""A streaming reader of Wavefront OBJ."""
 
 from pathlib import Path
 
@@ -54,7 +54,7 @@ class _CornerTable:
         self._highest = max(self._highest, int(indices.max(initial=0)))
 
     def is_used(self, path: Path) -> bool:
-        """Faults matter only if it is."""
+        """Return whether faces use this table. Only then are its faults raised."""
         if len(self.rows) == 1 or not (self._lowest or self._highest):
             return False
         check_indices(
@@ -80,7 +80,7 @@ class ObjMesh(IndexedMesh):
         self._material_numbers: dict[str, int] = {}
         self._material, self._last_size = 0, -1
         for statements in scan(path, _DIALECT, budget):
-            self._add_faces(statements)  # first, since they count back from their own line
+            self._add_faces(statements)  # Faces go first: they count back from their own line.
             self._add_vertices(statements)
         if self._last_size < 0:
             raise no_faces(path)
@@ -113,7 +113,7 @@ class ObjMesh(IndexedMesh):
             )
             if placed is not None and placed is not uvs:
                 batch.uvs = PerCorner.of(placed)
-            if batch.colors:  # a vertex's own colour outranks its material's, but not a texture
+            if batch.colors:  # A vertex's colour outranks its material's, but not a texture.
                 own = batch.colors.expanded()
                 is_plain = ~shows_image(self.textures, batch.texture_ids)[:, None, None]
                 colors = np.where(is_plain & ~np.isnan(own), own, colors)
@@ -141,7 +141,7 @@ class ObjMesh(IndexedMesh):
         )
 
         def counted_from_one(field: int, keyword: int, earlier: int) -> Array:
-            """A negative index counts back from its face's own line; -1 is out of range then."""
+            """Resolve negative indices, which count back from their line; -1 is out of range."""
             indices = written[:, field]
             if indices.min(initial=0) >= 0:
                 return indices
@@ -161,7 +161,7 @@ class ObjMesh(IndexedMesh):
         self._last_size = int(sizes[-1])
 
     def _face_materials(self, statements: Statements) -> Array | None:
-        """The material of each face in these lines; None until one has been named."""
+        """Return the material of each face in these lines, or None until one has been named."""
         keywords, numbers = statements.keywords, [self._material]
         for keyword, text in zip(
             keywords[keywords >= _USEMTL].tolist(), statements.texts, strict=True
@@ -183,7 +183,7 @@ class ObjMesh(IndexedMesh):
 
 
 def _corner_fields(values: Array, fields: Array, sizes: Array) -> Array:
-    """(corners, up to 3) vertex, texture and normal indices as written, with 0 for none."""
+    """Return (corners, up to 3) vertex, texture and normal indices as written, with 0 for none."""
     most = max(1, int(fields.max()))
     if fields.min() == most:
         return values.reshape(-1, most)

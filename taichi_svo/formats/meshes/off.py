@@ -1,4 +1,4 @@
-"""Geomview's OFF, with its ST, C and N prefixes, streamed."""
+"""A streaming reader of Geomview's OFF, with its ST, C and N prefixes."""
 
 import re
 from collections.abc import Iterator
@@ -59,7 +59,7 @@ class OffMesh(IndexedMesh):
         done = 0  # lines
         for statements in scan(path, Dialect(has_comments=True), budget, body):
             vertices_left = max(0, vertex_count - done)
-            lines_left = max(0, vertex_count + face_count - done)  # whatever follows is ignored
+            lines_left = max(0, vertex_count + face_count - done)  # Later lines are ignored.
             self._add_vertices(statements.between(0, vertices_left).checked())
             faces = statements.between(vertices_left, lines_left).checked()
             self._add_faces(faces, first=max(0, done - vertex_count))
@@ -99,7 +99,7 @@ class OffMesh(IndexedMesh):
     def _add_faces(self, found: Statements, first: int) -> None:
         lines = NumberLines(self._path, found.values, found.lengths, "face", first)
         sizes, indices = lines.counted_lists(0)
-        is_colored = lines.lengths >= sizes + 4  # a single number is a colour-map index
+        is_colored = lines.lengths >= sizes + 4  # A single number is a colour-map index.
         per_face = {}
         if is_colored.any() and not self._has_vertex_colors:
             colors = np.where(is_colored[:, None], lines.columns(sizes + 1, 3, np.nan), np.nan)

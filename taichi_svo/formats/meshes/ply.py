@@ -1,4 +1,4 @@
-"""PLY, streamed."""
+"""A streaming reader of PLY."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -41,7 +41,7 @@ def read(path: Path, budget: Budget) -> "PlyMesh":
 
 
 def _group(element: Element, spellings: Sequence[tuple[str, ...]]) -> list[Property]:
-    """The scalar properties with the first of these sets of names that is complete."""
+    """Return the scalar properties of the first set of names that the element has in full."""
     lists = {prop.name for prop in element.properties if prop.count_type is not None}
     for names in spellings:
         found = [p for name in names if (p := element.find(name)) and name not in lists]
@@ -120,7 +120,7 @@ class PlyMesh(IndexedMesh):
 
     @cached_property
     def _vertex_attributes(self) -> _VertexAttributes:
-        """Read in a pass of their own, which a build without a payload never makes."""
+        """Read normals, colours and UVs in a separate pass, which only a payload needs."""
         tables = _VertexAttributes(*(attribute_table(self.budget, width) for width in (3, 3, 2)))
         scale = TypedScale()
         wanted = self._normal or self._color or self._uv
@@ -140,7 +140,7 @@ class PlyMesh(IndexedMesh):
         return prefetched(reader(self._body, element, start, self._block_bytes))
 
     def _read_positions(self, start: int) -> int:
-        """Each of these two returns where its element ends."""
+        """Read the positions. Like `_read_faces`, return the offset at which the element ends."""
         self.positions.expect(self._vertex.count)
         for block in self._blocks(self._vertex, start):
             self.positions.append(_columns(block, self._position))
@@ -178,13 +178,13 @@ class PlyMesh(IndexedMesh):
 
 
 def _columns(block: Block, group: list[Property]) -> Array:
-    """Scalar properties side by side, as floats."""
+    """Return scalar properties side by side, as floats."""
     columns = np.stack([block.values[prop.name] for prop in group], axis=-1)
     return columns.astype(np.result_type(columns.dtype, np.float32), copy=False)
 
 
 def _corner_uvs(block: Block, sizes: Array) -> Array:
-    """(corners, 2) from the faces' lists; NaN for a face whose list has the wrong length."""
+    """Return (corners, 2) UVs from the faces' lists, with NaN where a list has the wrong length."""
     given = block.sizes["texcoord"]
     starts = np.repeat(np.cumsum(given) - given, sizes) + 2 * ranks_in_runs(sizes)
     places = np.where(np.repeat(given == 2 * sizes, sizes)[:, None], starts[:, None] + [0, 1], -1)

@@ -39,14 +39,14 @@ def blocks(body: Body, element: Element, start: int, block_bytes: int) -> Iterat
 
 
 def _at(data: Array, dtype: np.dtype[np.generic], positions: Array) -> Array:
-    """The values that start at these bytes, aligned or not."""
+    """Return the values that start at these byte positions, whether aligned or not."""
     shape = (max(0, len(data) - dtype.itemsize + 1),)
     values: Array = np.ndarray(shape, dtype, data.data, strides=(1,))[positions]
     return values
 
 
 def _walk(data: Array, element: Element, starts: Array) -> tuple[Array, list[tuple[Array, Array]]]:
-    """The end of each record (past the data if invalid), and each property's (start, size)."""
+    """Return each record's end (past the data if invalid), and each property's (start, size)."""
     position, places = starts.astype(np.int64), []
     beyond = len(data) + 1
     for prop in element.properties:
@@ -65,7 +65,7 @@ def _walk(data: Array, element: Element, starts: Array) -> tuple[Array, list[tup
 
 
 def _uniform_block(data: Array, element: Element, limit: int) -> Block | None:
-    """The usual case: every record is laid out like the first."""
+    """Read records that are all laid out like the first, as is usual, or else return None."""
     ends, places = _walk(data, element, np.zeros(1, np.int64))
     stride = int(ends[0])
     count = min(limit, len(data) // stride)
@@ -80,14 +80,14 @@ def _uniform_block(data: Array, element: Element, limit: int) -> Block | None:
                 return None
             block.sizes[prop.name] = np.full(count, size, np.int32)
         values = records[:, start : start + size * prop.stored.itemsize]
-        if size > 1:  # as one item a record, which NumPy copies much faster
+        if size > 1:  # NumPy copies much faster if each record's list is one item.
             values = values.view((np.void, values.shape[1])).copy()
         block.values[prop.name] = values.view(prop.stored).reshape(-1)
     return block
 
 
 def _mixed_block(data: Array, element: Element, limit: int) -> Block | None:
-    """Find where a record would end if it began at any byte, and follow that chain by doubling."""
+    """Read uneven records: find the end for every possible start, and chain those by doubling."""
     sizes = [t.itemsize for p in element.properties for t in (p.stored, p.count_type or p.stored)]
     unit = int(np.gcd.reduce(sizes))
     beyond = len(data) // unit + 1
@@ -111,7 +111,7 @@ def _mixed_block(data: Array, element: Element, limit: int) -> Block | None:
 
 
 def strip_blocks(body: Body, element: Element, start: int, block_bytes: int) -> Iterator[Block]:
-    """Triangle strips as blocks of triangles. One list may be the whole mesh, so it is streamed."""
+    """Yield triangle strips as blocks of triangles, in pieces: one list may be the whole mesh."""
     prop = element.properties[0] if len(element.properties) == 1 else None
     if prop is None or prop.count_type is None:
         raise InputError(f"{body.path}: tristrips must hold one list and nothing else.")
@@ -137,7 +137,7 @@ def strip_blocks(body: Body, element: Element, start: int, block_bytes: int) -> 
 
 
 def _strip_faces(indices: Array, length: int) -> tuple[Array, int]:
-    """The triangles ending at ``indices[2:]``, and how long the open strip is afterwards."""
+    """Return the triangles that end at ``indices[2:]``, and the open strip's length afterwards."""
     places = np.arange(len(indices) - 2)
     last_end = np.maximum.accumulate(np.where(indices[2:] == _STRIP_END, places, -1 - length))
     lengths = places - last_end

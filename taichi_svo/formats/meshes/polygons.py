@@ -7,15 +7,14 @@ import numpy as np
 from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.errors import InputError
 
-_MOST_CONCAVE_CORNERS = (
-    30_000  # cutting such a face takes quadratic time, and cannot be interrupted
-)
+# Cutting a concave face takes quadratic time, and cannot be interrupted.
+_MOST_CONCAVE_CORNERS = 30_000
 
 
 def triangulate(
     name: object, sizes: Array, corner_points: Callable[[], Array]
 ) -> tuple[Array, Array]:
-    """((m, 3) corners, (m,) polygon) of the triangles, in the polygons' order.
+    """Return the triangles' (m, 3) corners and (m,) polygon numbers, in the polygons' order.
 
     Corners are numbered through all polygons, and ``corner_points`` gives their positions. A
     polygon of n corners yields n - 2 triangles or, if some are redundant, fewer.
@@ -72,12 +71,12 @@ def _clip_ears(points: Array, normal: Array) -> Array:
 
 
 def fan_corners(size: int) -> Array:
-    """(size - 2, 3) corners of a triangle fan."""
+    """Return the (size - 2, 3) corners of a triangle fan."""
     second = np.arange(1, size - 1)
     return np.stack([np.zeros_like(second), second, second + 1], axis=1)
 
 
 def strip_corners(size: int) -> Array:
-    """(size - 2, 3) corners of a triangle strip. Every other one is turned, to face alike."""
+    """Return the (size - 2, 3) corners of a strip, with every other one turned to face alike."""
     first = np.arange(size - 2)
     return np.stack([first, first + 1 + first % 2, first + 2 - first % 2], axis=1)

@@ -15,7 +15,7 @@ from taichi_svo.storage.spool import Spool
 
 
 class Retextured(Mesh):
-    """Every triangle that has UVs takes its colour from the image alone."""
+    """A mesh in which every triangle that has UVs takes its colour from one image alone."""
 
     has_colors = has_uvs = True
 

@@ -21,16 +21,16 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.host import host_device
 from taichi_svo.runtime.scratch import Scratch
 
-# A smaller file is read carefully before the kernels have loaded.
+# The careful reader finishes a smaller file before the kernels would have loaded.
 LEAST_FOR_KERNELS = 1 << 20
-PIECE_BYTES = 1 << 15  # what one thread reads, and what one odd word sends to the careful reader
+PIECE_BYTES = 1 << 15  # A thread reads this much; one odd word sends it to the careful reader.
 _REST_OF_LINE = re.compile(rb"[^\r\n]*")
 
 
 def scan(
     path: Path, dialect: Dialect, budget: Budget, blocks: Iterator[bytes] | None = None
 ) -> Iterator[Statements]:
-    """In order. ``blocks`` are those of `text_blocks`, if the caller has taken a header off."""
+    """Yield a file's statements in order. Pass the remaining `text_blocks` to skip a header."""
     with reading(path):
         is_large = path.stat().st_size >= LEAST_FOR_KERNELS
     with ExitStack() as stack:

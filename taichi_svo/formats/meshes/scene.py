@@ -22,7 +22,7 @@ _VERTICES_AT_ONCE = 1 << 18
 
 @dataclass(eq=False)
 class Part:
-    """Triangles of one texture, in coordinates of their own. All have indices."""
+    """Triangles of one texture, in coordinates of their own. Every `PerCorner` has indices."""
 
     positions: PerCorner
     normals: PerCorner | None = None  # of any length
@@ -40,7 +40,7 @@ class Part:
 
     @cached_property
     def compact(self) -> tuple[Array, Array]:
-        """(vertices, faces), without the vertices that only other parts use."""
+        """Return (vertices, faces), without the vertices that only other parts use."""
         table, faces = self.positions.table, self.faces_as_given
         if len(table) <= faces.size:
             is_used = np.zeros(len(table), bool)
@@ -57,7 +57,7 @@ class Part:
                 check_indices(name, values.indices, len(values.table), what)
 
     def dress(self, material: Material | None, textures: TextureSet) -> "Part":
-        """As in OBJ, an image outranks the vertices' colours, and those outrank the material's."""
+        """Apply a material. As in OBJ, an image outranks vertex colours, which outrank its own."""
         if material is not None and self.uvs is not None:
             self.texture = material.texture
             self.uvs = PerCorner(material.placed(self.uvs.table), self.uvs.indices)
@@ -69,7 +69,7 @@ class Part:
 
 
 def uniform(value: Sequence[float] | Array, triangles: int) -> PerCorner:
-    """One value for all corners."""
+    """Return a `PerCorner` that gives one value to all corners of these triangles."""
     return PerCorner(np.array([value], np.float32), np.broadcast_to(np.int32(0), (triangles, 3)))
 
 
@@ -77,7 +77,7 @@ class SceneMesh(Mesh):
     def __init__(
         self, path: Path, placed: Iterable[tuple[Part, Array]], textures: TextureSet
     ) -> None:
-        """Each part comes with a 4 x 4 matrix, or with several."""
+        """Collect the placed parts, each of which comes with one 4 x 4 matrix or with several."""
         self.name, self.triangle_count = str(path), 0
         found: dict[Part, list[Array]] = {}
         for part, matrices in placed:
@@ -124,7 +124,7 @@ class SceneMesh(Mesh):
         yield _joined(waiting)
 
     def _pieces(self, size: int, attributes: bool) -> Iterator[Triangles]:
-        """Several instances of a small part, or a stretch of a large one."""
+        """Yield pieces that each hold several instances of a small part, or some of a large one."""
         for part, all_matrices in self._placed.items():
             vertices, faces = part.compact
             with np.errstate(all="ignore"):
@@ -161,7 +161,7 @@ class SceneMesh(Mesh):
 
 
 def _moved(vertices: Array, matrices: Array) -> Array:
-    """(k n, 3) float64: all vertices by the first matrix, then all by the next."""
+    """Return (k n, 3) float64: all vertices moved by the first matrix, then all by the next."""
     with np.errstate(all="ignore"):
         moved: Array = vertices @ matrices[:, :3, :3].transpose(0, 2, 1) + matrices[:, None, :3, 3]
     return moved.reshape(-1, 3)

@@ -23,11 +23,11 @@ _FIELDS = 3  # of a corner at most: its vertex, its texture coordinate and its n
 
 @dataclass(frozen=True)
 class Dialect:
-    # In lower case and of up to 8 letters, each with what follows it. Lines that start otherwise
+    # Keywords, in lower case and of up to 8 letters, map to what follows them. Other lines
     # are passed over. With no keywords, every line that is not empty is numbers.
     roles: dict[str, int] = field(default_factory=dict)
     has_comments: bool = False  # from a # to the end of the line
-    continues_lines: bool = False  # a line of numbers goes on after a final backslash
+    continues_lines: bool = False  # A line of numbers goes on after a final backslash.
 
     @cached_property
     def statement(self) -> re.Pattern[str]:
@@ -49,11 +49,11 @@ class Statements:
     fields: Array  # (lines,) for a line of corners, how many numbers make one; 0 stands for none
     values: Array  # the numbers of all lines, as float64
     texts: list[str]  # what follows the keyword, for each line of TEXT
-    # By line: what is wrong with it. It has no numbers then, and the format decides if it matters.
+    # This says what is wrong with a line. It then has no numbers; the format decides if it matters.
     faults: dict[int, InputError] = field(default_factory=dict)
 
     def numbers_after(self, keyword: int) -> "Statements":
-        """The lines that have this keyword."""
+        """Return the lines that have this keyword."""
         is_chosen = self.keywords == keyword
         chosen = np.flatnonzero(is_chosen)
         if len(chosen) == len(self.keywords):
@@ -67,7 +67,7 @@ class Statements:
         )
 
     def between(self, start: int, stop: int) -> "Statements":
-        """Some of the lines, without their texts."""
+        """Return the lines from ``start`` up to ``stop``, without their texts."""
         lengths, first = self.lengths[start:stop], int(self.lengths[:start].sum())
         faults = {n - start: error for n, error in self.faults.items() if start <= n < stop}
         values = self.values[first : first + int(lengths.sum())]
@@ -82,7 +82,7 @@ class Statements:
 
 
 def read_carefully(path: Path, text: str, dialect: Dialect) -> Statements:
-    """For text whose lines end in ``\\n``."""
+    """Read the statements of a text without kernels. Its lines must end in ``\\n``."""
     if dialect.continues_lines and "\\" in text:
         text = dialect.continuation.sub(lambda m: re.sub(r"\\[ \t]*\n", " ", m.group()), text)
     if dialect.has_comments and not dialect.roles:
@@ -115,7 +115,7 @@ def read_carefully(path: Path, text: str, dialect: Dialect) -> Statements:
 
 
 def _as_numbers(path: Path, corners: str) -> tuple[str, int]:
-    """Corners as plain numbers, and how many each has: ``1//3 2/4`` is ``1 0 3 2 4 0``, and 3."""
+    """Return plain numbers and the count per corner: ``1//3 2/4`` gives ``1 0 3 2 4 0`` and 3."""
     words = corners.split()
     slashes = list(map(str.count, words, repeat("/")))
     most = max(slashes, default=0)

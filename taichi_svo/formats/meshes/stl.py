@@ -1,4 +1,4 @@
-"""STL, streamed. Stored normals are ignored, since many are wrong."""
+"""A streaming reader of STL. Stored normals are ignored, since many are wrong."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ _TOP_BIT = 1 << 15  # of a facet's attribute
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 _DIALECT = Dialect({"vertex": NUMBERS, "endloop": NOTHING, "endsolid": NOTHING})
 _VERTEX, _END_OF_LOOP, _END_OF_SOLID = range(len(_DIALECT.roles))
-# The same two ends, as some exporters spell them.
+# This matches the same two ends in the other spellings that some exporters use.
 _ANY_END = re.compile(r"^[^\S\n]*end\s?(loop)|end\s?solid", re.MULTILINE | re.IGNORECASE)
 
 
@@ -74,7 +74,7 @@ class BinaryStl(Mesh):
             yield batch
 
     def _colors(self, words: Array) -> Array:
-        """Five bits a component, in one of two dialects.
+        """Decode facet colours, which have five bits a component, in one of two dialects.
 
         header         lowest bits  the top bit is set
         has "COLOR="   red          if the header's colour applies instead (Materialise Magics)
@@ -109,7 +109,7 @@ class TextStl(IndexedMesh):
 
 
 def _ends_in_any_spelling(path: Path, budget: Budget) -> tuple[int, bool]:
-    """The number of loops, and whether a solid ends after the last."""
+    """Return the number of loops, and whether a solid ends after the last one."""
     loops, is_ended = 0, False
     for block in text_blocks(path, budget.text_block):
         if ends := _ANY_END.findall(decode_block(block)):

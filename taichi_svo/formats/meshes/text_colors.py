@@ -12,22 +12,22 @@ _ROWS_AT_ONCE = 1 << 16
 
 
 class TextColors:
-    """A colour for some of the vertices. The others are *gaps*, and NaN until the end."""
+    """The colours of some of the vertices. The others are *gaps*, which are NaN until `table`."""
 
     def __init__(self, budget: Budget) -> None:
         self._written, self._scale = attribute_table(budget, 3), UntypedScale()
 
     def add(self, first: int, values: Array, is_colored: Array) -> None:
-        """(n, 3) colours from the vertex ``first`` on."""
+        """Add (n, 3) colours for the vertices from ``first`` on."""
         self._add_gaps(first)
-        rows = np.where(np.isnan(values), np.inf, values)  # which is white on any scale
+        rows = np.where(np.isnan(values), np.inf, values)  # Infinity is white on any scale.
         rows[~is_colored] = np.nan
         self._scale.observe(rows)
         with np.errstate(over="ignore"):
             self._written.append(rows.astype(np.float32))
 
     def table(self, vertices: int, keep_gaps: bool = False) -> RowTable | None:
-        """Colours from 0 to 1, or None if there are none. Gaps are white, unless they are kept."""
+        """Return colours from 0 to 1, or None if there are none. Gaps become white unless kept."""
         if not len(self._written):
             return None
         self._add_gaps(vertices)

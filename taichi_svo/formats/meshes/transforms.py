@@ -6,7 +6,7 @@ from taichi_svo.core.arrays import Array
 
 
 def composed(translations: Array, quaternions: Array, scales: Array) -> Array:
-    """(..., 4, 4) that scale, then rotate by (x, y, z, w), then translate."""
+    """Return (..., 4, 4) matrices that scale, then rotate by (x, y, z, w), then translate."""
     with np.errstate(all="ignore"):
         length = np.linalg.norm(quaternions, axis=-1, keepdims=True)
         x, y, z, w = np.moveaxis(quaternions / np.where(length > 0, length, 1), -1, 0)
@@ -22,12 +22,12 @@ def composed(translations: Array, quaternions: Array, scales: Array) -> Array:
 
 
 def from_columns(values: Array) -> Array:
-    """From twelve numbers: the three axes, then the origin."""
+    """Return the 4 x 4 matrix of twelve numbers: the three axes, and then the origin."""
     return np.vstack([np.reshape(values, (4, 3)).T, [0, 0, 0, 1]])
 
 
 def normal_matrices(matrices: Array) -> Array:
-    """(..., 3, 3) for normals as row vectors: the inverse, times some positive factor."""
+    """Return (..., 3, 3) matrices for normals as row vectors: inverses times a positive factor."""
     x, y, z = np.moveaxis(matrices[..., :3, :3], -1, 0)
     adjugate = np.stack([np.cross(y, z), np.cross(z, x), np.cross(x, y)], axis=-2)
     largest = np.abs(adjugate).max(axis=(-2, -1), keepdims=True)
@@ -43,7 +43,7 @@ def is_mirror(matrices: Array) -> Array:
 
 
 def blended(count: int, vertices: Array, joints: Array, weights: Array, poses: Array) -> Array:
-    """(count, 4, 4): for each vertex, the weighted mean of its joints' poses.
+    """Return (count, 4, 4) matrices: for each vertex, the weighted mean of its joints' poses.
 
     The first three arrays list the influences. A vertex without any stays where it is.
     """
@@ -56,6 +56,6 @@ def blended(count: int, vertices: Array, joints: Array, weights: Array, poses: A
 
 
 def moved_each(points: Array, matrices: Array) -> Array:
-    """(n, 3) points, each by its own matrix."""
+    """Return (n, 3) points, each moved by its own matrix."""
     moved: Array = np.einsum("nij,nj->ni", matrices[:, :3, :3], points) + matrices[:, :3, 3]
     return moved

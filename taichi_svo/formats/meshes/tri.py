@@ -46,7 +46,7 @@ class Header:
     rounding: float = 0.0  # how far the box's sides may be off, as printed
 
     def encode(self) -> bytes:
-        # Always 17 digits, which tells readers that the box was not rounded.
+        # Writing all 17 digits tells readers that the box was not rounded.
         box = " ".join(f"{value:#.17g}" for value in (*self.low, *self.high))
         return (
             f"#tri 1\nntriangles {self.triangles}\ngeo_only {int(self.geometry_only)}\n"
@@ -74,7 +74,7 @@ class Header:
         return cls(triangles, bool(flag), tuple(box[:3]), tuple(box[3:]), rounding)
 
     def records(self, path: Path) -> RecordFile:
-        """The .tridata of the header at ``path``, checked for its size."""
+        """Return the records of the .tridata for the header at ``path``, checking their size."""
         floats = GEOMETRY_FLOATS if self.geometry_only else PAYLOAD_FLOATS
         data = companion(path, DATA_SUFFIX)
         require_size(data, 4 * floats * self.triangles, path)
@@ -168,7 +168,7 @@ def _fill_by_kernel(device: Device, batch: Triangles, origin: Array, records: Ar
 
 
 def _locate(path: Path, header: Header, low: Array, high: Array) -> tuple[Cube, Array]:
-    """The cube, and what to add to the stored vertices to get world coordinates."""
+    """Return the cube, and what to add to the stored vertices to get world coordinates."""
     corner = np.array(header.low)
     sides = np.subtract(header.high, header.low)
     # Programs that work in float32 are off by its rounding at the box's position.
@@ -184,7 +184,7 @@ def _locate(path: Path, header: Header, low: Array, high: Array) -> tuple[Cube, 
         too_short = reach > side * (1 + _FLOAT32_ROUNDING)
         far_too_long = _FAR_OFF * side < side - reach <= header.rounding
         if too_short or (far_too_long and (high - low).max() >= max(reach - noise, reach / 2) > 0):
-            side = reach  # the vertices know the side better than the rounded box does
+            side = reach  # The vertices give the side more exactly than the rounded box does.
         return Cube.at(corner, side or 1.0), corner
     if (low >= corner - slack).all() and (high <= corner + side + slack).all():
         warn(f"{path}: the vertices do not fit [0, side] but fit bbox; read as world coordinates.")

@@ -49,7 +49,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         raise InputError(
             f'{path}: trimesh lacks a package for {kind.upper()}. Run: pip install "trimesh[all]"'
         ) from error
-    except Exception as error:  # trimesh lets its parsers' errors through, of any type
+    except Exception as error:  # trimesh lets its parsers' errors through, of any type.
         if missing:
             raise InputError(f"{path}: needs {missing[-1]}, which {absence}.") from error
         raise InputError(
@@ -71,11 +71,11 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
         colors, uvs, texture = _appearance(mesh, faces, images)
         has_colors |= colors is not None
         normals = np.zeros((len(faces), 3), np.float32)
-        # Only normals that were stored in a file: the property would make some up.
+        # Only normals that a file stored are used, since the property would make others up.
         if files and "vertex_normals" in mesh._cache and np.linalg.det(linear):
             normals = mean_normals(unit_vectors(mesh.vertex_normals @ np.linalg.inv(linear))[faces])
             has_normals = True
-        order = slice(None, None, -1 if np.linalg.det(linear) < 0 else 1)  # a mirror turns faces
+        order = slice(None, None, -1 if np.linalg.det(linear) < 0 else 1)  # A mirror turns faces.
         pieces.append(
             (
                 np.asarray(mesh.vertices) @ linear.T + transform[:3, 3],
@@ -120,7 +120,7 @@ def _number(images: TextureSet, source: Any, material: Any) -> int:
 
 
 def _appearance(mesh: Any, faces: Array, images: TextureSet) -> tuple[Array | None, Array, int]:
-    """(corner colours, corner UVs, texture number)."""
+    """Return a mesh's (corner colours, corner UVs, texture number)."""
     visual = mesh.visual
     uvs = np.full((len(faces), 3, 2), np.nan, np.float32)
     if visual.kind == "vertex":

@@ -1,4 +1,4 @@
-"""What the XML formats share."""
+"""Helpers that the XML formats share."""
 
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
@@ -8,7 +8,7 @@ from taichi_svo.core.errors import InputError
 
 
 def local_name(name: str) -> str:
-    """A tag or an attribute, without its namespace."""
+    """Return the name of a tag or an attribute without its namespace."""
     return name.rpartition("}")[2]
 
 

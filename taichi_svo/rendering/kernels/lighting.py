@@ -23,7 +23,7 @@ def pixel_ray(view: View, x: f32, y: f32) -> Vec3:
 
 @func
 def floor_point(view: View, direction: Vec3) -> tuple[Vec3, u1]:
-    """Where a ray meets the floor from above, and whether it does."""
+    """Return where a ray meets the floor from above, and whether it does."""
     height = (view[EYE, :] - view[FLOOR_CENTRE, :]).dot(view[UP, :])
     descent = -direction.dot(view[UP, :])
     point = view[EYE, :] + direction * height / ti.max(descent, 1e-3)
@@ -69,7 +69,7 @@ class Exposure:
 
 @kernel
 def develop(totals: F32s, count: i32, samples: i32, pixels: I32s) -> None:
-    """Pixels as 0xBBGGRR."""
+    """Average the samples of each pixel, apply a gamma of 2, and pack the result as 0xBBGGRR."""
     ti.loop_config(block_dim=block_size(1024))
     for pixel in range(count):
         packed = 0

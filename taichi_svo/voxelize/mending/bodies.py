@@ -17,12 +17,12 @@ from taichi_svo.voxelize.mending.hashes import FaceHashes
 from taichi_svo.voxelize.mending.sides import Faces, Sides
 
 _AT_ONCE = 1 << 16
-_HOLLOW = 0.1  # a closed body that holds less of its outer shell's volume is double-sided
-_LEAKY = 0.2  # an outer shell that holds less of the body's volume runs into an inner one
+_HOLLOW = 0.1  # A closed body that holds less of its outer shell's volume is double-sided.
+_LEAKY = 0.2  # An outer shell that holds less of the body's volume runs into an inner one.
 
 
 def _terms(corners: Array) -> Array:
-    """(8, n): the area, the volume as seen from the origin, the area vector, area times position.
+    """Return (8, n) terms: area, volume seen from the origin, area vector, area times position.
 
     Areas are doubled, and volumes sixfold.
     """
@@ -32,7 +32,7 @@ def _terms(corners: Array) -> Array:
 
 
 class _Sums:
-    """Of the `_terms` of the faces of each of some surfaces."""
+    """The sums of the faces' `_terms`, for each of several surfaces."""
 
     def __init__(self, count: int, budget: Budget) -> None:
         self._outlines = large_zeros(count, np.uint64, budget)
@@ -50,7 +50,7 @@ class _Sums:
         return flags
 
     def volumes(self, chosen: slice | Array) -> Array:
-        """As seen from each one's own centre, which matters if it is open."""
+        """Return each surface's volume as seen from its own centre, which matters if it is open."""
         area, volume, *rest = (column[chosen] for column in self._columns)
         volumes: Array = volume - np.multiply(rest[:3], rest[3:]).sum(axis=0) / np.maximum(area, 1)
         return volumes
@@ -81,7 +81,7 @@ class Bodies:
         self._closed_weight = 2 if outweighs else 1
 
     def weights(self, span: slice) -> tuple[Array, Array]:
-        """For some faces: their weights, and whether their bodies stay open."""
+        """Return the weights of some faces, and whether their bodies stay open."""
         sides, originals = self._sides, self._sides.originals[span]
         front, back = sides.shells[np.maximum(originals, 0)].T
         bodies = self._body_of[front]
@@ -96,7 +96,7 @@ class Bodies:
         shells, copies = self._sides.shells[numbers], self._sides.net_copies[numbers]
         outlines, terms = FaceHashes(corners).outlines(), _terms(corners)
         self._as_given.add(self._body_of[shells[:, 0]], copies, terms, outlines)
-        # Each side of each face in turn, so that no sum depends on where a batch ends.
+        # Both sides of each face are added in turn, so no sum depends on where a batch ends.
         divides = np.flatnonzero(shells[:, 0] != shells[:, 1]).repeat(2)
         turns = np.tile([1, -1], len(divides) // 2)
         facing, terms = shells[divides, (turns < 0).astype(int)], terms.take(divides, axis=1)
@@ -116,7 +116,7 @@ class Bodies:
         return outer
 
     def _choose(self, span: slice) -> Array:
-        """Decide for some bodies. Returns the volumes of the open ones and of the closed ones."""
+        """Choose which bodies their outer shells replace; return the open and the closed volume."""
         outer = self._outer[span]
         given, enclosed = self._as_given.volumes(span), self._of_shells.volumes(outer)
         was_closed = self._as_given.are_closed(span)

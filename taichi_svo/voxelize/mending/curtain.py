@@ -4,7 +4,7 @@ A mesh and the curtain over its open edges make a closed surface. So the mesh's 
 number (Jacobson, Kavan and Sorkine-Hornung, 2013) is a whole number minus the curtain's, and passes
 a half just where the curtain's does. That depends on the open edges alone.
 
-Groups of segments that are far from a point's view of them are replaced by their first two moments,
+A group of segments whose curtain is far from a point is replaced by its first two moments,
 as in Barnes and Hut's method. A single segment is exact.
 """
 
@@ -31,7 +31,7 @@ class _Groups(NamedTuple):
 
 class Curtain:
     def __init__(self, starts: Array, ends: Array, counts: Array) -> None:
-        """(n, 3) ends of segments, none below -1, and how often each is run from start to end."""
+        """Take the (n, 3) ends of segments, none below -1, and how often each is run forward."""
         order = np.argsort(morton.encode((starts + 1).astype(np.int64)), kind="stable")
         self._starts, self._ends = (np.ascontiguousarray(side[order].T) for side in (starts, ends))
         self._counts = counts[order]
@@ -51,7 +51,7 @@ class Curtain:
             self._levels.insert(0, _Groups(*(np.array(c, np.float32, order="C") for c in columns)))
 
     def windings(self, points: Array) -> Array:
-        """For (n, 3) points. Across the curtain, the result jumps by a whole number."""
+        """Return the winding numbers at (n, 3) points. They jump by integers across the curtain."""
         angles = [self._angles(points[span].T) for span in spans(len(points), _POINTS_AT_ONCE)]
         windings: Array = np.concatenate([np.empty(0), *angles]) / (4 * np.pi)
         return windings
@@ -77,7 +77,7 @@ class Curtain:
 
 
 def _length_plus_z(offsets: Array) -> tuple[Array, Array]:
-    """The lengths, and those plus z, which must keep their digits where the two nearly cancel."""
+    """Return the lengths, and the lengths plus z, keeping precision where the two nearly cancel."""
     x, y, z = offsets
     across = x * x + y * y
     lengths = np.sqrt(across + z * z)
@@ -85,7 +85,7 @@ def _length_plus_z(offsets: Array) -> tuple[Array, Array]:
 
 
 def _exact_angles(starts: Array, ends: Array) -> Array:
-    """Van Oosterom and Strackee's solid angle, for a triangle whose third corner is far up."""
+    """Return Van Oosterom and Strackee's solid angle of triangles whose third corner is far up."""
     (ax, ay, _), (bx, by, _) = starts, ends
     raised = _length_plus_z(starts)[1] * _length_plus_z(ends)[1]
     angles: Array = 2 * np.arctan2(ax * by - ay * bx, raised + ax * bx + ay * by)
@@ -93,11 +93,11 @@ def _exact_angles(starts: Array, ends: Array) -> Array:
 
 
 def _far_angles(level: _Groups, groups: Array, offsets: Array) -> Array:
-    """A short segment e at the offset r subtends u (r x e).z, with u = 1 / (|r| (|r| + z))."""
+    """Estimate far groups' angles. A short segment e at r subtends (r x e).z / (|r| (|r| + z))."""
     (x, y, _), (lengths, raised) = offsets, _length_plus_z(offsets)
     (total_x, total_y), (by_x, by_y) = level.totals.take(groups, 1), level.moments.take(groups, 2)
     u = 1 / (lengths * raised)
-    slopes = offsets * (1 + raised / lengths)  # of 1 / u
+    slopes = offsets * (1 + raised / lengths)  # This becomes the gradient of 1 / u.
     slopes[2] += lengths
     change = (slopes * (x * by_y - y * by_x)).sum(axis=0)
     angles: Array = u * (x * total_y - y * total_x + by_y[0] - by_x[1] - u * change)

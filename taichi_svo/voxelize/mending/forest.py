@@ -10,7 +10,7 @@ _NODES_AT_ONCE = 1 << 18
 
 
 class Forest:
-    """A set's root is its lowest node, so the result does not depend on the order of joining."""
+    """Disjoint sets, each rooted at its lowest node, so the order of joining does not matter."""
 
     def __init__(self, count: int, budget: Budget) -> None:
         self._parents = large_zeros(count, np.int32 if count < 2**31 else np.int64, budget)
@@ -23,16 +23,16 @@ class Forest:
             ones, others = self._roots(ones), self._roots(others)
             apart = ones != others
             ones, others = np.maximum(ones, others)[apart], np.minimum(ones, others)[apart]
-            parents[ones] = others  # where a root is named twice one wins, and the rest try again
+            parents[ones] = others  # If a root is named twice, one wins and the rest try again.
             climbing = ones
-            while len(climbing):  # halve the chains that this made
+            while len(climbing):  # Halve the chains that this made.
                 above = parents.take(climbing)
                 higher = parents.take(above)
                 parents[climbing] = higher
                 climbing = climbing[higher != above]
 
     def labels(self) -> tuple[Array, int]:
-        """The number of each node's set, from 0, and how many there are. This ends the forest."""
+        """Return each node's set number, from 0, and the count of sets. This uses up the forest."""
         labels, count = self._parents, 0
         pieces = list(spans(len(labels), _NODES_AT_ONCE))
         for span in pieces:

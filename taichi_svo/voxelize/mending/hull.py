@@ -6,7 +6,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 
-_STEPS = 1 << 19  # across the hull, so that its planes are exact in int64
+_STEPS = 1 << 19  # With this many steps across the hull, its planes are exact in int64.
 _FLAT = 4  # steps
 _CLOSE_ENOUGH = 16  # steps; a corner that sticks out by less is left out
 _MOST_CORNERS = 400
@@ -15,7 +15,7 @@ _POINTS_AT_ONCE = 1 << 12
 
 
 def within_hull(points: Array, corners: Array) -> Array:
-    """Points inside stay. If the (n, 3) corners lie in a plane, all points go into that plane."""
+    """Move points into the hull of (n, 3) corners, or into their plane if they lie in one."""
     low, scale = corners.min(axis=0), _STEPS / max(np.ptp(corners, axis=0).max(), 1e-9)
     whole = np.rint((corners - low) * scale).astype(np.int64)
     centre = corners.mean(axis=0)
@@ -36,7 +36,7 @@ def within_hull(points: Array, corners: Array) -> Array:
 
 
 def _pulled_in(points: Array, normals: Array, heights: Array) -> Array:
-    """Onto the plane that each is farthest beyond, a few times, and at last toward the origin."""
+    """Move outliers onto the plane they are farthest beyond a few times, then toward the origin."""
     outside = np.flatnonzero((points @ normals.T > heights).any(axis=1))
     strays = points[outside]
     for _ in range(_PROJECTIONS):
@@ -53,7 +53,7 @@ def _planes(points: Array, faces: Array) -> tuple[Array, Array]:
 
 
 def _hull_faces(points: Array) -> Array:
-    """Quickhull (Barber, Dobkin and Huhdanpaa, 1996): always add the point that is farthest out."""
+    """Run Quickhull (Barber, Dobkin and Huhdanpaa, 1996), always adding the farthest point out."""
     faces = _first_tetrahedron(points)
     candidates = np.arange(len(points))
     gaps, owners = _farthest_beyond(points, faces, candidates)
@@ -74,7 +74,7 @@ def _hull_faces(points: Array) -> Array:
 
 
 def _farthest_beyond(points: Array, faces: Array, chosen: Array) -> tuple[Array, Array]:
-    """For each chosen point: how far it lies beyond any of the faces, and beyond which."""
+    """Return the farthest that each chosen point lies beyond a face, and which face that is."""
     normals, heights = _planes(points, faces)
     gaps = (points[chosen] @ normals.T - heights) / np.linalg.norm(normals, axis=1)
     return gaps.max(axis=1), gaps.argmax(axis=1)

@@ -9,7 +9,7 @@ made as in dual contouring: a quad across each *beam*, an edge between two corne
    curtain: what is left lies where the number passes a half.
 3. Follow those quads from the rim on, so that the cost is that of their area.
 
-Rooms are halved until they are as small as voxels, or enough.
+Rooms are halved until they are as small as voxels, or there are enough of them.
 """
 
 from collections.abc import Iterator
@@ -27,9 +27,9 @@ from taichi_svo.voxelize.mending.rim import STEPS, CoarseRim, coords_of
 _FIRST_ROOMS_ACROSS, _MOST_ROOMS_ACROSS = 8, 1 << 12
 _MOST_ROOMS = 1 << 17
 _ENOUGH_ROOMS = 1 << 11, 1 << 13  # for the smallest and the largest of grids and rims
-_OFF_THE_WALLS = 1e-6  # an anchor's least distance, so that the rim never touches a beam
+_OFF_THE_WALLS = 1e-6  # Anchors stay this far from walls, so the rim never touches a beam.
 _EDGES_AT_ONCE = 1 << 16
-# For each axis, from the key of a beam's low corner to the rooms around it, counter-clockwise.
+# For each axis, these lead from a beam's low corner to the rooms around it, counter-clockwise.
 _AROUND = -np.array(
     [(b + c, c, 0, b) for b, c in zip(STEPS[[1, 2, 0]], STEPS[[2, 0, 1]], strict=True)]
 )
@@ -37,7 +37,7 @@ _CORNERS = np.array(list(product((0, 1), repeat=3))) @ STEPS
 
 
 def spanning(edges: Bin, grid: Grid) -> Iterator[Array]:
-    """(n, 3, 3) lattice points of triangles that close these rows of a start and an end."""
+    """Yield (n, 3, 3) lattice points of triangles that close these (start, end) rows of edges."""
     boxes = [point_bounds(rows.reshape(-1, 3)) for rows in edges.batches(_EDGES_AT_ONCE)]
     low, high = point_bounds(np.reshape(boxes, (-1, 3)))
     extent, voxel = float((high - low).max()), 2.0 ** (LATTICE_BITS - grid.depth)
@@ -48,7 +48,7 @@ def spanning(edges: Bin, grid: Grid) -> Iterator[Array]:
         return membrane if rim.trace(_MOST_ROOMS) and (membrane := _Membrane(rim)).grow() else None
 
     width = extent / _FIRST_ROOMS_ACROSS
-    while not (best := attempt(width)):  # in the end one room holds all edges, and nothing is open
+    while not (best := attempt(width)):  # This ends: once a room holds all edges, nothing is open.
         width *= 2
     while best.room_count <= enough and width > max(voxel, extent / _MOST_ROOMS_ACROSS):
         width /= 2
@@ -64,7 +64,7 @@ class _Membrane:
         self._steps_before = np.cumsum(np.vstack([np.zeros((1, 3), np.int64), rim.steps]), axis=0)
         self._corners, self._windings = np.empty(0, np.int64), np.empty(0)  # sampled so far
         self._rooms = np.empty(0, np.int64)
-        # For each axis: the low corners of the beams that are cut, how often, and how far along.
+        # Each axis lists the low corners of the beams that are cut, how often, and how far along.
         self._cuts: list[list[tuple[Array, Array, Array]]] = [[], [], []]
 
     @property
@@ -72,7 +72,7 @@ class _Membrane:
         return max(len(self._rooms), len(self._rim.rooms) // 2)
 
     def grow(self) -> bool:
-        """False if it passes too many rooms."""
+        """Follow the membrane from the rim on. Return False if it passes too many rooms."""
         rim, (rows, axes) = self._rim, np.nonzero(self._rim.steps)
         if not len(rows):
             return True
@@ -124,7 +124,7 @@ class _Membrane:
         return beams[cut]
 
     def _curtains_across(self, beams: Array, axis: int) -> Array:
-        """The net number of curtains that face along each beam: the rim's steps under it."""
+        """Count the net curtains that face along each beam, which are the rim's steps under it."""
         if axis == 2:
             return np.zeros(len(beams), np.int64)
         other = 1 - axis
@@ -135,14 +135,14 @@ class _Membrane:
         return -steps if axis else steps
 
     def _quads(self, axis: int) -> tuple[Array, Array, Array]:
-        """(n, 4) indices of rooms, how often each quad counts, and where it cuts its beam."""
+        """Return (n, 4) room indices, how often each quad counts, and where it cuts its beam."""
         beams, counts, shares = map(np.concatenate, zip(*self._cuts[axis], strict=True))
         beams, first = np.unique(beams, return_index=True)
         cuts = coords_of(beams) + np.outer(shares[first], np.eye(3)[axis])
         return np.searchsorted(self._rooms, beams[:, None] + _AROUND[axis]), counts[first], cuts
 
     def _vertices(self, quads: Array, cuts: Array) -> Array:
-        """For each room, its anchor or else the mean of the cuts on its beams."""
+        """Return a vertex for each room: its anchor, or else the mean of the cuts on its beams."""
         rim, count = self._rim, len(self._rooms)
         sums = [np.bincount(quads.reshape(-1), along.repeat(4), count) for along in cuts.T]
         means = np.transpose(sums / np.maximum(np.bincount(quads.reshape(-1), minlength=count), 1))
@@ -155,7 +155,7 @@ class _Membrane:
 
 
 def _absent(keys: Array, known: Array) -> Array:
-    """Those of the keys that are not among the sorted, known ones."""
+    """Return the keys that are not among the ``known`` ones, which must be sorted."""
     if not len(known):
         return keys
     return keys.compress(known.take(np.searchsorted(known, keys), mode="clip") != keys)

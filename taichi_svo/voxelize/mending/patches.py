@@ -1,4 +1,4 @@
-"""From a mesh to its patches."""
+"""Run the steps that lead from a mesh to its patches."""
 
 from collections.abc import Iterator
 
@@ -26,7 +26,7 @@ _PASSES = 4  # over the mesh
 def patches_for(
     mesh: Mesh, frame: Frame, grid: Grid, budget: Budget, progress: Progress
 ) -> Iterator[Array]:
-    """(n, 3, 3) lattice points."""
+    """Yield the triangles of a mesh's patches, as (n, 3, 3) lattice points."""
     count, seen = mesh.triangle_count, 0
 
     def faces() -> Iterator[tuple[slice, Array]]:
@@ -55,14 +55,14 @@ def patches_for(
 
 
 def _copies(shapes: Array, counts: Array) -> Array:
-    """So many of each triangle or edge; reversed ones for a negative count."""
+    """Repeat each triangle or edge ``counts`` times, reversing it if its count is negative."""
     chosen = np.arange(len(counts)).repeat(np.abs(counts))
     copies, is_reversed = np.ascontiguousarray(shapes[chosen]), counts[chosen] < 0
     return np.where(is_reversed[:, None, None], copies[:, ::-1], copies)
 
 
 def _edge_rows(corners: Array, weights: Array, chosen: Array) -> Array:
-    """For each chosen edge: its hash, how often it is run forward, and its forward ends."""
+    """Return a row for each chosen edge: its hash, its net forward count, and its forward ends."""
     touched = chosen.any(axis=1)
     corners, weights, hashes = corners[touched], weights[touched], FaceHashes(corners[touched])
     faces, starts = np.nonzero(chosen[touched])
@@ -75,7 +75,7 @@ def _edge_rows(corners: Array, weights: Array, chosen: Array) -> Array:
 
 
 def _open_edges(edges: Groups, budget: Budget) -> Bin:
-    """Rows of a start and an end, for the edges that nothing cancels."""
+    """Return a row of a start and an end for each edge that nothing cancels."""
     rim = Bins(Spool(budget), 1, 6, np.float64)
     for rows in edges.in_runs():
         starts = run_starts(rows[:, 0])

@@ -22,7 +22,7 @@ from taichi_svo.storage.bins import Bin
 _SHIFTS = np.array([40, 20, 0])
 STEPS = 1 << _SHIFTS
 _KEY_OFFSET = 1 << 19
-_OFF_CENTRE = np.array([0.37, 0.41, 0.43])  # so that flat rims seldom lie in the rooms' walls
+_OFF_CENTRE = np.array([0.37, 0.41, 0.43])  # This keeps most flat rims out of the rooms' walls.
 _FRACTION = 1 << 24  # of a room. Sums in integers do not depend on their order.
 _ROOMS_AT_ONCE = 1 << 16
 
@@ -61,14 +61,14 @@ class _Walk(NamedTuple):
 
 
 class CoarseRim:
-    """Rooms are ``width`` lattice steps wide. Call `trace` before anything else."""
+    """A rim in rooms that are ``width`` lattice steps wide. Call `trace` before anything else."""
 
     def __init__(self, edges: Bin, low: Array, high: Array, width: float) -> None:
         self._edges, self.width, self._origin = edges, width, low - _OFF_CENTRE * width
         self._edges_at_once = max(1, _ROOMS_AT_ONCE * 8 // int((high - low).sum() / width + 8))
 
     def trace(self, most_rooms: int) -> bool:
-        """False if the edges pass more rooms than that."""
+        """Find the anchors and steps. Return False if the edges pass over ``most_rooms`` rooms."""
         places, steps = Tally(4), Tally(3)
         for walk in self._walks():
             middles = self._in_rooms((walk.entries + walk.exits) / 2) - walk.rooms
@@ -81,17 +81,17 @@ class CoarseRim:
             steps.add(keys_of(np.minimum(before, after)), after - before)
         self.rooms = places.keys
         self.anchors = coords_of(self.rooms) + places.sums[:, :3] / places.sums[:, 3:] / _FRACTION
-        # By room and axis: how often the coarse rim steps on to the next room, net.
+        # For each room and axis, this is the net number of the rim's steps to the next room.
         self.step_rooms, self.steps = steps.keys, steps.sums
         return True
 
     def on_lattice(self, points: Array) -> Array:
-        """Points that are measured in rooms."""
+        """Convert points that are measured in rooms to the nearest lattice points."""
         rounded: Array = np.rint(points * self.width + self._origin)
         return rounded
 
     def strips(self) -> Iterator[Array]:
-        """Triangles that close the open edges, and leave the coarse rim open in their stead."""
+        """Yield triangles that close the open edges, and leave the coarse rim open instead."""
         for walk in self._walks():
             anchors = self.on_lattice(
                 self.anchors[np.searchsorted(self.rooms, keys_of(walk.rooms))]
@@ -118,7 +118,7 @@ class CoarseRim:
         begin, end = self._in_rooms(starts), self._in_rooms(ends)
         first = np.floor(begin).astype(np.int64)
         moves = np.floor(end).astype(np.int64) - first
-        # Every wall that is crossed, sorted along its edge.
+        # List every wall that is crossed, sorted along its edge.
         edges, axes = np.divmod(np.arange(moves.size).repeat(np.abs(moves).ravel()), 3)
         signs = np.sign(moves[edges, axes])
         walls = first[edges, axes] + signs * ranks_in_runs(np.abs(moves).ravel()) + (signs > 0)

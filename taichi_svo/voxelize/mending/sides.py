@@ -9,7 +9,7 @@ are joined. Which way a face is turned plays no part. Seen along an edge with th
       ___/ \___        Both sides of a fin belong to the shell that it stands in.
        e     d
 
-Face i has the sides 2 i, which its normal points away from the face through, and 2 i + 1.
+Face i has the sides 2 i and 2 i + 1. The first is its front, from which its normal points.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ from taichi_svo.storage.mapped import large_zeros
 from taichi_svo.voxelize.mending.forest import Forest
 from taichi_svo.voxelize.mending.hashes import FaceHashes
 
-# One pass over the mesh: the numbers of some faces, and their (n, 3, 3) corners. Those are in
+# Each call is a pass that yields face numbers and their (n, 3, 3) corners. The corners are in
 # Fortran's order, since NumPy is slow on rows of three.
 Faces = Callable[[], Iterator[tuple[slice, Array]]]
 
@@ -35,11 +35,11 @@ _BIAS = _TURN // 16
 
 
 class Sides:
-    """Of faces with the same corners, the first is the *original* and stands for them all."""
+    """A mesh's shells. Of faces with equal corners, the first, or *original*, stands for all."""
 
     def __init__(self, faces: Faces, count: int, budget: Budget) -> None:
         self.originals = large_zeros(count, np.int64, budget)  # for each face; -1 if collapsed
-        # For an original: those of its copies that face its way, itself too, minus the others.
+        # An original counts its copies that face its way, itself included, minus the others.
         self.net_copies = large_zeros(count, np.int32, budget)
         self.is_irregular = large_zeros(3 * count, bool, budget)  # for each edge that may be open
         self._find_copies(faces, count, budget)
@@ -56,7 +56,7 @@ class Sides:
         return flags
 
     def of_originals(self, faces: Faces) -> Iterator[tuple[Array, Array]]:
-        """A pass over their numbers and corners."""
+        """Yield the numbers and corners of the original faces, in one pass over the mesh."""
         for span, corners in faces():
             chosen = np.flatnonzero(self.is_original(span))
             yield span.start + chosen, corners.T.take(chosen, axis=2).T
@@ -76,7 +76,7 @@ class Sides:
             self.net_copies[firsts >> 1] = turns * (2 * (firsts & 1) - 1)
 
     def _edge_rows(self, numbers: Array, corners: Array) -> Array:
-        """The hash of each edge, and a word with its number, its direction and its face's angle."""
+        """Return each edge's hash, and a word with its number, direction and face's angle."""
         hashes = FaceHashes(corners)
         directions = 2 * hashes.is_forward - 1
         bias = _BIAS * directions * np.sign(self.net_copies[numbers])[:, None]
@@ -85,7 +85,7 @@ class Sides:
         return np.stack([hashes.edges.view(np.int64), words | angles], axis=2).reshape(-1, 2)
 
     def _facing_sides(self, rows: Array) -> tuple[Array, Array]:
-        """Also notes the edges that are not simply shared by two faces that agree."""
+        """Pair the sides that face each other, and note edges not shared by two agreeing faces."""
         starts, words = run_starts(rows[:, 0]), rows[:, 1].copy()
         sizes = np.diff(starts, append=len(rows))
         crowded = np.flatnonzero((sizes > 2).repeat(sizes))
@@ -104,7 +104,7 @@ class Sides:
 
 
 def _angles(corners: Array, directions: Array) -> Array:
-    """(n, 3): how far each face is turned about each of its edges, when that is run forward."""
+    """Return (n, 3) angles: how far each face is turned about each of its edges, run forward."""
     starts = corners.transpose(2, 0, 1)
     x, y, z = (starts[:, :, [1, 2, 0]] - starts) * directions
     to_x, to_y, to_z = starts[:, :, [2, 0, 1]] - starts

@@ -65,7 +65,7 @@ class Document:
         return int(text)
 
     def table(self, link: str | None, width: int) -> Array:
-        """The first columns of a ``<source>``."""
+        """Return the first ``width`` columns of the ``<source>`` that a link names."""
         source = self.linked(link, "source")
         if source not in self._tables:
             self._tables[source] = self._rows(source, width)

@@ -18,7 +18,7 @@ SURFACES = ("triangles", "polylist", "polygons", "tristrips", "trifans")
 
 
 def part_of(document: Document, primitive: Element, uv_set: str | None) -> Part | None:
-    """None if it is empty. Each corner is a row of indices, with a column for each input."""
+    """Return a primitive as a part, or None if empty. Each corner has an index for each input."""
     inputs = _inputs(document, primitive)
     width = 1 + max((document.count(i, "offset", 0) for i in primitive.findall("input")), default=0)
     lists = [document.indices(p) for p in primitive.iter("p")]
@@ -55,7 +55,7 @@ def part_of(document: Document, primitive: Element, uv_set: str | None) -> Part 
 
 
 def _inputs(document: Document, primitive: Element) -> dict[str, list[tuple[Element, int]]]:
-    """By semantic, each with its column. Those of ``<vertices>`` share one."""
+    """Return the inputs by semantic, each with its column. Those of ``<vertices>`` share one."""
     inputs: dict[str, list[tuple[Element, int]]] = {}
     for entry in primitive.findall("input"):
         members = [entry]
@@ -70,7 +70,7 @@ def _inputs(document: Document, primitive: Element) -> dict[str, list[tuple[Elem
 def _corners(
     document: Document, primitive: Element, list_sizes: list[int], points: Callable[[], Array]
 ) -> Array:
-    """(triangles, 3) rows."""
+    """Cut a primitive into triangles, and return the (triangles, 3) row numbers of the corners."""
     sizes, total = np.array(list_sizes), sum(list_sizes)
     if primitive.tag in ("tristrips", "trifans"):
         corners_of = strip_corners if primitive.tag == "tristrips" else fan_corners

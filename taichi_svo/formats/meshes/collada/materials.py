@@ -13,7 +13,7 @@ _WRAPS = {"MIRROR": Wrap.MIRROR, "CLAMP": Wrap.CLAMP, "BORDER": Wrap.CLAMP}
 def bound_material(
     document: Document, binding: Element, textures: TextureSet
 ) -> tuple[Material | None, str | None]:
-    """The material of an ``<instance_material>``, and the UV set that its texture uses."""
+    """Return the material of an ``<instance_material>``, and the UV set that its texture uses."""
     material = document.find(binding.get("target"), "material")
     use = None if material is None else material.find("instance_effect")
     effect = None if use is None else document.find(use.get("url"), "effect")
@@ -36,7 +36,7 @@ def bound_material(
 
 
 def _texture(document: Document, effect: Element, name: str, textures: TextureSet) -> Texture:
-    """The name leads through a sampler and a surface to an image, or skips some of those."""
+    """Follow a name to its image, through a sampler and a surface where the file has those."""
     parameters = {parameter.get("sid"): parameter for parameter in effect.iter("newparam")}
     u = v = Wrap.REPEAT
     if name in parameters and (sampler := parameters[name].find("sampler2D")) is not None:

@@ -22,7 +22,7 @@ from taichi_svo.formats.meshes.transforms import blended, composed, moved_each
 
 def read(path: Path, budget: Budget) -> SceneMesh:
     textures = TextureSet(path, budget)
-    with np.errstate(all="ignore"):  # whatever overflows is refused as a vertex that is not finite
+    with np.errstate(all="ignore"):  # An overflow is refused later, as a vertex that is not finite.
         return SceneMesh(path, _Scene(Document(path), textures).placed_parts(), textures)
 
 
@@ -64,7 +64,7 @@ class _Scene:
         return self._parts[key]
 
     def _controlled(self, use: Element) -> Iterator[tuple[Part, Array | None]]:
-        """A skin, a morph, or both: parts with matrices to the node, or None if in the world."""
+        """Yield a skin's or morph's parts, with matrices to the node, or None if in world space."""
         document = self._document
         source = document.linked(use.get("url"), "controller")
         if (skin := source.find("skin")) is not None:
@@ -88,7 +88,7 @@ class _Scene:
                 yield Part(positions, None, part.colors, part.uvs, part.texture), None
 
     def _poses(self, skin: Element, use: Element) -> Array | None:
-        """(joints, 4, 4) from the bound shape to the world; None unless all joints are placed."""
+        """Return (joints, 4, 4) bound-shape-to-world matrices, or None if a joint is unplaced."""
         document, joints = self._document, skin.find("joints")
         listed = document.linked(input_source(joints, "JOINT"), "source")
         names = (listed.findtext("Name_array") or listed.findtext("IDREF_array") or "").split()
@@ -111,7 +111,7 @@ class _Scene:
         joints, picks = pairs.reshape(-1, 2).T[:: -1 if is_swapped else 1]
         check_indices(document.path, picks, len(weights), "weight")
         check_indices(document.path, joints + 1, len(poses) + 1, "joint")
-        with_shape = np.concatenate([poses, np.eye(4)[None]])  # the joint -1 is the shape itself
+        with_shape = np.concatenate([poses, np.eye(4)[None]])  # The joint -1 is the shape itself.
         vertices = np.repeat(np.arange(len(sizes)), sizes)
         return blended(count, vertices, joints, weights[picks], with_shape)
 
@@ -124,7 +124,7 @@ class _Scene:
         return matrix, [*node.findall("node"), *instances]
 
     def _step(self, step: Element) -> Array:
-        """The matrix of one child of a node, if that is a transform."""
+        """Return the matrix of one child of a node, or the identity if it is no transform."""
         numbers, matrix = self._document.numbers, np.eye(4)
         if step.tag == "matrix":
             matrix = numbers(step, 16).reshape(4, 4)

@@ -58,7 +58,7 @@ class FbxMaterial:
 
 @dataclass(eq=False)
 class FbxMesh:
-    """Here a `PerCorner` has a flat list of indices, for the corners of all polygons."""
+    """A mesh of polygons. Each `PerCorner` has one flat list of indices for all their corners."""
 
     starts: Array  # of the polygons, among the corners
     sizes: Array
@@ -71,16 +71,16 @@ class FbxMesh:
 
 @dataclass
 class FbxScene:
-    error: str = ""  # the name of the one that ufbx raised
+    error: str = ""  # This is the name of the error that ufbx raised, if any.
     has_nurbs: bool = False
-    # Each with twelve numbers that take it to the world, unless a skin has put it there.
+    # Each mesh has twelve numbers that take it to the world, or None if a skin has put it there.
     placed: list[tuple[FbxMesh, tuple[FbxMaterial, ...], Array | None]] = field(
         default_factory=list
     )
 
 
 def extract(data: bytes) -> list[FbxScene]:
-    """Just one, in the form that `extras.run_apart` takes."""
+    """Return the file's scene in a list of one, which is the form that `extras.run_apart` takes."""
     ufbx = import_module("ufbx")
     try:
         scene = ufbx.load_memory(
@@ -128,7 +128,7 @@ def _attribute(attribute: Any, width: int) -> PerCorner | None:
 
 def _material(material: Any, textures: dict[int, FbxTexture]) -> FbxMaterial:
     def first_image(*maps: Any) -> FbxTexture | None:
-        """A texture may have layers."""
+        """Return the first file texture of these maps, whose textures may have several layers."""
         files = (file for m in maps if m.texture is not None for file in m.texture.file_textures)
         return next((textures[file.typed_id] for file in files), None)
 

@@ -23,7 +23,7 @@ _ALWAYS_ALLOWED, _MOST_RATIO = 64 << 20, 1000
 
 
 def embedded_bytes(entry: Entry, uri: str) -> bytes | None:
-    """The content of a data URI; None for any other."""
+    """Return the content of a data URI, or None for any other kind of URI."""
     if uri[:5].lower() != "data:":
         return None
     kind, _, content = uri.partition(",")
@@ -36,13 +36,13 @@ def embedded_bytes(entry: Entry, uri: str) -> bytes | None:
 
 class Accessors:
     def __init__(self, document: Document, files: list[Path]) -> None:
-        """``files`` gets each buffer's file that is read."""
+        """Prepare to read. The path of each buffer file that is read is added to ``files``."""
         self._document, self._files = document, files
         self._loaded: dict[Entry, Array] = {}
         self._spent, self._allowed = 0, _ALWAYS_ALLOWED + _MOST_RATIO * document.size
 
     def spend(self, entry: Entry, size: int) -> None:
-        """Call it before making an array whose size the file merely declares."""
+        """Charge ``size`` bytes to the allowance, before making an array of a declared size."""
         self._spent += size
         if self._spent > self._allowed:
             raise entry.fault(
@@ -51,7 +51,7 @@ class Accessors:
             )
 
     def read(self, entry: Entry, key: str, widths: tuple[int, ...]) -> Array:
-        """(count, width) of the accessor that an entry names. Normalized values become floats."""
+        """Read an entry's accessor as (count, width). Normalized values become floats."""
         accessor = self._document.named_by(entry, key, "accessors")
         if _WIDTHS.get(accessor.get("type", str)) not in widths:
             raise accessor.fault(f"has the wrong type for {entry.place}.{key}")
@@ -60,7 +60,7 @@ class Accessors:
         return self._loaded[accessor]
 
     def view(self, entry: Entry) -> Array:
-        """The bytes of the buffer view that an entry names."""
+        """Return the bytes of the buffer view that an entry names."""
         view = self._document.named_by(entry, "bufferView", "bufferViews")
         if view not in self._loaded:
             packed = view.extension("EXT_meshopt_compression")

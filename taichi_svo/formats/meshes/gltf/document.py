@@ -24,7 +24,7 @@ _KNOWN_EXTENSIONS = {
     "KHR_draco_mesh_compression",
     "KHR_mesh_quantization",
     "KHR_node_visibility",
-    "KHR_texture_basisu",  # its images get a warning
+    "KHR_texture_basisu",  # Its images get a warning.
     "KHR_texture_transform",
     "MSFT_texture_dds",
 }
@@ -35,7 +35,7 @@ _KIND_NAMES = {int: "a whole number from 0", str: "text", bool: "true or false",
 
 @dataclass(eq=False)
 class Entry:
-    """A JSON object. One that is absent is empty, and false."""
+    """A JSON object and its place in the file. An absent object is empty, and counts as false."""
 
     path: Path
     place: str  # such as meshes[3].primitives[0]
@@ -51,7 +51,7 @@ class Entry:
         return InputError(f"{self.path}: {self.place or 'the file'} {what}. Export it again.")
 
     def get(self, key: str, kind: type[T], default: T | None = None) -> T:
-        """Without a default, it is required."""
+        """Return a field after checking its type. It is required unless there is a default."""
         value = self.fields.get(key)
         if value is None and default is not None:
             return default
@@ -65,7 +65,7 @@ class Entry:
         return float(self._finite(key, [self.fields[key]])[0]) if key in self else default
 
     def numbers(self, key: str, default: Array | list[float]) -> Array:
-        """As many as the default has, if it has any."""
+        """Return a list of finite numbers, which must be as long as a non-empty default."""
         values = self._finite(key, self.get(key, list, list(default)))
         if len(default) and len(values) != len(default):
             raise self.fault(f"needs {len(default)} numbers in '{key}'")
@@ -108,13 +108,13 @@ class Document:
                 )
 
     def all(self, kind: str) -> list[Entry]:
-        """One of the top-level lists, such as ``nodes``."""
+        """Return one of the top-level lists, such as ``nodes``."""
         if kind not in self._lists:
             self._lists[kind] = self.root.children(kind)
         return self._lists[kind]
 
     def named_by(self, entry: Entry, key: str, kind: str) -> Entry:
-        """The item of a top-level list whose index an entry holds."""
+        """Return the item of the top-level list ``kind`` whose index is the entry's ``key``."""
         return self._item(entry, entry.get(key, int), kind)
 
     def listed_by(self, entry: Entry, key: str, kind: str) -> list[Entry]:
@@ -132,7 +132,7 @@ def _other_version(path: Path, version: object) -> InputError:
 
 
 def _chunks(path: Path, data: bytes) -> tuple[bytes, memoryview | None]:
-    """The JSON and the binary chunk of a GLB."""
+    """Return the JSON and the binary chunk of a GLB."""
     if len(data) < _GLB_HEADER.size:
         raise truncated(path, "the header is incomplete")
     _, version, length = _GLB_HEADER.unpack_from(data)

@@ -12,7 +12,7 @@ from taichi_svo.formats.meshes.gltf.document import Document, Entry
 from taichi_svo.formats.meshes.materials import Material, TextureSet
 
 _WRAPS = {33071: Wrap.CLAMP, 33648: Wrap.MIRROR}
-_FLIP = np.array([[1.0, 0, 0], [0, -1, 1]])  # in glTF, v counts from the top of an image
+_FLIP = np.array([[1.0, 0, 0], [0, -1, 1]])  # In glTF, v counts from the top of an image.
 _OTHER_SOURCES = ("EXT_texture_webp", "EXT_texture_avif", "MSFT_texture_dds", "KHR_texture_basisu")
 
 
@@ -79,7 +79,7 @@ class Materials:
 
 
 def _uv_transform(transform: Entry) -> Array:
-    """That of KHR_texture_transform, then the flip."""
+    """Return the (2, 3) matrix that applies KHR_texture_transform, and then flips v."""
     angle, scale = transform.number("rotation", 0), transform.numbers("scale", [1, 1])
     rotation = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     matrix = np.column_stack([rotation * scale, transform.numbers("offset", [0, 0])])

@@ -12,7 +12,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array, ranks_in_runs, spans
 from taichi_svo.formats.meshes.gltf.document import Entry
 
-_GROUP = 16  # differences, for one byte of that many consecutive elements
+_GROUP = 16  # A group holds the differences of one byte of this many consecutive elements.
 _ZEROS, _TWO_BITS, _FOUR_BITS, _BYTES = range(4)  # how a group is stored
 _PACKED_SIZES = (0, 4, 8, 16)
 _FIELDS = {  # for each byte, the fields packed in it
@@ -28,7 +28,7 @@ class _Damaged(Exception):
 
 
 def decoded(packed: Entry, data: bytes) -> Array:
-    """The bytes of a buffer view, given the object of its extension."""
+    """Return the decoded bytes of a buffer view, given the JSON object of its extension."""
     count, stride = packed.get("count", int), packed.get("byteStride", int)
     mode, named_filter = packed.get("mode", str), packed.get("filter", str, "NONE")
     try:
@@ -46,7 +46,7 @@ def decoded(packed: Entry, data: bytes) -> Array:
 
 
 def _attributes(data: bytes, count: int, stride: int) -> Array:
-    """(count, stride) bytes. Each is stored as its difference from that of the element before."""
+    """Decode (count, stride) bytes, each stored as its difference from the previous element's."""
     block_size, position = min((8192 // stride) & -_GROUP, 256), 1
     source, differences = np.frombuffer(data, np.uint8), [np.empty((0, stride), np.uint8)]
     for block in spans(count, block_size):
@@ -65,7 +65,7 @@ def _attributes(data: bytes, count: int, stride: int) -> Array:
 def _find_groups(
     data: bytes, position: int, stride: int, groups: int
 ) -> tuple[list[int], list[int], int]:
-    """(forms, starts, end) in one block. A field of all ones is followed up by a whole byte."""
+    """Return a block's (group forms, group starts, end). An all-ones field adds a whole byte."""
     forms, starts, header_size = [], [], -(-groups // 4)
     for _ in range(stride):
         header = int.from_bytes(data[position : position + header_size], "little")
@@ -128,7 +128,7 @@ def _from_octahedron(rows: Array) -> Array:
 
 
 def _with_fourth_component(rows: Array) -> Array:
-    """The largest component was left out. The last number tells which, and the others' scale."""
+    """Restore each quaternion's largest component. The last number holds its index and a scale."""
     three = rows[:, :3] / (rows[:, 3:] | 3) / np.sqrt(2)
     largest = np.sqrt(np.maximum(1 - (three**2).sum(axis=1, keepdims=True), 0))
     places = ((rows[:, 3:] & 3) + np.arange(4)) % 4
@@ -137,7 +137,7 @@ def _with_fourth_component(rows: Array) -> Array:
 
 
 def _varying_integer(stream: Iterator[int]) -> int:
-    """Seven bits a byte, lowest first."""
+    """Read an integer that is stored as seven bits a byte, lowest first."""
     value = 0
     for shift in range(0, 35, 7):
         byte = next(stream)
@@ -152,7 +152,7 @@ def _signed(zigzag: int) -> int:
 
 
 def _indices(data: bytes, count: int) -> "array[int]":
-    """Each is a step from one of two running values."""
+    """Decode indices that are each stored as a step from one of two running values."""
     stream, running, indices = iter(data[1:-4]), [0, 0], array("I")
     for _ in range(count):
         step, which = divmod(_varying_integer(stream), 2)
@@ -162,17 +162,17 @@ def _indices(data: bytes, count: int) -> "array[int]":
 
 
 def _triangles(data: bytes, count: int) -> "array[int]":
-    """A code byte for each. Its halves mostly pick a recent edge, and a recent or a new vertex."""
+    """Decode a code byte per triangle. Most pick a recent edge, and a recent or a new vertex."""
     codes, stream, pairs = data[1 : 1 + count], iter(data[1 + count : -16]), data[-16:]
     if len(data) < 17 + count:
         raise _Damaged
-    edges: deque[tuple[int, int]] = deque(maxlen=16)  # both have the newest first
+    edges: deque[tuple[int, int]] = deque(maxlen=16)  # Both queues have the newest first.
     vertices: deque[int] = deque(maxlen=16)
     unseen = spelled = 0  # the next new vertex, and the last that was spelled out
     indices = array("I")
 
     def corner(code: int, newest: int) -> int:
-        """0 is a new vertex, 15 is spelled out, and ``newest`` is the first of the recent ones."""
+        """Decode a vertex: 0 is new, 15 is spelled out, and recent ones count from ``newest``."""
         nonlocal unseen, spelled
         if code == 0:
             unseen += 1
@@ -194,7 +194,7 @@ def _triangles(data: bytes, count: int) -> "array[int]":
                 vertices.appendleft(c)
         else:
             pair = pairs[low] if low < 14 else next(stream)
-            unseen *= low < 14 or pair != 0  # an explicit pair of zeros starts the numbers anew
+            unseen *= low < 14 or pair != 0  # An explicit pair of zeros restarts the numbers.
             picks = (15 * (low == 15), pair >> 4, pair & 15)
             a, b, c = corners = [corner(pick, 1) for pick in picks]
             vertices.extendleft(

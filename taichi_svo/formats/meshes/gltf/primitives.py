@@ -18,7 +18,7 @@ from taichi_svo.formats.meshes.polygons import fan_corners, strip_corners
 from taichi_svo.formats.meshes.scene import Part, uniform
 from taichi_svo.formats.meshes.transforms import blended, moved_each, normal_matrices
 
-_TRIANGLES, _STRIP, _FAN = 4, 5, 6  # lower modes are points and lines
+_TRIANGLES, _STRIP, _FAN = 4, 5, 6  # Lower modes are points and lines.
 _WIDTHS = {"POSITION": (3,), "NORMAL": (3,), "TEXCOORD": (2,), "COLOR": (3, 4)}
 
 
@@ -32,7 +32,7 @@ class Primitive:
     def __init__(
         self, document: Document, accessors: Accessors, entry: Entry, weights: Array
     ) -> None:
-        """``weights`` are those of its morph targets."""
+        """Open the primitive ``entry``. ``weights`` are the weights of its morph targets."""
         self._document, self._accessors, self._entry = document, accessors, entry
         self._attributes = entry.child("attributes")
         self._targets = list(zip(weights, entry.children("targets"), strict=False))
@@ -41,7 +41,7 @@ class Primitive:
         self._count = len(self._stored("POSITION"))
 
     def part(self, base: BaseColor, poses: Array | None) -> Part:
-        """With the ``poses`` of a skin's joints, it is in world coordinates."""
+        """Return it as a part, which is in world coordinates if a skin's ``poses`` are given."""
         faces, points = self._faces(), self._morphed("POSITION")
         normals = self._morphed("NORMAL") if "NORMAL" in self._attributes else None
         if poses is not None:
@@ -145,5 +145,5 @@ class Primitive:
         data = self._accessors.view(self._packed).tobytes()
         try:
             return draco.decode(data)
-        except Exception as error:  # it raises several types, none of them documented
+        except Exception as error:  # DracoPy raises several types, none of them documented.
             raise self._packed.fault("has damaged compressed data") from error

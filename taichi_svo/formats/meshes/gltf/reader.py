@@ -22,7 +22,7 @@ _MATRIX_BYTES = 128
 
 def read(path: Path, budget: Budget) -> SceneMesh:
     textures = TextureSet(path, budget)
-    with np.errstate(all="ignore"):  # whatever overflows is refused as a vertex that is not finite
+    with np.errstate(all="ignore"):  # An overflow is refused later, as a vertex that is not finite.
         mesh = SceneMesh(path, _Scene(Document(path), textures).placed_parts(), textures)
     mesh.has_linear_colors = True
     return mesh
@@ -37,7 +37,7 @@ class _Scene:
 
     def placed_parts(self) -> Iterator[tuple[Part, Array]]:
         document = self._document
-        if not document.all("nodes"):  # a library of meshes
+        if not document.all("nodes"):  # A file without nodes is a library of meshes.
             for mesh in document.all("meshes"):
                 yield from ((part, np.eye(4)) for part, _ in self._parts_of(mesh, mesh))
         roots = self._parentless()
@@ -54,7 +54,7 @@ class _Scene:
                     yield part, np.eye(4) if is_in_world else matrices
 
     def _parts_of(self, mesh: Entry, node: Entry) -> list[tuple[Part, bool]]:
-        """Each with whether a skin has put it into the world, whatever its node's matrix."""
+        """Return a mesh's parts, each with whether a skin placed it, not the node's matrix."""
         weights = (node if "weights" in node else mesh).numbers("weights", [])
         skin = self._document.named_by(node, "skin", "skins") if "skin" in node else None
         key = mesh, weights.tobytes(), skin
@@ -68,7 +68,7 @@ class _Scene:
         return self._parts[key]
 
     def _poses(self, skin: Entry) -> Array:
-        """(joints, 4, 4): from the mesh's coordinates to the world."""
+        """Return the (joints, 4, 4) matrices from the mesh's coordinates to the world."""
         self._all_to_world = self._all_to_world or dict(
             walk(self._document.path, self._parentless(), self._expand)
         )

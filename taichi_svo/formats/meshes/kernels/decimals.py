@@ -14,9 +14,9 @@ from taichi_svo.kernels.wide import bit_length, wide_product
 from taichi_svo.runtime.decorators import func, record
 from taichi_svo.runtime.language import U8s, U64s, f64, i32, ti, u1, u64
 
-_POWER_LIMIT = 64  # either way; no result can then overflow or lose bits near zero
+_POWER_LIMIT = 64  # Within this power either way, no result overflows or loses bits near zero.
 _EXACT_POWERS = 22  # the highest power of ten that a float64 holds
-_FULL = 10**18  # a significand below this takes one more digit
+_FULL = 10**18  # A significand below this has room for one more digit.
 _HIGH, _LOW, _EXPONENT, _INVERSE = range(4)
 _ENTRY_WIDTH = 4
 _ZERO, _POINT, _MINUS, _PLUS, _LETTER_E = b"0.-+e"
@@ -24,7 +24,7 @@ _ZERO, _POINT, _MINUS, _PLUS, _LETTER_E = b"0.-+e"
 
 @cache
 def powers_of_ten() -> U64s:
-    """For each power p: ``10**p`` as 128 bits, rounded down, and their exponent; and ``10**-p``."""
+    """Tabulate ``10**p`` as 128 bits, rounded down, with their exponent, and ``10**-p``, by p."""
     entries = []
     for power in range(-_POWER_LIMIT, _POWER_LIMIT + 1):
         scaled = (10 ** max(power, 0) << 512) // 10 ** max(-power, 0)
@@ -43,13 +43,13 @@ class Number:
 
 @func
 def _digit_at(text: U8s, position: i32) -> u64:
-    """Above 9 if it is no digit."""
+    """Return the digit at a position, or a value above 9 if the character is no digit."""
     return ti.u64(text[position]) - ti.u64(_ZERO)
 
 
 @func
 def read_number(text: U8s, start: i32, powers: U64s) -> Number:
-    """The text must end in a character that is no part of a number."""
+    """Read the number at ``start``. The text must end in a character that is no part of one."""
     is_negative = text[start] == _MINUS
     at = start + ti.i32(is_negative | (text[start] == _PLUS))
     significand, power, dropped = ti.u64(0), 0, ti.u64(0)
@@ -95,7 +95,7 @@ def read_number(text: U8s, start: i32, powers: U64s) -> Number:
 
 @func
 def _scaled(significand: u64, power: i32, lost_digits: u1, powers: U64s) -> tuple[f64, u1]:
-    """``significand * 10**power``, and whether that is certain."""
+    """Return ``significand * 10**power``, and whether it is certain to be rounded correctly."""
     entry = _ENTRY_WIDTH * (ti.min(ti.max(power, -_POWER_LIMIT), _POWER_LIMIT) + _POWER_LIMIT)
     spare = 64 - bit_length(significand)
     raised = significand << ti.u64(spare)

@@ -7,13 +7,13 @@ from taichi_svo.formats.meshes.kernels.decimals import read_number
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F64s, Flag, I32s, U8s, U64s, i32, ti, u1, u64
 
-# What follows a keyword: numbers, corners such as 4/5/6, text for the host, or nothing of interest.
+# A keyword is followed by numbers, corners such as 4/5/6, text for the host, or nothing of use.
 NUMBERS, CORNERS, TEXT, NOTHING = range(4)
-# For each line: its keyword's index, how many numbers it gave, and either how many of those make
+# Each line records its keyword's index, how many numbers it gave, and either how many of those make
 # a corner, or where its text starts.
 LINE_WIDTH = 3
 KEYWORD, LENGTH, DETAIL = range(LINE_WIDTH)
-# For each piece.
+# Each piece records how many lines and values it gave, and whether it is doubted.
 TALLY_WIDTH = 3
 LINES, VALUES, DOUBTED = range(TALLY_WIDTH)
 
@@ -47,7 +47,7 @@ class _Text:
 
     @func
     def word_at(self, start: i32) -> tuple[u64, i32]:
-        """A word of visible ASCII in lower case, a byte a letter, and its end. A long one is 0."""
+        """Return a visible ASCII word as lower-case bytes (0 if over 8 letters), and its end."""
         letters, at = ti.u64(0), start
         while (self.bytes[at] > _SPACE) & (self.bytes[at] <= _TILDE):
             letters = (letters << 8) | ti.u64(self.bytes[at] | 32)
@@ -59,7 +59,7 @@ class _Text:
 def _read_values(
     text: _Text, start: i32, are_corners: u1, powers: U64s, values: F64s, first_value: i32
 ) -> tuple[i32, i32, i32, u1]:
-    """(where the data ends, the values' end, numbers in each corner, whether there is doubt)."""
+    """Read a line's numbers; return (end of data, end of values, numbers per corner, doubted)."""
     at, value, fields, doubted = text.after_blanks(start), first_value, 0, False
     word_start = value
     while not (text.ends_data(at) | doubted):
@@ -70,7 +70,7 @@ def _read_values(
         while are_corners & (text.bytes[at] == _SLASH) & (not goes_on):
             at += 1
             goes_on = not (text.is_blank(at) | text.ends_data(at) | (text.bytes[at] == _SLASH))
-            if not goes_on:  # an empty field
+            if not goes_on:  # An empty field is stored as 0.
                 values[value], value = 0, value + 1
         if not goes_on:
             doubted |= not (text.is_blank(at) | text.ends_data(at))
@@ -93,7 +93,7 @@ def read_lines(
     lines: I32s,
     tallies: I32s,
 ) -> None:
-    """Without keywords, every line that is not empty is numbers.
+    """Read the lines of each piece. Without keywords, every line that is not empty is numbers.
 
     A piece that starts at byte s writes its values from entry s on, and its lines from line s / 2
     on. That leaves room for all, since a value takes a byte at least, and a line two.

@@ -24,7 +24,7 @@ class Resource:
     attributes: Attributes
     members: list[Attributes] = field(default_factory=list)  # properties, or components
     vertices: "array[float]" = field(default_factory=lambda: array("d"))
-    # For each: three vertices, a group of properties, and three indices into that.
+    # Each triangle has three vertices, a group of properties, and three indices into that group.
     triangles: "array[int]" = field(default_factory=lambda: array("i"))
 
 
@@ -48,7 +48,7 @@ class ModelPart:
         self._namespaces[prefix] = uri
 
     def start(self, tag: str, given: Attributes) -> None:
-        """The parser calls it for each element."""
+        """Record an element. The XML parser calls this at each start tag."""
         kind, current = local_name(tag), self._current
         try:
             if kind == "vertex":

@@ -113,7 +113,7 @@ class _Package:
 
     def _dress(self, part: Part, part_name: str, number: int, indices: Array) -> None:
         group = self._model(part_name).resources.get(number)
-        if group is not None and group.kind == "multiproperties":  # of which the top layer shows
+        if group is not None and group.kind == "multiproperties":  # Only the top layer shows.
             check_indices(self._path, indices, len(group.members), "property")
             layers = self._ids(group.attributes, "pids")
             picks = [[*self._ids(m, "pindices"), *[0] * len(layers)] for m in group.members]
@@ -151,5 +151,5 @@ class _Package:
 
 
 def _plain(name: str) -> str:
-    """Parts are named without regard to letter case or escapes."""
+    """Normalize a part's name, in which letter case and escapes do not count."""
     return unquote(name).replace("\\", "/").lstrip("/").lower()
