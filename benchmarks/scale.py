@@ -1,7 +1,7 @@
 """Large meshes, large grids and tight memory limits."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -62,6 +62,19 @@ def run_solids(bench: Bench) -> None:
         for (name, timing), before in zip(results.items(), seconds[:1] + seconds, strict=False)
     ]
     print_table("Solid DAGs", "job | cost | voxels | of the row above", rows)
+    _crop(bench, partial(solid, "spot", 4096))
+
+
+def _crop(bench: Bench, build: Callable[[], Timing]) -> None:
+    whole = bench.folder / "whole.svdag"
+    bench.ours("build", bench.meshes / "spot.obj", "-s", 4096, "--solid", "-o", whole)
+    crop = partial(bench.build, whole, "--crop", suffix=".svdag")
+    crop()
+    built, cropped = bench.interleaved({"build": build, "crop": crop}).values()
+    if cropped.facts["voxels"] != built.facts["voxels"]:
+        raise SystemExit("Cropping changed the number of voxels.")
+    row = [_cost(built), _cost(cropped), f"{cropped.seconds / built.seconds:.2f}x"]
+    print_table("Solid Spot at 4096, from .svdag to .svdag", "build | crop | ratio", [row])
 
 
 def _cost(timing: Timing) -> str:

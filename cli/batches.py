@@ -1,18 +1,42 @@
-"""What build prints for several inputs."""
+"""What build and distance print, for one input or several."""
 
+import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
+from pathlib import Path
 
 import taichi_svo
 
 from .console import Console, explain
-from .results import print_result, summary_of_build
+from .results import describe_build, print_result, summary_of_build
+
+
+def report_results(
+    results: Generator["taichi_svo.BuildResult", None, None],
+    sources: Sequence[Path],
+    console: Console,
+    as_json: bool,
+    quiet: bool,
+) -> None:
+    if len(sources) > 1 or os.path.isdir(sources[0]):
+        with closing(results):
+            raise SystemExit(report_batch(results, console, as_json, quiet))
+    (result,) = results
+    if result.error:
+        raise result.error
+    if result.status != "built":
+        report_input(result, console, as_json, quiet)
+        return
+    if result.stale and not quiet:
+        console.say(f"Built again, because {result.stale}.")
+    print_result(*describe_build(result.facts, result.outputs, console), as_json, quiet)
 
 
 def report_batch(
     results: Iterable["taichi_svo.BuildResult"], console: Console, as_json: bool, quiet: bool
 ) -> int:
-    """A line for each input, and then the totals. Returns the exit status."""
+    """Print a line for each input, and then the totals. Return the exit status."""
     counts, reasons = Counter({"built": 0}), Counter[str]()
     for result in results:
         report_input(result, console, as_json, quiet)

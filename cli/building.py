@@ -1,7 +1,5 @@
 """The commands that write trees: build and export."""
 
-import os
-from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +7,7 @@ import typer
 
 import taichi_svo
 
-from .batches import report_batch, report_input
+from .batches import report_results
 from .console import reporting
 from .flags import Json, Keywords, Quiet, Verbose, with_flags_of
 from .results import describe_build, print_result
@@ -19,15 +17,15 @@ _MESHES, _VOXELS, _OUTPUTS = (
 )
 
 _INPUT = f"A mesh or points: {_MESHES}. Or voxels: {_VOXELS}. Also in .gz or .zip."
-Input = Annotated[Path, typer.Argument(metavar="INPUT", help=_INPUT)]
+Inputs = Annotated[
+    list[Path], typer.Argument(metavar="INPUT...", help=f"{_INPUT} Or folders of those.")
+]
 
 
 @with_flags_of(taichi_svo.build_many)
 def build(
     *,
-    sources: Annotated[
-        list[Path], typer.Argument(metavar="INPUT...", help=f"{_INPUT} Or folders of those.")
-    ],
+    sources: Inputs,
     output: Annotated[
         list[Path] | None,
         typer.Option(
@@ -44,24 +42,9 @@ def build(
 ) -> None:
     """Voxelize meshes into sparse voxel octrees, DAGs or other voxel formats."""
     with reporting(verbose, quiet) as console:
-        results = taichi_svo.build_many(
-            sources,
-            output or "{folder}/{stem}.octree",
-            progress=console.progress,
-            **keywords(),
-        )
-        if len(sources) > 1 or os.path.isdir(sources[0]):
-            with closing(results):
-                raise SystemExit(report_batch(results, console, as_json, quiet))
-        (result,) = results
-        if result.error:
-            raise result.error
-        if result.status == "built":
-            if result.stale and not quiet:
-                console.say(f"Built again, because {result.stale}.")
-            print_result(*describe_build(result.facts, result.outputs, console), as_json, quiet)
-        else:
-            report_input(result, console, as_json, quiet)
+        names = output or "{folder}/{stem}.octree"
+        results = taichi_svo.build_many(sources, names, progress=console.progress, **keywords())
+        report_results(results, sources, console, as_json, quiet)
 
 
 @with_flags_of(
@@ -80,7 +63,10 @@ def build(
 def export(
     *,
     source: Annotated[Path, typer.Argument(metavar="TREE", help=_VOXELS)],
-    output: Annotated[Path, typer.Argument(metavar="OUT", help=_OUTPUTS)],
+    out: Annotated[Path | None, typer.Argument(metavar="[OUT]", help=_OUTPUTS)] = None,
+    output: Annotated[
+        list[Path] | None, typer.Option("--output", "-o", help="Instead of OUT. Repeatable.")
+    ] = None,
     grid_size: Annotated[
         int | None, typer.Option("--grid-size", "-s", help="A coarser grid than the tree's.")
     ] = None,
@@ -91,7 +77,10 @@ def export(
 ) -> None:
     """Write a tree in another format, which the extension picks."""
     with reporting(verbose, quiet) as console:
-        if source.suffix.lower() not in taichi_svo.file_extensions("voxels"):
-            taichi_svo.load(source)  # which says what is wrong with it
-        tree = taichi_svo.build(source, grid_size, output, progress=console.progress, **keywords())
+        if not (outputs := [*filter(None, [out]), *(output or [])]):
+            raise taichi_svo.OptionError("Name the output, as OUT or with -o.")
+        name = source.name.lower().removesuffix(".gz")
+        if not name.endswith(taichi_svo.file_extensions("voxels")):
+            taichi_svo.load(source)  # This says what is wrong with it.
+        tree = taichi_svo.build(source, grid_size, outputs, progress=console.progress, **keywords())
         print_result(*describe_build(tree.describe(), tree.outputs, console), as_json, quiet)

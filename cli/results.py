@@ -19,7 +19,7 @@ def print_result(facts: dict[str, Any], summary: str, as_json: bool, quiet: bool
 def describe_build(
     of_tree: dict[str, Any], outputs: Sequence[Path], console: Console
 ) -> tuple[dict[str, Any], str]:
-    """``of_tree`` is what `Tree.describe` gives."""
+    """``of_tree`` is what `Volume.describe` gives."""
     timing = {"seconds": console.seconds, "stages": console.finish()}
     facts = of_tree | timing | {"outputs": list(map(str, outputs))}
     return facts, summary_of_build(facts)
@@ -28,8 +28,11 @@ def describe_build(
 def summary_of_build(facts: dict[str, Any]) -> str:
     shape = facts["shape"]
     grid = shape[0] if len(set(shape)) == 1 else " x ".join(map(str, shape))
+    what = f"{facts['voxels']:,} voxels"
+    if "min_distance" in facts:
+        what = f"distances from {facts['min_distance']:.4g} to {facts['max_distance']:.4g}"
     return (
-        f"{', '.join(facts['outputs'])}: {facts['voxels']:,} voxels in "
+        f"{', '.join(facts['outputs'])}: {what} in "
         f"a grid of {grid}, on {facts['arch']} in {facts['seconds']:.1f} s"
     )
 

@@ -11,7 +11,7 @@ from .console import reporting
 from .flags import Json, Keywords, Quiet, Verbose, with_flags_of
 from .results import print_result
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A tree, voxels or a distance field.")]
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A tree, voxels, a field or a mesh.")]
 
 
 @with_flags_of(taichi_svo.render)

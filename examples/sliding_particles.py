@@ -8,7 +8,9 @@ import taichi_svo
 COUNT, STEPS, DT, GRAVITY, RADIUS = 20_000, 500, 0.003, 9.81, 0.03
 
 ti.init(arch=ti.cpu)  # or ti.gpu: taichi-svo joins whichever runs
-field = taichi_svo.distance_field(knot(300, 48), 128, band=3, solid=True).to_device()
+band = taichi_svo.distance_field(knot(300, 48), 128, band=3, solid=True)
+assert isinstance(band, taichi_svo.SparseDistanceField)
+field = band.to_device()
 
 positions = ti.Vector.field(3, ti.f32, COUNT)
 velocities = ti.Vector.field(3, ti.f32, COUNT)

@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from taichi_svo.api.batch import build_many
+    from taichi_svo.api.batch import build_many, distance_many
     from taichi_svo.api.batch_result import BuildResult
     from taichi_svo.api.build import build, load
     from taichi_svo.api.construct import from_coords, from_dense, from_points
     from taichi_svo.api.convert import convert
-    from taichi_svo.api.distance import DistanceField, distance_field, load_distance_field
+    from taichi_svo.api.distance import distance_field, load_distance_field
     from taichi_svo.api.doctor import doctor
     from taichi_svo.api.field_voxelizer import FieldVoxelizer
+    from taichi_svo.api.fields import DistanceField, SparseDistanceField
     from taichi_svo.api.info import info
     from taichi_svo.api.preload import preload
     from taichi_svo.api.render import Picture, render, view
-    from taichi_svo.api.sparse_distance import SparseDistanceField
     from taichi_svo.api.tree import Tree
+    from taichi_svo.api.volume import Volume
+    from taichi_svo.core.channels import Channel
     from taichi_svo.core.errors import (
         BackendError,
         InputError,
@@ -44,6 +46,7 @@ __all__ = [
     "BackendError",
     "BuildResult",
     "Camera",
+    "Channel",
     "DeviceDistanceField",
     "DeviceSparseDistanceField",
     "DeviceTree",
@@ -58,10 +61,12 @@ __all__ = [
     "SvoError",
     "SvoWarning",
     "Tree",
+    "Volume",
     "build",
     "build_many",
     "convert",
     "distance_field",
+    "distance_many",
     "doctor",
     "file_extensions",
     "from_coords",
@@ -76,18 +81,20 @@ __all__ = [
 ]
 
 _MODULES = {
-    "api.batch": "build_many",
+    "api.batch": "build_many distance_many",
     "api.batch_result": "BuildResult",
     "api.build": "build load",
     "api.construct": "from_coords from_dense from_points",
     "api.convert": "convert",
-    "api.distance": "DistanceField distance_field load_distance_field",
+    "api.distance": "distance_field load_distance_field",
     "api.doctor": "doctor",
     "api.field_voxelizer": "FieldVoxelizer",
     "api.info": "info",
     "api.preload": "preload",
     "api.render": "Picture render view",
-    "api.sparse_distance": "SparseDistanceField",
+    "api.fields": "DistanceField SparseDistanceField",
+    "api.volume": "Volume",
+    "core.channels": "Channel",
     "api.tree": "Tree",
     "core.errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",
     "formats.table": "file_extensions",

@@ -132,6 +132,14 @@ def test_builds_from_several_threads():
             lambda arch: taichi_svo.build(blob(1), 8, "t.ssvdag", arch=arch),
         ),
         (
+            "shifts",
+            "shift_bricks",
+            "count",
+            lambda arch: taichi_svo.build(
+                taichi_svo.from_dense(np.ones((128,) * 3), crop=True), crop=True, arch=arch
+            ),
+        ),
+        (
             "distances",
             "sweep_lines",
             "lines",

@@ -7,18 +7,18 @@ import pytest
 from support import oracle
 
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import Channel, Coarsening
+from taichi_svo.core.channels import Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.coarsen import coarsened_chunks
 from taichi_svo.core.grid import Cell
 from taichi_svo.storage.spool import Spool
-from taichi_svo.storage.stored_chunk import StoredChunk
+from taichi_svo.storage.spooled_tree import StoredChunk
 
 DEPTH = 6
-HEAT = Channel("heat", np.float32, fill=0.25)
-WIND = Channel("wind", np.float32, 3, fill=3**-0.5, coarsening=Coarsening.NORMALIZED_MEAN)
-LABEL = Channel("label", np.int16, fill=-1, coarsening=Coarsening.FIRST)
-GAP = Channel("gap", np.int32, 2, fill=400, coarsening=Coarsening.LEAST)
+HEAT = Channel("heat", np.float32, fill=0.25, coarsening="mean")
+WIND = Channel("wind", np.float32, 3, fill=3**-0.5, coarsening="normalized mean")
+LABEL = Channel("label", np.int16, fill=-1, coarsening="first")
+GAP = Channel("gap", np.int32, 2, fill=400, coarsening="least")
 CHANNELS = (HEAT, WIND, LABEL, GAP)
 
 
@@ -32,14 +32,17 @@ def _model():
     is_set &= ~in_span
     dense = {c: rng.uniform(0, 999, c.shape_for(8**DEPTH)).astype(c.dtype) for c in CHANNELS}
     listed = {c: values[is_set] for c, values in dense.items()}
+    shared = {c: values[64 * np.array(list(spans))] for c, values in dense.items()}
+    shared[WIND] /= np.linalg.norm(shared[WIND], axis=1)[:, None]
     for channel, values in dense.items():
-        values[in_span] = channel.fill
+        values[in_span] = shared[channel].repeat([64 * 8**span for span in spans.values()], axis=0)
     masks = np.packbits(is_set, bitorder="little").view(np.uint64)
     masks[list(spans)] = 2**64 - 1
     keys = np.flatnonzero(masks)
     solid_spans = np.array([spans.get(key, 0) for key in keys.tolist()], np.int32)
     is_set |= in_span
-    return Chunk(Cell(DEPTH), keys, masks[keys], is_set.sum(), listed, solid_spans), is_set, dense
+    chunk = Chunk(Cell(DEPTH), keys, masks[keys], is_set.sum(), listed, solid_spans, shared)
+    return chunk, is_set, dense
 
 
 def _assert_holds(chunks, keys, values):

@@ -13,6 +13,7 @@ import distributed
 import pytest
 from support.commands import TAICHI_SVO, invoke, run, wait_until
 from support.gltf import CASES
+from support.labels import LABEL, labelled_cube, labels_of_cube
 from support.models import blob, box, contents, folder_contents
 from support.samples import sample
 
@@ -142,6 +143,30 @@ def test_an_open_solid_in_a_box(client):
 
 def test_workers_share_the_merging_of_a_dag(client, shared_merges):
     _assert_as_local(_rod(), 4096, {"client": client}, [".svdag"], geometry_only=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"color": "normal", "compact": True}])
+def test_a_label_survives_a_cluster(client, options):
+    suffixes = ".svdag", ".ssvdag", ".octree", ".npz"
+    labelled_cube(80, [f"local{suffix}" for suffix in suffixes], **options)
+    tree = labelled_cube(80, [f"remote{suffix}" for suffix in suffixes], client=client, **options)
+    assert contents("remote") == contents("local")
+    assert (tree.channel(LABEL) == labels_of_cube(tree.coords(), 80)).all()
+
+
+def test_channels_cross_the_workers_stretches(client):
+    _assert_as_local(_rod(), 2048, {"client": client}, solid=True, triangle_ids=True)
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "suffixes"),
+    [(32, {}, [".npz"]), (1500, {"band": 2, "crop": True}, [".npz", ".vdb", ".ply"])],
+)
+def test_distances(client, size, options, suffixes):
+    for stem, cluster in (("local", {}), ("remote", {"client": client})):
+        outputs = [stem + suffix for suffix in suffixes]
+        taichi_svo.distance_field(_rod(), size, outputs, solid=True, **options, **cluster)
+    assert contents("remote") == contents("local")
 
 
 def test_a_huge_sparse_grid_by_address(client):

@@ -149,7 +149,7 @@ def test_an_output_never_replaces_its_input(earlier):
 
 
 def test_an_output_too_large_for_the_disk_is_refused_at_once():
-    with pytest.raises(taichi_svo.OutputError, match=r"at least .* TB.*huge\.svdag"):
+    with pytest.raises(taichi_svo.OutputError, match=r"about .* TB.*huge\.svdag"):
         taichi_svo.build(box((0, 0, 0), (1, 1, 1)), 2**21, "huge.octree")
     assert not folder_contents()
 

@@ -160,7 +160,7 @@ def test_a_dag_that_cannot_fit_is_refused_at_once():
     bunny = sample("meshes/stanford-bunny.obj")
     assert "outgrows" in invoke("build", bunny, "-s", 2**21, "-o", "t.svdag").stderr
     refusal = invoke("build", bunny, "-s", 2**21, "-o", "t.octree").stderr
-    assert "needs at least" in refusal and "svdag" not in refusal and not folder_contents()
+    assert "needs about" in refusal and "svdag" not in refusal and not folder_contents()
 
 
 def test_a_long_stage_shows_the_time_left(capsys, monkeypatch):

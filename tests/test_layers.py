@@ -14,8 +14,9 @@ LAYERS = [
     {"kernels"},
     {"formats"},
     {"voxelize", "octree", "dag"},
+    {"distance"},
     {"pipeline"},
-    {"cluster", "distance", "query"},
+    {"cluster", "query"},
     {"rendering", "self_check"},
     {"api"},
 ]

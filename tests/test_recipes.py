@@ -8,14 +8,14 @@ from support import oracle
 from support.models import blob
 
 import taichi_svo
-from taichi_svo.core.channels import TRIANGLE_ID, Channel, Coarsening
+from taichi_svo.core.channels import TRIANGLE_ID, Channel
 from taichi_svo.core.grid import Cube, Grid
 from taichi_svo.formats import table
 from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.formats.writer import Writer
 from taichi_svo.storage import spool
 
-AGE = Channel("age", np.int32, fill=-1, coarsening=Coarsening.LEAST)
+AGE = Channel("age", np.int32, fill=-1, coarsening="least")
 
 
 def read_ages(path, budget):
@@ -25,7 +25,7 @@ def read_ages(path, budget):
 
 
 class AgeWriter(Writer):
-    channel, chunks_seen = AGE, 0
+    channel, chunks_seen, holds = AGE, 0, (AGE, TRIANGLE_ID)
 
     def __init__(self, destination):
         super().__init__(destination)

@@ -26,6 +26,7 @@ OPTIONS = [
     [{}, {"crop": True}, {"bounds": (0.2, 0.1, 0.1, 0.9, 1, 0.7)}],
     [{}, {}, {"geometry_only": True}, {"levels": True}, {"color": "linear"}],
     [{}, {"memory_limit": 16}],
+    [{}, {}, {"triangle_ids": True}],
 ]
 
 
@@ -71,6 +72,7 @@ def test_every_readable_format_is_in_the_table():
     assert set(FORMATS) == written & set(taichi_svo.file_extensions("voxels"))
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot hold the channel")
 @pytest.mark.parametrize("seed", range(40))
 def test_meshes(seed, small_chunks):
     rng = np.random.default_rng(seed)
@@ -84,6 +86,8 @@ def test_meshes(seed, small_chunks):
     taichi_svo.build(mesh, size, names, compact=is_compact, **options)
     for name in names:
         _assert_reads_back(name, *expected, is_compact)
+        if "triangle_ids" in options and FORMATS[name[1:]] == (0, True):
+            assert np.array_equal(taichi_svo.load(name).triangle_ids(), exact.triangle_ids())
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -72,7 +72,7 @@ def test_a_failed_compilation_is_a_warning(backend):
     result = _run(
         "from taichi_svo.runtime.saved import bundles; bundles._EXPORTER = 'absent'\n" + REPORT
     )
-    assert result.stdout == "True\n" and "ZeroDivisionError" in result.stderr
+    assert result.stdout == "True\n" and "No module named 'absent'" in result.stderr
 
 
 def test_the_host_may_start_taichi_afterwards(bundle):

@@ -1,8 +1,8 @@
-"""Build a batch on this machine, in several *lanes*.
+"""Build a batch on this machine, in several *tracks*.
 
 A small model cannot keep several cores busy, and a slow one must not hold up the others. So each
-lane takes the next job whenever it is free. The caller's own thread is the first lane, and starts
-at once. Any other is a thread that feeds a helper process. With a time limit all lanes are of that
+track takes the next job whenever it is free. The caller's own thread is the first track, and starts
+at once. Any other is a thread that feeds a helper process. With a time limit all tracks are of that
 kind, since only a process can be stopped.
 """
 
@@ -25,14 +25,14 @@ from taichi_svo.runtime.children import can_start_python
 from taichi_svo.runtime.helper import Helper
 from taichi_svo.voxelize.kernels import binning
 
-_MOST_LANES = 8
-_LEAST_MEGABYTES = 256  # A lane has at least so many, beside its process's allowance.
-_MANY_JOBS = 16  # With fewer, the first lane is usually done before a helper has started.
+_MOST_TRACKS = 8
+_LEAST_MEGABYTES = 256  # A track has at least so many, beside its process's allowance.
+_MANY_JOBS = 16  # With fewer, the first track is usually done before a helper has started.
 _PATIENCE_SECONDS = 1.0  # After this, helpers start however few jobs there are.
-_LARGE = 1 / 64  # A file is large if it has this share of a lane's memory.
+_LARGE = 1 / 64  # A file is large if it has this share of a track's memory.
 _PACKING = 20  # An archive may be expected to grow by this factor.
-_AHEAD_PER_LANE = 2  # So many results may wait for a caller who is busy.
-_TREES_PER_LANE = 16  # So many may wait at all, if they hold their trees.
+_AHEAD_PER_TRACK = 2  # So many results may wait for a caller who is busy.
+_TREES_PER_TRACK = 16  # So many may wait at all, if they hold their trees.
 
 
 def on_this_machine(
@@ -49,14 +49,14 @@ def on_this_machine(
     with device_for(options.arch, [binning.__name__]) as device:
         if device.arch in ("vulkan", "metal"):  # A helper would not choose these by itself.
             options = replace(options, arch=device.arch)
-    lanes = _Lanes(make, jobs, options, without_work, has_helpers)
+    tracks = _Tracks(make, jobs, options, without_work, has_helpers)
     try:
-        yield from map(lanes.result, range(len(jobs)))
+        yield from map(tracks.result, range(len(jobs)))
     finally:
-        lanes.close()
+        tracks.close()
 
 
-class _Lanes:
+class _Tracks:
     def __init__(
         self,
         make: Maker,
@@ -69,7 +69,7 @@ class _Lanes:
         self._without_work, self._progress = without_work, checked_progress(options.progress)
         limit = float(options.memory_limit)
         fitting = int((limit + ALLOWANCE_MEGABYTES) // (_LEAST_MEGABYTES + ALLOWANCE_MEGABYTES))
-        count = max(1, min(max(2, os.cpu_count() or 1), _MOST_LANES, fitting, len(jobs)))
+        count = max(1, min(max(2, os.cpu_count() or 1), _MOST_TRACKS, fitting, len(jobs)))
         # A large mesh may be loaded whole, on top of the limit, so only one is built at a time.
         self._is_large = [
             _bytes_to_read(j.source) > _LARGE * MEGABYTE * limit / count for j in jobs
@@ -136,8 +136,8 @@ class _Lanes:
 
     def _take(self) -> int | None:
         """The first job that may begin now. The caller holds the lock."""
-        ahead = len(self._jobs) if self._jobs[0].outputs else _TREES_PER_LANE * self._count
-        end = self._wanted + (ahead if self._is_wanted_now else _AHEAD_PER_LANE * self._count)
+        ahead = len(self._jobs) if self._jobs[0].outputs else _TREES_PER_TRACK * self._count
+        end = self._wanted + (ahead if self._is_wanted_now else _AHEAD_PER_TRACK * self._count)
         takes_large = not any(self._is_large[number] for number in self._running)
         number = next((n for n in self._waiting if takes_large or not self._is_large[n]), end)
         if number >= end or self._is_paused or self._is_closed:
@@ -156,7 +156,7 @@ class _Lanes:
         return built_by(helper, self._make, job, options)
 
     def _built_alone(self, number: int) -> BuildResult:
-        """A lane's share of the memory was too little, so the job gets all of it."""
+        """A track's share of the memory was too little, so the job gets all of it."""
         with self._changed:
             self._is_paused = True
             self._changed.wait_for(lambda: not self._running)
@@ -181,7 +181,7 @@ class _Lanes:
             self._changed.notify_all()
 
     def _report(self, *_: object) -> None:
-        """The caller's own lane calls this while it builds, so the count keeps moving."""
+        """The caller's own track calls this while it builds, so the count keeps moving."""
         while self._reported < self._done:
             self._reported += 1
             self._progress("models", self._reported / len(self._jobs))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from taichi_svo.api.tree import Tree
+from taichi_svo.api.volume import Volume
 from taichi_svo.core.errors import (
     InputError,
     SvoError,
@@ -20,22 +21,23 @@ from taichi_svo.runtime.helper import Helper, TimeIsUp
 from taichi_svo.storage.publish import clear_leftovers
 from taichi_svo.storage.scratch_folder import clear_abandoned_folders
 
-Maker = Callable[[Any, Any], Tree]  # It takes a source and its options, as `build_with` does.
+Maker = Callable[[Any, Any], Volume]  # It takes a source and its options, as `build_with` does.
 
 
 @dataclass(frozen=True)
 class BuildResult:
-    """What `build_many` yields for one input.
+    """What `build_many` or `distance_many` yields for one input.
 
     Attributes:
         source: the input.
         outputs: the main files that were written for it, or were there already.
         status: ``built``, ``skipped`` or ``failed``.
         error: why it failed, or None.
-        facts: those of `Tree.describe`, if it was built.
+        facts: those of `Volume.describe`, if it was built.
         seconds: that it took.
         tree: the tree if there are no outputs, else None.
         stale: why ``skip_existing`` could not keep the outputs that were there, or None.
+        volume: the tree or the field if there are no outputs, else None.
     """
 
     source: Path
@@ -46,23 +48,24 @@ class BuildResult:
     seconds: float = 0.0
     tree: Tree | None = None
     stale: str | None = None
+    volume: Volume | None = None
 
 
 def built(make: Maker, job: Job, options: BatchOptions) -> BuildResult:
     started = time.perf_counter()
     try:
-        tree = make(job.source, replace(options, output=job.outputs))
-        facts, kept = tree.describe(), None if job.outputs else tree
+        made = make(job.source, replace(options, output=job.outputs))
+        facts, kept = made.describe(), None if job.outputs else made
     except Exception as error:
         if is_passing_through(error):
             raise
         return BuildResult(job.source, (), "failed", error, {}, time.perf_counter() - started)
-    seconds = time.perf_counter() - started
-    return BuildResult(job.source, job.outputs, "built", None, facts, seconds, kept)
+    seconds, tree = time.perf_counter() - started, kept if isinstance(kept, Tree) else None
+    return BuildResult(job.source, job.outputs, "built", None, facts, seconds, tree, volume=kept)
 
 
 def built_by(helper: Helper, make: Maker, job: Job, options: BatchOptions) -> BuildResult:
-    """`built` in another process, within the time limit."""
+    """Call `built` in another process, within the time limit."""
     started, work = time.perf_counter(), partial(built, make, job, replace(options, progress=None))
     try:
         return helper.call(work, options.timeout and float(options.timeout))

@@ -1,6 +1,7 @@
 """Trees from arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +15,14 @@ from taichi_svo.core.arguments import (
 )
 from taichi_svo.core.arrays import point_bounds, triples
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import COLOR, ChannelValues
+from taichi_svo.core.channels import COLOR, Channel, ChannelValues, checked_channels
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import MAX_DEPTH, Grid, checked_size, depth_to_hold
 from taichi_svo.core.placement import Placement
 from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.core.threshold import Threshold
 from taichi_svo.formats.voxels.arrays import DenseVoxels, ListedVoxels, payload_of
+from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.storage.spooled_tree import SpooledTree
 
 
@@ -28,7 +30,7 @@ def from_dense(
     array: ArrayLike,
     *,
     origin: Sequence[float] = (0, 0, 0),
-    voxel_size: float = 1.0,
+    voxel_size: float | Sequence[float] = 1.0,
     crop: bool = False,
     threshold: float | str | None = None,
     arch: str = "auto",
@@ -39,7 +41,7 @@ def from_dense(
     Args:
         array: indexed [x, y, z].
         origin: its low corner in the world.
-        voxel_size: the width of a cell in the world.
+        voxel_size: the width of a cell in the world, or its three widths.
         crop: keep its shape in dense outputs, which are otherwise padded to a power-of-two cube.
         threshold: a number that the cells must exceed, or a comparison such as ``"<0"``.
         arch: as for `load`.
@@ -62,20 +64,22 @@ def from_coords(
     *,
     colors: ArrayLike | None = None,
     normals: ArrayLike | None = None,
+    channels: Mapping[Channel, ArrayLike] | None = None,
     origin: Sequence[float] = (0, 0, 0),
-    voxel_size: float = 1.0,
+    voxel_size: float | Sequence[float] = 1.0,
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """Listed voxels. One that is listed several times gets the mean colour and normal.
+    """Listed voxels. One that is listed several times gets its values as a coarser cell would.
 
     Args:
         coords: (n, 3) whole grid coordinates, in any order.
         grid_size: by default the smallest power of two that holds them.
         colors: (n, 3) or (n, 4): floats from 0 to 1, or integers from 0 to 255.
         normals: (n, 3).
+        channels: for each further `Channel`, a row for each voxel.
         origin: the grid's low corner in the world.
-        voxel_size: the width of a voxel in the world.
+        voxel_size: the width of a voxel in the world, or its three widths.
         arch: as for `load`.
         memory_limit: as for `load`.
 
@@ -86,7 +90,7 @@ def from_coords(
     cells = triples(name, "coordinates", coords)
     smallest = 1 << min(depth_to_hold(int(cells.max(initial=0)) + 1), MAX_DEPTH)
     size = smallest if grid_size is None else checked_size(grid_size)
-    payload = _payload(name, len(cells), colors, normals)
+    payload = _payload(name, len(cells), colors, normals, channels)
     source = ListedVoxels(name, cells, payload, _grid(origin, voxel_size, [size] * 3))
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
 
@@ -97,6 +101,7 @@ def from_points(
     *,
     colors: ArrayLike | None = None,
     normals: ArrayLike | None = None,
+    channels: Mapping[Channel, ArrayLike] | None = None,
     voxel_size: float | None = None,
     bounds: Sequence[float] | None = None,
     crop: bool = False,
@@ -106,7 +111,7 @@ def from_points(
     """The voxels that hold (n, 3) world points, with the mean colour and normal of those.
 
     ``grid_size``, ``voxel_size``, ``bounds`` and ``crop`` choose the grid as in `build`.
-    ``colors``, ``normals``, ``arch`` and ``memory_limit`` are as in `from_coords`.
+    ``colors``, ``normals``, ``channels``, ``arch`` and ``memory_limit`` are as in `from_coords`.
 
     >>> taichi_svo.from_points([[0, 0, 0], [0.1, 0, 0], [1, 1, 1]], grid_size=4).coords().tolist()
     [[0, 0, 0], [3, 3, 3]]
@@ -116,7 +121,7 @@ def from_points(
     if not len(cloud):
         raise InputError(f"{name}: has no points.")
     grid = placement.grid(point_bounds(cloud))
-    payload = _payload(name, len(cloud), colors, normals)
+    payload = _payload(name, len(cloud), colors, normals, channels)
     places, size = grid.to_grid(cloud), np.array(grid.shape)
     # Rounding must not lose a point on the cube's side.
     inside = (np.abs(places / size - 0.5) <= 0.5 + 1e-12).all(axis=1) | (bounds is None)
@@ -126,19 +131,21 @@ def from_points(
     return _tree(source, Budget.from_megabytes(memory_limit), arch)
 
 
-def _payload(name: str, count: int, colors: object, normals: object) -> ChannelValues:
+def _payload(name: str, count: int, colors: object, normals: object, own: object) -> ChannelValues:
     payload = payload_of(name, count, colors, normals)
     if payload and (np.abs(payload[COLOR] - 0.5) > 0.501).any():
         raise InputError(f"{name}: colors must be floats from 0 to 1, or integers from 0 to 255.")
-    return payload
+    return {**payload, **checked_channels(name, own, count, "voxel or point")}
 
 
 def _grid(
-    origin: Sequence[float], voxel_size: float, shape: Sequence[int], is_padded: bool = False
+    origin: Sequence[float], voxel_size: Any, shape: Sequence[int], is_padded: bool = False
 ) -> Grid:
     corner = finite_numbers("The origin", origin, 3)
-    return Grid.of_shape(corner, positive_number("The voxel size", voxel_size), shape, is_padded)
+    sizes = finite_numbers("The voxel size", voxel_size, 3) if np.ndim(voxel_size) else [voxel_size]
+    sizes = [positive_number("The voxel size", size) for size in sizes]
+    return Grid.of_shape(corner, sizes, shape, is_padded)
 
 
 def _tree(source: VoxelSource, budget: Budget, arch: str) -> Tree:
-    return Tree(SpooledTree.of(source, budget), budget, check_arch(arch))
+    return Tree(OpenVolume(SpooledTree.of(source, budget), budget, check_arch(arch)))

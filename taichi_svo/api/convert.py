@@ -18,7 +18,7 @@ from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.job_options import FileOptions, OnProgress
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
 from taichi_svo.core.options import GeometryOnly, TextureFile
-from taichi_svo.core.prefetch import prefetched
+from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.archives import model_stem
 from taichi_svo.formats.meshes import tri
 from taichi_svo.formats.meshes.normals import triangle_normals

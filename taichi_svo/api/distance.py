@@ -1,106 +1,63 @@
-"""Distance fields."""
+"""Measure and load distance fields."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
-import numpy as np
-
-from taichi_svo.api.build import build
-from taichi_svo.api.sparse_distance import SparseDistanceField, measure_band
+from taichi_svo.api import job
+from taichi_svo.api.fields import DistanceField, SparseDistanceField
 from taichi_svo.api.tree import Tree
-from taichi_svo.core.arguments import (
-    DEFAULT_MEMORY_LIMIT,
-    PathLike,
-    as_path,
-    check_arch,
-    checked_progress,
-)
-from taichi_svo.core.arrays import Array
-from taichi_svo.core.budget import MEGABYTE, Budget
+from taichi_svo.api.volume import contents_of
+from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_arch, finite_numbers
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.grid import Cube, Grid, depth_of, depth_to_hold
-from taichi_svo.core.job_options import JobOptions, VoxelFileOptions
-from taichi_svo.core.options import ShapeOptions, TreeOptions
-from taichi_svo.distance.outputs import field_paths
-from taichi_svo.formats import distances as npz
-from taichi_svo.formats import table
+from taichi_svo.core.grid import Grid, depth_to_hold
+from taichi_svo.core.job_options import BuildOptions, JobOptions
+from taichi_svo.core.options import ShapeOptions
+from taichi_svo.core.stream import Band, VoxelSource
+from taichi_svo.formats import distances, table
 from taichi_svo.formats.sparse_distances import SparseFieldReader, holds_sparse_distances
 from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for, with_fallback
-from taichi_svo.pipeline.outputs import distinct_paths
+from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import as_asked
-from taichi_svo.storage.publish import publishing
+from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.storage.spooled_tree import SpooledTree
 
-if TYPE_CHECKING:
-    from taichi_svo.query.kernels.embedded import DeviceDistanceField
-
+Field: TypeAlias = DistanceField | SparseDistanceField
 _MESH_GRID_SIZE = 256
-
-
-class DistanceField:
-    """Exact distances from each voxel's centre to the nearest centre of a surface voxel.
-
-    A surface voxel is set, and has an empty face neighbour or lies on the grid's side. Get a field
-    from `distance_field` or `load_distance_field`.
-
-    Attributes:
-        distances: (N, N, N) float32 in world units, indexed [x, y, z]: positive at empty voxels,
-            zero on the surface and negative inside.
-        origin, side, grid_size, voxel_size: as for `Tree`.
-
-    >>> field = taichi_svo.distance_field(taichi_svo.from_coords([[0, 0, 0]], grid_size=8))
-    >>> float(field.distances[3, 4, 0])
-    5.0
-    """
-
-    def __init__(
-        self, distances: Array, cube: Cube, budget: Budget, arch: str, files: Sequence[Path]
-    ) -> None:
-        self._grid = Grid.filling(cube, depth_of(len(distances)))
-        self._budget, self._arch, self._files = budget, arch, files
-        self.distances = distances
-        self.origin, self.side = cube.origin, cube.side
-        self.grid_size, self.voxel_size = self._grid.size, self._grid.voxel_size
-
-    def __repr__(self) -> str:
-        inside = np.count_nonzero(self.distances <= 0)
-        return (
-            f"<taichi_svo.DistanceField: around {inside:,} voxels, in a grid of {self.grid_size}>"
-        )
-
-    def save(self, path: PathLike) -> None:
-        """Write an .npz to ``path``."""
-        with publishing([_field_path(path)]) as (output,):
-            output.protect(self._files)
-            npz.write(output, self.distances, self._grid.cube)
-
-    def to_device(self) -> "DeviceDistanceField":
-        """A copy in a Taichi field, whose ``trilinear`` and ``tetrahedral`` kernels can call."""
-        from taichi_svo.query.kernels import embedded
-
-        with device_for(self._arch, [embedded.__name__], needs_taichi=True) as device:
-            device.check_length(self.distances.size, self.distances.dtype)
-            return embedded.DeviceDistanceField(device, self._grid, self.distances)
+_WIDEST_BAND = 256
 
 
 @dataclass(frozen=True, kw_only=True)
 class DistanceOptions(JobOptions, ShapeOptions):
+    grid_size: Annotated[
+        int | None,
+        Option("Voxels on the longest side. Default: 256, or a voxel input's own.", "-s", "N"),
+    ] = field(default=None, kw_only=False)
     band: Annotated[
         float | None,
-        Option("Store exact distances to the triangles, within W voxels of them.", metavar="W"),
+        Option(
+            "Store exact distances to the triangles, within W voxels of them.",
+            metavar="W",
+            meshes_only=True,
+        ),
     ] = None
     offset: Annotated[
         float, Option("Where a smooth mesh lies: this world length outside the model.", metavar="R")
     ] = 0.0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        width = 1 if self.band is None else finite_numbers("The band", [self.band], 1)[0]
+        if not 1 <= width <= _WIDEST_BAND:
+            raise OptionError(f"The band must be from 1 to {_WIDEST_BAND} voxels, not {width:g}.")
+
 
 @takes_options(DistanceOptions)
-def distance_field(source: Any, options: DistanceOptions) -> Any:
+def distance_field(source: Any, options: DistanceOptions) -> Field:
     """Measure distances: to a mesh's triangles with a ``band``, and otherwise to voxels.
 
     Args:
@@ -112,88 +69,88 @@ def distance_field(source: Any, options: DistanceOptions) -> Any:
         A `SparseDistanceField` with a band. Otherwise a `DistanceField`, which takes 4.5 bytes a
         cell, and is refused beyond the memory limit.
     """
-    return with_fallback(_distance_field, source, options)
+    return measure_with(source, options)
 
 
-def _distance_field(source: Any, given: DistanceOptions) -> Any:
-    budget, report, arch = given.budget, checked_progress(given.progress), given.arch
-    options, band, offset = given.only(TreeOptions, payload=False), given.band, given.offset
-    output = given.output
-    if (named := inputs.input_path(source)) and holds_sparse_distances(named):
-        if band is not None or given.only(ShapeOptions).given:
-            raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
-        field = _sparse_field(named, budget, arch)
-        field.save(field_paths(output), offset=offset)
-        return field
-    if band is None and offset:
+def measure_with(source: Any, options: DistanceOptions) -> Field:
+    return with_fallback(_measure, source, options)
+
+
+def _measure(source: Any, options: DistanceOptions) -> Field:
+    named, width = inputs.input_path(source), options.band
+    is_stored = named is not None and holds_sparse_distances(named)
+    if is_stored and (width is not None or options.only(ShapeOptions).given):
+        raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
+    is_sparse = is_stored or width is not None
+    if options.offset and not is_sparse:
         raise OptionError("An offset applies to a smooth mesh, which needs --band.")
-    paths = (
-        [_field_path(path) for path in distinct_paths(output)]
-        if band is None
-        else field_paths(output)
-    )
-    with publishing(paths) as outputs:
-        context = BuildContext(outputs, budget.beside(paths), check_arch(arch), report)
-        if band is None:
-            return _dense_field(source, options, given, context)
-        return measure_band(source, _for_a_mesh(options), given, band, offset, context)
+    paths = output_paths(options.output, role="sparse field" if is_sparse else "dense field")
+    with job.running(source, paths, options, offset=options.offset) as context:
+        if not is_sparse:
+            return _dense_field(source, options, context)
+        if named and width is None:
+            stored = SparseFieldReader(named, context.budget)
+            made = job.from_voxels(context, stored, stored)
+        elif job.open_voxels(context, options, source):
+            raise OptionError("A band measures to a mesh's triangles, and the input is voxels.")
+        else:
+            with job.cluster_for(context, options) as cluster:
+                band = Band(float(width or 0), options.is_solid)
+                made = job.from_mesh(context, _for_a_mesh(options), source, cluster, band)
+    assert made.in_memory is not None
+    contents = OpenVolume(made.in_memory, options.budget, options.arch)
+    return SparseDistanceField(contents, made.arch, paths)
 
 
-def _for_a_mesh(options: TreeOptions) -> TreeOptions:
-    has_size = options.grid_size is not None or options.voxel_size is not None
-    return options if has_size else replace(options, grid_size=_MESH_GRID_SIZE)
+def _for_a_mesh(options: DistanceOptions) -> BuildOptions:
+    size = options.grid_size or (_MESH_GRID_SIZE if options.voxel_size is None else None)
+    return options.only(BuildOptions, payload=False, grid_size=size)
 
 
-def _dense_field(
-    source: Any, options: TreeOptions, given: JobOptions, context: BuildContext
-) -> DistanceField:
-    from taichi_svo.distance import kernels
-    from taichi_svo.distance.transform import distances_of, require_room
+def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -> DistanceField:
+    from taichi_svo.distance import kernels, transform
 
-    budget, arch, named = context.budget, context.arch, inputs.input_path(source)
-    if options.placement.size:
-        require_room(budget, 1 << depth_to_hold(options.placement.size))
-    if isinstance(source, Tree):
-        voxels = as_asked(source._open.source, options, budget)
-        arch = source._open.arch if arch == "auto" else arch
-    elif named is not None and table.holds_voxels(named):
-        voxels = as_asked(inputs.open_voxels(named, budget, given), options, budget)
+    budget, arch = context.budget, options.arch
+    if options.placement.size and not options.crop:
+        transform.require_room(budget, [1 << depth_to_hold(options.placement.size)] * 3)
+    if isinstance(source, Tree) and arch == "auto":
+        arch = contents_of(source).arch
+    voxels: VoxelSource | None = job.open_voxels(context, options, source)
+    if voxels:
+        voxels = as_asked(voxels, options.only(BuildOptions, payload=False), budget)
     else:
-        limits = {"memory_limit": budget.total / MEGABYTE, "temp_dir": budget.temp_dir}
-        keywords: dict[str, Any] = (
-            _for_a_mesh(options).given | given.only(VoxelFileOptions).given | limits
-        )
-        voxels = build(source, **keywords, arch=arch, progress=context.progress)._open.source
+        with job.cluster_for(context, options) as cluster:
+            in_memory = replace(context, outputs=[])
+            voxels = job.from_mesh(in_memory, _for_a_mesh(options), source, cluster).in_memory
+    assert voxels is not None
     context.protect(voxels.files)
     context.progress("distance", 0.0)
-    with device_for(arch, [kernels.__name__]) as device:
-        distances = distances_of(device, voxels, budget)
-    for staged in context.outputs:
-        npz.write(staged, distances, voxels.layout.grid.cube)
-    return DistanceField(distances, voxels.layout.grid.cube, budget, arch, voxels.files)
-
-
-def _field_path(name: PathLike) -> Path:
-    if as_path("The output", name).suffix.lower() != npz.SUFFIX:
-        raise OptionError(
-            f"{name}: a dense field is saved as {npz.SUFFIX}. Other formats need --band."
-        )
-    return Path(name)
-
-
-def _sparse_field(file: Path, budget: Budget, arch: str) -> SparseDistanceField:
-    kept = SpooledTree.of(SparseFieldReader(file, budget), budget)
-    return SparseDistanceField(kept, budget, check_arch(arch))
+    # A grid that is a cube, and was not cropped, is filled up to a power of two.
+    grid = voxels.layout.grid
+    grid.require_cubes("A distance field")
+    if len(set(grid.output_shape)) == 1 and not options.crop:
+        grid = Grid.filling(grid.cube, grid.depth)
+    with device_for(None if options.is_clustered else arch, [kernels.__name__]) as device:
+        values = transform.distances_of(device, voxels, budget, box=grid.shape)
+    for output in context.outputs:
+        table.dense_writer_for(output.path)(output, values, grid)
+    paths = [output.path for output in context.outputs]
+    return DistanceField(values, grid, budget, arch, voxels.files, device.arch, paths)
 
 
 def load_distance_field(
     path: PathLike, *, arch: str = "auto", memory_limit: float = DEFAULT_MEMORY_LIMIT
-) -> Any:
+) -> Field:
     """Read the .npz at ``path`` as the `DistanceField` or `SparseDistanceField` that it holds.
 
     ``arch`` and ``memory_limit`` are as for `load`.
     """
     file, budget = inputs.existing_file(path), Budget.from_megabytes(memory_limit)
     if holds_sparse_distances(file):
-        return _sparse_field(file, budget, arch)
-    return DistanceField(*npz.read(file, budget), budget, check_arch(arch), [file.absolute()])
+        kept = SpooledTree.of(SparseFieldReader(file, budget), budget)
+        return SparseDistanceField(OpenVolume(kept, budget, check_arch(arch)))
+    return DistanceField(*distances.read(file, budget), budget, check_arch(arch), [file.absolute()])
+
+
+def holds_field(path: Path) -> bool:
+    return distances.holds_distances(path) or holds_sparse_distances(path)

@@ -6,10 +6,9 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from taichi_svo.api.volume import contents_of, grid_facts
 from taichi_svo.core.arguments import PathLike
-from taichi_svo.core.budget import MEGABYTE
 from taichi_svo.core.declare import Option, takes_options
-from taichi_svo.core.grid import Grid, depth_of
 from taichi_svo.core.job_options import VoxelFileOptions
 from taichi_svo.core.mesh import area_vectors
 from taichi_svo.core.stream import Layout
@@ -75,17 +74,10 @@ def info(path: PathLike, options: InfoOptions) -> dict[str, Any]:
 
 
 def _grid_facts(layout: Layout, voxels: int | None, nodes: int | None) -> dict[str, Any]:
-    return {
-        "grid_size": layout.grid.size,
-        "shape": list(layout.grid.shape),
-        "voxels": voxels,
-        "nodes": nodes,
-        "payload": layout.payload,
-        "levels": layout.levels,
-        "origin": list(layout.grid.cube.origin),
-        "side": layout.grid.cube.side,
-        "voxel_size": layout.grid.voxel_size,
-    }
+    facts = {k: list(v) if isinstance(v, tuple) else v for k, v in grid_facts(layout.grid).items()}
+    facts |= {"voxels": voxels, "nodes": nodes, "payload": layout.payload, "levels": layout.levels}
+    names = [channel.name for channel in layout.extra_channels]
+    return facts | ({"channels": names} if names and not layout.band else {})
 
 
 def _size_facts(geometry: int, payload: int, voxels: int) -> dict[str, Any]:
@@ -118,26 +110,13 @@ def _dag_facts(reader: DagReader) -> dict[str, Any]:
 
 
 def _voxel_facts(path: Path, options: InfoOptions) -> dict[str, Any]:
-    from taichi_svo.api.distance import load_distance_field
-    from taichi_svo.formats import distances
-    from taichi_svo.formats.sparse_distances import holds_sparse_distances
+    from taichi_svo.api.distance import holds_field, load_distance_field
 
     budget = options.budget
-    if holds_sparse_distances(path):
-        field = load_distance_field(path, memory_limit=budget.total / MEGABYTE)
-        low, high = field.extremes
-        facts = {
-            "band": field.band,
-            "signed": field.signed,
-            "min_distance": low,
-            "max_distance": high,
-        }
-        return _grid_facts(field._source.layout, field.voxel_count, None) | facts
-    if distances.holds_distances(path):
-        values, cube = distances.read(path, budget)
-        layout = Layout(Grid.filling(cube, depth_of(len(values))))
-        extremes = {"min_distance": float(values.min()), "max_distance": float(values.max())}
-        return _grid_facts(layout, int(np.count_nonzero(values <= 0)), None) | extremes
+    if holds_field(path):
+        field = load_distance_field(path, memory_limit=options.memory_limit)
+        facts = {name: value for name, value in field.describe().items() if name != "arch"}
+        return facts | _grid_facts(contents_of(field).layout, facts["voxels"], None)
     tree = inputs.open_tree(path, budget, options)
     return _grid_facts(tree.layout, tree.voxel_count, tree.node_count)
 

@@ -4,32 +4,28 @@ import io
 import time
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias
 
-from taichi_svo.api.build import LoadOptions, load
-from taichi_svo.api.distance import DistanceField, load_distance_field
-from taichi_svo.api.sparse_distance import SparseDistanceField
+from taichi_svo.api.build import LoadOptions, build_with, load
+from taichi_svo.api.distance import holds_field, load_distance_field
+from taichi_svo.api.fields import DistanceField
 from taichi_svo.api.tree import Tree
+from taichi_svo.api.volume import Volume, contents_of
 from taichi_svo.core.arguments import (
     PathLike,
     as_path,
 )
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.stream import Band, Layout
+from taichi_svo.core.job_options import BuildOptions
 from taichi_svo.distance.smooth import check_offset
-from taichi_svo.formats.distances import holds_distances
-from taichi_svo.formats.sparse_distances import holds_sparse_distances
-from taichi_svo.formats.voxels.arrays import DenseVoxels
+from taichi_svo.formats.table import holds_voxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
-from taichi_svo.query.open_tree import OpenTree
 from taichi_svo.rendering.camera import Camera, Shot
 from taichi_svo.rendering.options import RenderOptions, ViewOptions
 from taichi_svo.storage.publish import publishing
-from taichi_svo.storage.spooled_tree import SpooledTree
 
 if TYPE_CHECKING:
     from taichi_svo.rendering.film import Film
@@ -37,7 +33,7 @@ if TYPE_CHECKING:
     from taichi_svo.runtime.device import Device
 
 
-Drawable: TypeAlias = Tree | DistanceField | SparseDistanceField | PathLike
+Drawable: TypeAlias = Volume | PathLike
 
 
 @dataclass(frozen=True)
@@ -78,7 +74,7 @@ def render(source: Drawable, options: RenderOptions) -> Picture:
     """Draw a tree or a distance field, without a display.
 
     Args:
-        source: a tree, a field, or the file of one.
+        source: a tree, a field, the file of one, or that of a mesh, which is voxelized first.
         {options}
 
     >>> taichi_svo.render(taichi_svo.from_dense(np.ones((4, 4, 4))), size=(64, 48)).pixels.shape
@@ -126,7 +122,7 @@ def view(source: Drawable, options: ViewOptions) -> None:
     Drag or use the arrow keys to orbit, scroll or press W and S to zoom, R to reset, Q to quit.
 
     Args:
-        source: a tree, a field, or the file of one.
+        source: a tree, a field, the file of one, or that of a mesh, which is voxelized first.
         {options}
     """
     subject = _Subject(source, options)
@@ -138,65 +134,51 @@ def view(source: Drawable, options: ViewOptions) -> None:
         viewer.show(stage, film, subject.camera, options.shadows, "taichi-svo")
 
 
+def _volume_of(source: Drawable, options: ViewOptions) -> Volume:
+    if not isinstance(source, Volume) and not holds_voxels(file := existing_file(source)):
+        return build_with(file, options.only(BuildOptions, output=None))
+    options.refuse_those_for_meshes()
+    if isinstance(source, Volume):
+        return source
+    if holds_field(file):
+        return load_distance_field(file, arch=options.arch, memory_limit=options.memory_limit)
+    return load(file, **options.only(LoadOptions).given)
+
+
 class _Subject:
-    """What is to be drawn, and how. A field is a tree whose distances are known."""
+    """What is to be drawn, and how. A dense field is a tree whose distances are known."""
 
     def __init__(self, source: Drawable, options: ViewOptions) -> None:
-        if not isinstance(source, Tree | DistanceField | SparseDistanceField):
-            file = existing_file(source)
-            if holds_distances(file) or holds_sparse_distances(file):
-                source = load_distance_field(
-                    file, arch=options.arch, memory_limit=options.memory_limit
-                )
-            else:
-                source = load(file, **options.only(LoadOptions).given)
-        assert isinstance(source, Tree | DistanceField | SparseDistanceField)
-        self._source, self._options, self.camera = source, options, options.camera or Camera()
-        is_plain = isinstance(source, Tree) and not options.offset
+        volume = _volume_of(source, options)
+        self._open, self._options = contents_of(volume), options
+        self._known = volume.distances if isinstance(volume, DistanceField) else None
+        is_plain, layout = isinstance(volume, Tree) and not options.offset, self._open.layout
         self.method = options.method or ("tree" if is_plain else "frustum")
-        owner = source._open if isinstance(source, Tree) else None
-        self.arch = owner.arch if owner else cast(Any, source)._arch
-        self._budget: Budget = owner.budget if owner else cast(Any, source)._budget
-        if isinstance(source, SparseDistanceField):
-            if self.method == "tree" or options.level is not None:
-                raise OptionError("A sparse field is drawn whole, by the method sphere or frustum.")
-            if options.offset:
-                check_offset(source._source.layout, options.offset)
+        self.camera = options.camera or Camera()
+        layout.grid.require_cubes("A picture")
+        if layout.band and (self.method == "tree" or options.level is not None):
+            raise OptionError("A sparse field is drawn whole, by the method sphere or frustum.")
+        if layout.band and options.offset:
+            check_offset(layout, options.offset)
 
     def device(self) -> AbstractContextManager["Device"]:
         from taichi_svo.distance import kernels
         from taichi_svo.query.index import KERNEL_MODULES
 
         modules = KERNEL_MODULES if self.method == "tree" else [*KERNEL_MODULES, kernels.__name__]
-        return device_for(self.arch, modules, needs_taichi=True)
+        return device_for(self._open.arch, modules, needs_taichi=True)
 
     def stage(self, device: "Device") -> tuple["Stage", "Film"]:
         from taichi_svo.rendering import film, staging
 
-        (width, height), source = self._options.pixels, self._source
-        self._budget.require(
-            f"A picture of {width}x{height}", width * height * film.BYTES_PER_PIXEL
-        )
-        offset, frustums = float(self._options.offset), self.method == "frustum"
-        if isinstance(source, SparseDistanceField):
-            band = Band(source.band, source.signed)
-            stage = staging.stage_sparse_field(
-                device, source._blocks, band, self._budget, offset, frustums
-            )
-            return stage, film.Film(device, (width, height))
-        tree = source._open if isinstance(source, Tree) else _tree_of(source)
+        (width, height), tree, budget = self._options.pixels, self._open, self._open.budget
+        budget.require(f"A picture of {width}x{height}", width * height * film.BYTES_PER_PIXEL)
         depth = tree.depth_at(self._options.level)
-        if self.method == "tree":
-            stage = staging.stage_tree(device, tree.index_on(device), tree.budget, depth)
+        tracing = float(self._options.offset), self.method == "frustum"
+        if band := tree.layout.band:
+            stage = staging.stage_sparse_field(device, tree.band_leaves, band, budget, *tracing)
+        elif self.method == "tree":
+            stage = staging.stage_tree(device, tree.index_on(device), budget, depth)
         else:
-            known = source.distances if isinstance(source, DistanceField) else None
-            stage = staging.stage_field(
-                device, tree.source, tree.budget, depth, offset, frustums, known
-            )
+            stage = staging.stage_field(device, tree.source, budget, depth, *tracing, self._known)
         return stage, film.Film(device, (width, height))
-
-
-def _tree_of(dense: DistanceField) -> OpenTree:
-    voxels = DenseVoxels.of("The field", dense.distances <= 0, dense._budget)
-    voxels.layout = Layout(dense._grid)
-    return OpenTree(SpooledTree.of(voxels, dense._budget), dense._budget, dense._arch)

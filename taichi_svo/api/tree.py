@@ -1,26 +1,24 @@
 """The tree that `build` and `load` return."""
 
 import math
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from taichi_svo.api.volume import Volume, query_points
 from taichi_svo.core.arguments import PathLike, Progress, checked_progress
-from taichi_svo.core.arrays import Array, triples
-from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, TRIANGLE_ID
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, TRIANGLE_ID, Channel
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.stream import TreeSource
+from taichi_svo.core.stream import listed_chunks
 from taichi_svo.pipeline import local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import cropped
 from taichi_svo.query.hits import Hits
-from taichi_svo.query.open_tree import OpenTree
 from taichi_svo.storage.publish import publishing
 
 if TYPE_CHECKING:
@@ -29,7 +27,7 @@ if TYPE_CHECKING:
     from taichi_svo.query.kernels.embedded import DeviceTree
 
 
-class Tree:
+class Tree(Volume):
     """A set of voxels in a cube, on disk or in memory. Get one from `build`, `load` or `from_*`.
 
     Arrays of voxels are in Morton order. Level L is the grid that is ``2**L`` wide, in which a cell
@@ -40,55 +38,14 @@ class Tree:
     (2, [[0, 0, 0], [1, 0, 1]])
     """
 
-    def __init__(
-        self,
-        source: TreeSource,
-        budget: Budget,
-        arch: str,
-        built_on: str | None = None,
-        outputs: Sequence[Path] = (),
-    ) -> None:
-        self._open, self._grid = OpenTree(source, budget, arch), source.layout.grid
-        self._built_on, self._outputs = built_on, tuple(outputs)
-
     def __repr__(self) -> str:
         shape, payload = " x ".join(map(str, self.shape)), ", with colours" * self.has_payload
         return f"<taichi_svo.Tree: {self.voxel_count:,} voxels in a grid of {shape}{payload}>"
 
     @property
-    def grid_size(self) -> int:
-        """The width of the tree's cube in voxels: a power of two."""
-        return self._grid.size
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The voxels along x, y and z of the box that is in use, at the cube's low corner."""
-        return self._grid.shape
-
-    @property
-    def voxel_count(self) -> int:
-        """The number of voxels that are set."""
-        return self._open.unchecked.voxel_count
-
-    @property
     def node_count(self) -> int:
         """The nodes of the DAG if the tree was opened from one, else of the octree."""
-        return self._open.unchecked.node_count
-
-    @property
-    def origin(self) -> tuple[float, float, float]:
-        """The low corner of the cube, in world coordinates."""
-        return self._grid.origin
-
-    @property
-    def side(self) -> float:
-        """The width of the cube in world units."""
-        return self._grid.cube.side
-
-    @property
-    def voxel_size(self) -> float:
-        """The width of a voxel in world units."""
-        return self._grid.voxel_size
+        return self._open.counts.node_count
 
     @property
     def has_payload(self) -> bool:
@@ -96,28 +53,24 @@ class Tree:
         return self._open.layout.payload
 
     @property
-    def arch(self) -> str | None:
-        """The back end that built the tree; None if it was loaded."""
-        return self._built_on
-
-    @property
-    def outputs(self) -> tuple[Path, ...]:
-        """The main files that `build` wrote."""
-        return self._outputs
+    def channels(self) -> tuple[Channel, ...]:
+        """The kinds of values that the voxels have, any colour and normal among them."""
+        return self._open.layout.channels
 
     def describe(self) -> dict[str, Any]:
-        """Its properties as plain values, under the names that ``build --json`` gives them."""
-        return {
-            "grid_size": self.grid_size,
-            "shape": self.shape,
-            "voxels": self.voxel_count,
-            "nodes": self.node_count,
-            "arch": self.arch,
-            "payload": self.has_payload,
-            "origin": self.origin,
-            "side": self.side,
-            "voxel_size": self.voxel_size,
-        }
+        """Return its properties as plain values, under the names that ``--json`` gives them."""
+        return super().describe() | {"nodes": self.node_count}
+
+    def channel(self, name: str | Channel, level: int | None = None) -> Array:
+        """Return the values of one of the `channels`, given as itself or by its ``name``.
+
+        They are those of the voxels, or of the cells of a ``level``.
+        """
+        for channel in self.channels:
+            if name in (channel, channel.name):
+                return self._open.values(channel, level)
+        known = ", ".join(channel.name for channel in self.channels) or "none"
+        raise OptionError(f"This tree has no channel {name!r}. It has {known}.")
 
     def coords(self, level: int | None = None) -> Array:
         """(n, 3) int32 grid coordinates of the voxels, or of the cells of a ``level``."""
@@ -137,19 +90,6 @@ class Tree:
             raise OptionError("This tree has no triangle ids. Build it with triangle_ids=True.")
         return self._open.values(TRIANGLE_ID)
 
-    def to_world(self, points: ArrayLike) -> Array:
-        """(..., 3) ``points`` of the grid in float64 world coordinates. Add 0.5 for a centre.
-
-        >>> tree = taichi_svo.from_coords([[1, 0, 0]], origin=(10, 0, 0), voxel_size=2)
-        >>> tree.to_world(tree.coords() + 0.5).tolist()
-        [[13.0, 1.0, 1.0]]
-        """
-        return self._grid.to_world(_points("points", points))
-
-    def to_grid(self, points: ArrayLike) -> Array:
-        """The inverse of `to_world`. Its floor gives the voxels that hold the ``points``."""
-        return self._grid.to_grid(_points("points", points))
-
     def contains(self, coords: ArrayLike) -> Array:
         """(...) bool: whether each of the (..., 3) whole ``coords`` is a set voxel.
 
@@ -157,7 +97,7 @@ class Tree:
         >>> tree.contains([[1, 2, 3], [3, 2, 1], [-1, 0, 9]]).tolist()
         [True, False, False]
         """
-        voxels = _points("coordinates", coords)
+        voxels = query_points("coordinates", coords)
         with self._open.querying() as queries:
             return queries.contains(voxels.reshape(-1, 3)).reshape(voxels.shape[:-1])
 
@@ -176,7 +116,7 @@ class Tree:
         >>> hits.distance.tolist(), hits.voxel[0].tolist(), hits.normal[0].tolist()
         ([3.0, inf], [2, 0, 0], [-1.0, 0.0, 0.0])
         """
-        starts, headings = _points("origins", origins), _points("directions", directions)
+        starts, headings = query_points("origins", origins), query_points("directions", directions)
         with self._open.querying() as queries:
             return queries.raycast(starts, headings, max_distance)
 
@@ -193,7 +133,7 @@ class Tree:
         shape = source.layout.grid.output_shape
         budget.require(f"A dense grid of {' x '.join(map(str, shape))}", math.prod(shape))
         dense = np.zeros(shape, bool)
-        for chunk in source.chunks(budget.chunk_voxels(payload=True)):
+        for chunk in listed_chunks(source, budget.chunk_voxels(payload=True)):
             dense[tuple(chunk.coords().T)] = True
         return dense
 
@@ -237,10 +177,6 @@ class Tree:
             context = BuildContext(
                 outputs, tree.budget.beside(paths), tree.arch, report, compact, has_result=False
             )
-            context.protect(source.files)
             wanted = cropped(source, context.budget) if crop else source
+            context.prepare(wanted.layout, source.files)
             local.transcode(context, wanted, None, source)
-
-
-def _points(what: str, values: ArrayLike) -> Array:
-    return triples("The query", what, values, any_rank=True)

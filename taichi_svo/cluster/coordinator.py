@@ -5,28 +5,26 @@ where a worker writes it while later ones are being voxelized. The client adds t
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
+from itertools import cycle
 from typing import Any
 
 from taichi_svo import __version__
 from taichi_svo.cluster import worker
 from taichi_svo.cluster.balance import balanced_stretches, enclosing_cells
 from taichi_svo.cluster.connection import Cluster
-from taichi_svo.cluster.placer import Placer
-from taichi_svo.cluster.runner import ClusterRunner
-from taichi_svo.cluster.tasks import Outcome, VoxelizeTask, WorkerSetup, WriteTask
+from taichi_svo.cluster.tasks import Outcome, Piece, VoxelizeTask, WorkerSetup, WriteTask
 from taichi_svo.core.arguments import Progress
-from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
-from taichi_svo.core.stream import Sink
+from taichi_svo.core.stream import Layout, Sink
 from taichi_svo.dag.assemble import write_dag
-from taichi_svo.dag.files import DagFiles
+from taichi_svo.dag.files import DagFiles, payload_batches
 from taichi_svo.formats.table import OCTREE, format_of
-from taichi_svo.octree.assembler import Assembler
+from taichi_svo.octree.assembler import Assembler, Position, Subtree
 from taichi_svo.octree.files import OctreeFiles
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
@@ -43,7 +41,7 @@ _TURNS_AHEAD = 2  # for each worker, so that none waits for the client
 def voxelize(
     cluster: Cluster, context: BuildContext, mesh: BinnedMesh, in_memory: Sink | None
 ) -> str:
-    """`pipeline.local.voxelize` on a cluster."""
+    """Do the work of `pipeline.local.voxelize` on a cluster."""
     # The client runs kernels only for some formats, and never on a GPU that was named for workers.
     with ExitStack() as stack:
         modules = context.kernel_modules(mesh.settings.layout)
@@ -59,11 +57,10 @@ def _voxelize(
     device: Callable[[], Device],
 ) -> str:
     settings, layout, budget = mesh.settings, mesh.settings.layout, context.budget
-    extensions = {output: format_of(output.path).extension for output in context.outputs}
-    octrees = [OctreeFiles(o, layout) for o, name in extensions.items() if name == OCTREE]
-    dag_outputs = [output for output in context.outputs if format_of(output.path).is_dag]
-    dags = [DagFiles(context.destination(output, layout, device)) for output in dag_outputs]
-    others = [o for o, name in extensions.items() if name != OCTREE and o not in dag_outputs]
+    to = [context.destination(output, layout, device) for output in context.outputs]
+    octrees = [OctreeFiles(d) for d in to if format_of(d.output.path).extension == OCTREE]
+    dags = [DagFiles(d) for d in to if format_of(d.output.path).is_dag]
+    others = [output for output in context.outputs if not format_of(output.path).is_tree]
     modules = kernel_modules(context, settings)
     setup = WorkerSetup(__version__, context.arch, budget, cluster.folder, modules)
 
@@ -72,7 +69,7 @@ def _voxelize(
         columns=mesh.columns,
         cells=[],
         count_records=bool(octrees),
-        store_chunks=bool(octrees or others or in_memory or layout.payload),
+        store_chunks=bool(octrees or others or in_memory or layout.channels),
         reduce=bool(dags),
     )
     workers = max(1, len(cluster.workers()))
@@ -82,7 +79,7 @@ def _voxelize(
         stretches = balanced_stretches(mesh, count, partitioner, cluster.spool)
     cluster.spool.seal()
     tasks = [replace(common, cells=cells) for cells in enclosing_cells(stretches, layout.depth)]
-    placer = Placer(layout, octrees, dags)
+    placer = _Placer(layout, octrees, dags)
     ahead = _TURNS_AHEAD * workers if placer.has_files else len(tasks)
     results = list(_take_turns(cluster, setup, tasks, ahead, placer, context.progress))
     roots = [root for result in results for root in result.roots]
@@ -93,12 +90,16 @@ def _voxelize(
     def chunks() -> Iterator[Chunk]:
         return (chunk.load() for piece in pieces for chunk in piece.chunks)
 
+    for chunk in chunks() if layout.extra_channels else ():
+        for writer in [files.channels for files in octrees] + [dag.channels for dag in dags]:
+            writer.add(chunk)
     for dag in dags:
         context.progress("merge", 0.0)
-        runner = ClusterRunner(cluster, setup)
+        runner = _Runner(cluster, setup)
         counts = cluster.result(write_dag(runner, layout.depth, generations, dag.write_words))
         for chunk in chunks() if dag.compact_payloads else ():
-            dag.add_payloads(payload_rows(chunk.channels))
+            for rows in payload_batches(chunk, budget):
+                dag.add_payloads(rows)
         if data := dag.raw_payloads:
             data.checksums += (c for r in results for c in r.checksums.get(data.name, ()))
         dag.finish(counts, placer.voxels)
@@ -111,8 +112,7 @@ def _voxelize(
             top.add(root, piece.size)
         files.finish(top.finish(), top.position, placer.voxels)
     if others or in_memory:  # formats that only one writer can lay out
-        destinations = (context.destination(output, layout, device) for output in others)
-        Sinks(destinations, in_memory).feed(chunks(), context.progress)
+        Sinks(context, others, layout, device, in_memory).feed(chunks())
     return "+".join(sorted({result.arch for result in results})) or context.arch
 
 
@@ -121,10 +121,10 @@ def _take_turns(
     setup: WorkerSetup,
     tasks: list[VoxelizeTask],
     ahead: int,
-    placer: Placer,
+    placer: "_Placer",
     progress: Progress,
 ) -> Iterator[Outcome]:
-    """In order. A stretch, once placed, is written by the turn that voxelizes a later one."""
+    """Yield the outcomes in order. A stretch is written by the turn that voxelizes a later one."""
 
     def submit(later: VoxelizeTask | None, earlier: WriteTask | None) -> Any:
         return cluster.submit(partial(worker.take_turn, setup, later, earlier))
@@ -140,3 +140,40 @@ def _take_turns(
         done += 1
         progress("voxelize", done / total)
         yield outcome
+
+
+class _Placer:
+    """Finds where the pieces start in the files, as they arrive in Morton order."""
+
+    def __init__(self, layout: Layout, octrees: list[OctreeFiles], dags: list[DagFiles]) -> None:
+        self._layout = layout
+        self._octrees = [files.records.names for files in octrees]
+        self._payloads = [dag.raw_payloads.name for dag in dags if dag.raw_payloads]
+        for files in octrees:
+            files.records.finish()
+        start = octrees[0].start if octrees else Position()
+        # It writes nothing, but counts the records that the levels above the pieces will take.
+        self._rehearsal = Assembler(layout, Cell(layout.depth), start, lambda index, records: None)
+        self.has_files, self.voxels = bool(self._octrees or self._payloads), 0
+
+    def place(self, pieces: list[Piece]) -> WriteTask | None:
+        """What there is to write of the next stretch."""
+        for piece in pieces if self._octrees else ():
+            self._rehearsal.advance_to(piece.cell)
+            piece.start = replace(self._rehearsal.position)
+            self._rehearsal.add(Subtree.blank(piece.cell, self._layout), piece.size)
+        task = WriteTask(self._layout, pieces, self._octrees, self._payloads, self.voxels)
+        self.voxels += sum(piece.voxels for piece in pieces)
+        return task if pieces and self.has_files else None
+
+
+class _Runner:
+    """A `StepRunner` that goes round the workers, or Dask would keep steps near their inputs."""
+
+    def __init__(self, cluster: Cluster, setup: WorkerSetup) -> None:
+        self._cluster, self._setup, addresses = cluster, setup, cluster.workers()
+        self.workers, self._turns = len(addresses), cycle(addresses or [None])
+
+    def submit(self, step: Callable[..., Any], *needs: Sequence[Any]) -> Any:
+        task = partial(worker.run_step, self._setup, step)
+        return self._cluster.submit(task, *needs, on=next(self._turns))

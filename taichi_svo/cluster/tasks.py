@@ -9,7 +9,7 @@ from taichi_svo.core.stream import Layout
 from taichi_svo.dag.generations import Generation
 from taichi_svo.octree.assembler import Position, Subtree
 from taichi_svo.storage.checksum import PieceChecksum
-from taichi_svo.storage.stored_chunk import StoredChunk
+from taichi_svo.storage.spooled_tree import StoredChunk
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
 

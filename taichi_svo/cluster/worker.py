@@ -7,6 +7,7 @@ from typing import Any
 
 from taichi_svo import __version__
 from taichi_svo.cluster.tasks import Outcome, Piece, VoxelizeTask, WorkerSetup, WriteTask
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.errors import BackendError, writing
 from taichi_svo.dag import format as svdag
@@ -17,11 +18,11 @@ from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.files import RecordWriters
 from taichi_svo.octree.sink import SubtreeWriter
 from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.local import voxelizer_for
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spool import SharedSpool
-from taichi_svo.storage.stored_chunk import StoredChunk
+from taichi_svo.storage.spooled_tree import StoredChunk
 from taichi_svo.storage.writer import BackgroundWriter
-from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
 def take_turn(setup: WorkerSetup, later: VoxelizeTask | None, earlier: WriteTask | None) -> Outcome:
@@ -29,14 +30,14 @@ def take_turn(setup: WorkerSetup, later: VoxelizeTask | None, earlier: WriteTask
     with _working(setup) as device, ExitStack() as files:
         outcome = Outcome(device.arch)
         voxelizing = _voxelize(setup, device, later, outcome) if later else ()
-        storing = _write(device, earlier, outcome, files) if earlier else ()
+        storing = _write(device, setup.budget, earlier, outcome, files) if earlier else ()
         for _ in heapq.merge(voxelizing, storing):
             pass
         return outcome
 
 
 def run_step(setup: WorkerSetup, step: Callable[..., Any], *needs: list[Any]) -> Any:
-    """One of the steps that finish a DAG."""
+    """Run one of the steps that finish a DAG."""
     with _working(setup) as device:
         spool = SharedSpool.within(setup.folder)
         result = step(Resources(device, setup.budget, spool), *needs)
@@ -59,10 +60,10 @@ def _working(setup: WorkerSetup) -> Iterator[Device]:
 def _voxelize(
     setup: WorkerSetup, device: Device, task: VoxelizeTask, outcome: Outcome
 ) -> Iterator[float]:
-    """Into a file of this attempt's own, counting or reducing on the way. Yields the share done."""
+    """Store the chunks in a file of this attempt's own, and yield the share that is done."""
     budget, layout = setup.budget, task.settings.layout
-    settings = task.settings
-    voxelizer = Voxelizer(device, settings, budget, task.columns, not task.store_chunks)
+    voxelizer = voxelizer_for(device, task.settings, budget, task.columns)
+    max_voxels = budget.chunk_voxels(bool(layout.channels))
     spool = SharedSpool.within(setup.folder)
     encoder = ChunkEncoder(device, layout) if task.count_records else None
     dag = DagBuilder(device, layout.depth, budget, spool) if task.reduce else None
@@ -75,7 +76,8 @@ def _voxelize(
                 on_host = chunk.on_host()
                 piece.voxels += chunk.voxel_count
                 if counter:
-                    counter.add(chunk)
+                    for part in chunk.expanded(max_voxels):
+                        counter.add(part)
                 if dag:
                     dag.add(on_host)
                 if task.store_chunks:
@@ -91,7 +93,9 @@ def _voxelize(
     spool.seal()
 
 
-def _write(device: Device, task: WriteTask, outcome: Outcome, files: ExitStack) -> Iterator[float]:
+def _write(
+    device: Device, budget: Budget, task: WriteTask, outcome: Outcome, files: ExitStack
+) -> Iterator[float]:
     """Write the pieces to their places. Yields the share done."""
 
     def opened(name: str) -> BackgroundWriter:
@@ -103,9 +107,10 @@ def _write(device: Device, task: WriteTask, outcome: Outcome, files: ExitStack) 
     for data in payloads:
         data.seek(svdag.DataHeader.FORMAT.size + svdag.PAYLOAD.itemsize * task.first_voxel)
     done, total = 0, sum(piece.voxels for piece in task.pieces)
+    limit = budget.chunk_voxels(bool(task.layout.channels))
     for piece in task.pieces:
         sinks = [SubtreeWriter(*target, piece.cell, piece.start) for target in targets]
-        for chunk in map(StoredChunk.load, piece.chunks):
+        for chunk in (part for stored in piece.chunks for part in stored.load().expanded(limit)):
             for sink in sinks:
                 sink.add(chunk)
             for data in payloads:

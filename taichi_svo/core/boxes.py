@@ -3,7 +3,7 @@
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array, ranks_in_runs
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.bricks import LAYERS
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
@@ -14,19 +14,12 @@ _FIRST_LAYERS = np.pad(LAYERS.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
 def trimmed(chunk: Chunk, grid: Grid) -> Chunk:
-    """A chunk that has solid spans and no channels, without what lies beyond the grid's shape."""
+    """Return a chunk, which must have no channels, without what lies beyond the grid's shape."""
     if grid.holds(chunk.cell):
         return chunk
-    keys, masks, spans = chunk.keys, chunk.masks, chunk.solid_spans
-    assert spans is not None and not chunk.channels
-    while True:
-        room = _room(keys, grid).min(axis=1)
-        is_cut = (spans > 0) & (room > 0) & (room < 4 << spans)
-        copies = np.where(is_cut, 8, room > 0)  # a span that is cut becomes its eight children
-        spans, masks = (spans - is_cut).repeat(copies), masks.repeat(copies)
-        keys = keys.repeat(copies) + (ranks_in_runs(copies) << (3 * spans))
-        if not is_cut.any():
-            break
+    while (is_cut := _cut_spans(chunk, grid)).any():
+        chunk = chunk.opened(is_cut)
+    keys, masks, spans = chunk.keys, chunk.masks, chunk.spans
     masks = masks & _allowed(keys, grid)
     kept = masks != 0
     return Chunk.of_bricks(chunk.cell, keys[kept], masks[kept], solid_spans=spans[kept])
@@ -35,7 +28,7 @@ def trimmed(chunk: Chunk, grid: Grid) -> Chunk:
 def without_overhang(
     keys: Array, masks: Array, rows: Array, grid: Grid
 ) -> tuple[Array, Array, Array]:
-    """Bricks and a row for each of their voxels, without what lies beyond the grid's shape."""
+    """Return bricks and a row for each voxel, without what lies beyond the grid's shape."""
     allowed = masks & _allowed(keys, grid)
     if (allowed == masks).all():
         return keys, masks, rows
@@ -44,14 +37,36 @@ def without_overhang(
 
 
 def check_within(name: object, chunk: Chunk, grid: Grid) -> Chunk:
-    """For a chunk from a file, whose stated shape may be wrong."""
-    if not grid.holds(chunk.cell) and (chunk.masks & ~_allowed(chunk.keys, grid)).any():
+    """Check a chunk from a file, whose stated shape may be wrong."""
+    if not grid.holds(chunk.cell) and (
+        _cut_spans(chunk, grid).any() or (chunk.masks & ~_allowed(chunk.keys, grid)).any()
+    ):
         raise InputError(f"{name}: damaged: it has voxels beyond its shape {grid.shape}.")
     return chunk
 
 
+def voxel_bounds(chunk: Chunk) -> Array:
+    """Return (2, 3): the lowest and the highest coordinates of a chunk's voxels."""
+    bounds, last_keys = np.empty((2, 3), int), chunk.keys + (1 << (3 * chunk.spans.astype(int))) - 1
+    for axis in range(3):
+        for end, keys, extreme in ((0, chunk.keys, np.min), (-1, last_keys, np.max)):
+            along = keys & (morton.AXIS_BITS << axis)  # Spread bits keep their order.
+            brick = int(extreme(along))
+            voxels = np.bitwise_or.reduce(chunk.masks[along == brick])
+            layer = np.flatnonzero(voxels & LAYERS[axis])[end]
+            bounds[end, axis] = 4 * morton.compact(brick >> axis) + layer
+    return bounds
+
+
+def _cut_spans(chunk: Chunk, grid: Grid) -> Array:
+    """Flag the solid spans that lie partly within the grid's shape."""
+    room, spans = _room(chunk.keys, grid).min(axis=1), chunk.spans
+    flags: Array = (spans > 0) & (room > 0) & (room < 4 << spans)
+    return flags
+
+
 def _room(keys: Array, grid: Grid) -> Array:
-    """(n, 3) voxels from the low corner of each brick to the grid's far sides."""
+    """Return (n, 3) voxels from the low corner of each brick to the grid's far sides."""
     room: Array = grid.shape - 4 * morton.decode(keys)
     return room
 

@@ -21,8 +21,7 @@ class Census:
 
     @classmethod
     def of(cls, chunk: Chunk) -> "Census":
-        masks = chunk.masks if chunk.solid_spans is None else chunk.masks[chunk.solid_spans == 0]
-        keys = chunk.keys if chunk.solid_spans is None else chunk.keys[chunk.solid_spans == 0]
+        keys, masks = chunk.keys[chunk.spans == 0], chunk.masks[chunk.spans == 0]
         in_leaves = np.add.reduceat(np.bitwise_count(masks), run_starts(keys >> 3), dtype=np.int64)
         partial = in_leaves[in_leaves < LEAF_VOXELS]
         surface = partial.sum()

@@ -1,16 +1,17 @@
 """Chunks: the form in which voxels travel from every source to every sink.
 
 A chunk lists bricks in Morton order. An entry with a *solid span* s > 0 stands for a whole cell of
-8**s full bricks, whose voxels have each channel's fill value. All other voxels are *listed*: each
-has a row in each channel.
+8**s full bricks, whose voxels share one value of each channel. All other voxels are *listed*: each
+has a row of its own in each channel.
 
     keys         5        8       17
     masks        0b1001   full    0b1
     solid_spans  0        1       0       2 + 512 + 1 voxels, in bricks 5, 8 to 15, and 17
-    a channel    [a, b,           c]
+    channels     [a, b,           c]
+    span_values           [d]
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -25,10 +26,10 @@ from taichi_svo.core.bricks import (
     split_by_child,
     unpack_bricks,
 )
-from taichi_svo.core.channels import ChannelValues
+from taichi_svo.core.channels import Channel, ChannelValues
 from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell
 
-_LEAST_SPAN_VOXELS = 8 * 64
+LEAST_SPAN_VOXELS = 8 * 64
 
 
 @dataclass
@@ -40,7 +41,13 @@ class Chunk:
     masks: Array  # (bricks,) uint64, none zero
     voxel_count: int
     channels: ChannelValues = field(default_factory=dict)
-    solid_spans: Array | None = None  # (bricks,) int32; only for sinks that take them
+    solid_spans: Array | None = None  # (bricks,) int32, or None if all would be 0
+    span_values: ChannelValues = field(default_factory=dict)  # A missing channel gets its fill.
+
+    def __post_init__(self) -> None:
+        count = 0 if self.solid_spans is None else int(np.count_nonzero(self.solid_spans))
+        self.solid_spans, given = self.solid_spans if count else None, self.span_values
+        self.span_values = {c: given[c] if c in given else c.filled(count) for c in self.channels}
 
     @staticmethod
     def of_bricks(
@@ -49,62 +56,116 @@ class Chunk:
         masks: Array,
         channels: ChannelValues | None = None,
         solid_spans: Array | None = None,
+        span_values: ChannelValues | None = None,
     ) -> "Chunk":
-        counts = np.bitwise_count(masks)
-        if solid_spans is not None:  # unsigned, since a full grid has 2**63 voxels
-            counts = counts.astype(np.uint64) << (3 * solid_spans.astype(np.uint64))
-        voxels = int(counts.sum(dtype=np.uint64))
-        return Chunk(cell, keys, masks, voxels, channels or {}, solid_spans)
+        voxels = int(_sizes(masks, solid_spans).sum(dtype=np.uint64))
+        return Chunk(cell, keys, masks, voxels, channels or {}, solid_spans, span_values or {})
 
     @staticmethod
     def of_voxels(cell: Cell, voxel_keys: Array, channels: ChannelValues | None = None) -> "Chunk":
-        """For distinct Morton keys in ascending order."""
+        """The Morton keys must be distinct and ascending."""
         return Chunk(cell, *pack_bricks(voxel_keys), len(voxel_keys), channels or {})
 
     @staticmethod
     def full(cell: Cell) -> "Chunk":
-        """Every voxel of a cell, without channels."""
+        """Return every voxel of a cell, without channels."""
         keys = np.array([cell.first_key >> BRICK_BITS], np.int64)
-        mask = FULL_BRICK if cell.height >= BRICK_HEIGHT else 255  # a grid of 2 is one octant
+        mask = FULL_BRICK if cell.height >= BRICK_HEIGHT else 255  # A grid of 2 is one octant.
         spans = np.array([max(0, cell.height - BRICK_HEIGHT)], np.int32)
         return Chunk(cell, keys, np.array([mask], np.uint64), 8**cell.height, {}, spans)
 
     @staticmethod
     def joined(cell: Cell, pieces: Sequence["Chunk"]) -> "Chunk":
-        """Of chunks within a cell, in order."""
+        """The pieces must lie within the cell, in order."""
         if len(pieces) == 1:
             return replace(pieces[0], cell=cell)
-        spans = [
-            np.zeros(len(p.keys), np.int32) if p.solid_spans is None else p.solid_spans
-            for p in pieces
-        ]
         return Chunk(
             cell,
             np.concatenate([piece.keys for piece in pieces]),
             np.concatenate([piece.masks for piece in pieces]),
             sum(piece.voxel_count for piece in pieces),
-            {
-                c: np.concatenate([piece.channels[c] for piece in pieces])
-                for c in pieces[0].channels
-            },
-            np.concatenate(spans),
+            joined_values([piece.channels for piece in pieces]),
+            np.concatenate([piece.spans for piece in pieces]),
+            joined_values([piece.span_values for piece in pieces]),
         )
 
+    @property
+    def spans(self) -> Array:
+        """The `solid_spans`, with zeros in place of None."""
+        return np.zeros(len(self.keys), np.int32) if self.solid_spans is None else self.solid_spans
+
+    @property
+    def listed_count(self) -> int:
+        return int(np.bitwise_count(self._listed_masks()).sum(dtype=np.int64))
+
+    def sizes(self) -> Array:
+        """Return the voxels of each entry. They are unsigned, since a full grid has 2**63."""
+        return _sizes(self.masks, self.spans)
+
+    def rows_before(self) -> Array:
+        """Return, for each entry and for the end, how many listed voxels precede it."""
+        before = np.zeros(len(self.keys) + 1, np.int64)
+        np.cumsum(np.bitwise_count(self._listed_masks()), dtype=np.int64, out=before[1:])
+        return before
+
     def on_host(self) -> "Chunk":
-        """This chunk in NumPy arrays that stay valid. Device chunks override it."""
+        """Return this chunk in NumPy arrays that stay valid. Device chunks override it."""
         return self
 
     def voxel_keys(self) -> Array:
-        """Ascending int64 Morton keys of the listed voxels."""
+        """Return the ascending int64 Morton keys of the listed voxels."""
         return unpack_bricks(self.keys, self._listed_masks())
 
     def coords(self) -> Array:
-        """(n, 3) int32 grid coordinates of the listed voxels, in Morton order."""
+        """Return (n, 3) int32 grid coordinates of the listed voxels, in Morton order."""
         return morton.decode(self.voxel_keys())
 
+    def with_channels(self, channels: Iterable[Channel]) -> "Chunk":
+        """Return the same voxels with just these channels. One that is missing gets its fill."""
+        own = self.channels
+        values = {c: own[c] if c in own else c.filled(self.listed_count) for c in channels}
+        return replace(self, channels=values)
+
+    def with_spans(self, keys: Array, spans: Array, values: ChannelValues | None = None) -> "Chunk":
+        """Add solid spans, by their ascending first bricks. With ``values`` they must be all."""
+        at = np.searchsorted(self.keys, keys)
+        keys, masks = np.insert(self.keys, at, keys), np.insert(self.masks, at, FULL_BRICK)
+        spans = np.insert(self.spans, at, spans)
+        return Chunk.of_bricks(self.cell, keys, masks, self.channels, spans, values)
+
+    def opened(self, levels: Array) -> "Chunk":
+        """Replace each entry by its descendants so many levels down. A span of 0 is listed."""
+        copies = 1 << (3 * levels.astype(np.int64))
+        spans = (self.spans - levels).repeat(copies)
+        keys = self.keys.repeat(copies) + (ranks_in_runs(copies) << (3 * spans))
+        channels, span_values, was_span = {}, {}, self.spans > 0
+        if self.channels:
+            ends = self.spans == levels  # These are the entries that end up listed.
+            is_new = was_span[ends].repeat((copies * np.bitwise_count(self.masks))[ends])
+            new_rows, new_spans = (64 * copies * ends)[was_span], (copies * ~ends)[was_span]
+        for channel, shared in self.span_values.items():
+            rows = channels[channel] = np.empty(channel.shape_for(len(is_new)), channel.dtype)
+            rows[~is_new], rows[is_new] = self.channels[channel], shared.repeat(new_rows, axis=0)
+            span_values[channel] = shared.repeat(new_spans, axis=0)
+        masks = self.masks.repeat(copies)
+        return Chunk(self.cell, keys, masks, self.voxel_count, channels, spans, span_values)
+
+    def within(self, cell: Cell) -> "Chunk":
+        """Return the part in a cell above a brick's size. A larger span is cut down to it."""
+        first, height = cell.first_key >> BRICK_BITS, cell.height - BRICK_HEIGHT
+        ends = self.keys + (1 << (3 * self.spans.astype(np.int64)))
+        start, stop = ends.searchsorted(first, "right"), self.keys.searchsorted(first + 8**height)
+        part = self._sliced(cell, slice(start, stop), self.rows_before())
+        keys, spans = np.maximum(part.keys, first), np.minimum(part.spans, height)
+        return Chunk.of_bricks(cell, keys, part.masks, part.channels, spans, part.span_values)
+
+    def children(self) -> Iterator["Chunk"]:
+        """Yield the parts in the cell's occupied children, which must be larger than bricks."""
+        return (part for part in map(self.within, self.cell.children()) if part.voxel_count)
+
     def split(self, max_voxels: int) -> Iterator["Chunk"]:
-        """Chunks that list at most ``max_voxels`` (64 or more) each. None of them is empty."""
-        rows_before = self._rows_before()
+        """Yield chunks that list at most ``max_voxels`` (64 or more) each. None is empty."""
+        rows_before = self.rows_before()
         pending = [(self.cell, 0, len(self.keys))] if len(self.keys) else []
         while pending:
             cell, start, stop = pending.pop()
@@ -118,57 +179,46 @@ class Chunk:
                 yield self._sliced(cell, slice(start, stop), rows_before)
 
     def cut_at(self, height: int) -> Iterator["Chunk"]:
-        """A chunk for each occupied cell of this height, or for each solid span that is higher."""
+        """Yield a chunk for each occupied cell of this height, and each span that is higher."""
         if self.cell.height <= height:
             yield self
             return
-        rows_before = self._rows_before()
+        rows_before, spans = self.rows_before(), self.spans
         starts = run_starts(self.keys >> (3 * (height - BRICK_HEIGHT))).tolist()
         for start, stop in pairwise([*starts, len(self.keys)]):
-            span = 0 if self.solid_spans is None else int(self.solid_spans[start])
-            own = max(height, span + BRICK_HEIGHT)
+            own = max(height, int(spans[start]) + BRICK_HEIGHT)
             cell = Cell(own, int(self.keys[start]) >> (3 * (own - BRICK_HEIGHT)))
             yield self._sliced(cell, slice(start, stop), rows_before)
 
     def expanded(self, max_voxels: int) -> Iterator["Chunk"]:
-        """`split`, with plain bricks in place of solid spans."""
+        """Yield chunks that list all their voxels, and have at most so many each."""
         if self.solid_spans is None:
-            yield from self.split(max_voxels)
-        elif self.voxel_count <= max(max_voxels, _LEAST_SPAN_VOXELS):
-            yield from self._with_all_listed(self.solid_spans).split(max_voxels)
-        elif self.solid_spans[0] == self.cell.height - BRICK_HEIGHT:  # one span is the whole cell
-            for child in map(Chunk.full, self.cell.children()):
-                child.channels = self.channels  # which have no rows
-                yield from child.expanded(max_voxels)
+            yield from [self] if self.voxel_count <= max_voxels else self.split(max_voxels)
+        elif self.voxel_count <= max(max_voxels, LEAST_SPAN_VOXELS):
+            yield from self.opened(self.solid_spans).split(max_voxels)
         else:
-            rows_before = self._rows_before()
-            for cell, entries in split_by_child(self.cell, self.keys, BRICK_HEIGHT):
-                yield from self._sliced(cell, entries, rows_before).expanded(max_voxels)
+            for child in self.children():
+                yield from child.expanded(max_voxels)
 
     def _listed_masks(self) -> Array:
         spans = self.solid_spans
         return self.masks if spans is None else np.where(spans == 0, self.masks, np.uint64(0))
 
-    def _rows_before(self) -> Array:
-        """For each entry and for the end, how many listed voxels precede it."""
-        before = np.zeros(len(self.keys) + 1, np.int64)
-        np.cumsum(np.bitwise_count(self._listed_masks()), dtype=np.int64, out=before[1:])
-        return before
-
     def _sliced(self, cell: Cell, entries: slice, rows_before: Array) -> "Chunk":
         first, stop = int(rows_before[entries.start]), int(rows_before[entries.stop])
         channels = {channel: values[first:stop] for channel, values in self.channels.items()}
-        keys, masks = self.keys[entries], self.masks[entries]
-        if self.solid_spans is None:
+        keys, masks, spans = self.keys[entries], self.masks[entries], self.solid_spans
+        if spans is None:
             return Chunk(cell, keys, masks, stop - first, channels)
-        return Chunk.of_bricks(cell, keys, masks, channels, self.solid_spans[entries])
+        rows = slice(*(np.count_nonzero(spans[:end]) for end in (entries.start, entries.stop)))
+        shared = {channel: values[rows] for channel, values in self.span_values.items()}
+        return Chunk.of_bricks(cell, keys, masks, channels, spans[entries], shared)
 
-    def _with_all_listed(self, spans: Array) -> "Chunk":
-        bricks = 1 << (3 * spans.astype(np.int64))
-        keys = np.repeat(self.keys, bricks) + ranks_in_runs(bricks)
-        channels = {channel: channel.filled(self.voxel_count) for channel in self.channels}
-        if channels:
-            was_listed = np.repeat(spans == 0, bricks * np.bitwise_count(self.masks))
-            for channel, values in self.channels.items():
-                channels[channel][was_listed] = values
-        return Chunk(self.cell, keys, np.repeat(self.masks, bricks), self.voxel_count, channels)
+
+def joined_values(pieces: Sequence[ChannelValues]) -> ChannelValues:
+    return {channel: np.concatenate([piece[channel] for piece in pieces]) for channel in pieces[0]}
+
+
+def _sizes(masks: Array, spans: Array | None) -> Array:
+    counts: Array = np.bitwise_count(masks)
+    return counts if spans is None else counts.astype(np.uint64) << (3 * spans.astype(np.uint64))

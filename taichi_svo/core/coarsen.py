@@ -7,13 +7,14 @@ from itertools import groupby
 import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs, run_starts
-from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK
-from taichi_svo.core.channels import Channel, ChannelValues, Coarsening
-from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.bricks import BRICK_BITS
+from taichi_svo.core.channels import Channel, ChannelValues
+from taichi_svo.core.chunk import Chunk, joined_values
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell
 from taichi_svo.core.mesh import unit_vectors
 
-_MEANS = (Coarsening.MEAN, Coarsening.NORMALIZED_MEAN)
+_MEANS = ("mean", "normalized mean")
+_EXTREMES = {"least": np.minimum, "greatest": np.maximum}
 
 
 @dataclass
@@ -26,12 +27,11 @@ class Pool:
 
     @staticmethod
     def joined(pools: Sequence["Pool"]) -> "Pool":
-        """Of merged pools."""
-        channels = pools[0].partial
+        """The pools must have counts."""
         return Pool(
             np.concatenate([pool.keys for pool in pools]),
             np.concatenate([pool.counts for pool in pools if pool.counts is not None]),
-            {c: np.concatenate([pool.partial[c] for pool in pools]) for c in channels},
+            joined_values([pool.partial for pool in pools]),
         )
 
     def taken(self, order: Array) -> "Pool":
@@ -39,7 +39,7 @@ class Pool:
         return Pool(self.keys[order], counts, {c: v[order] for c, v in self.partial.items()})
 
     def merged(self) -> "Pool":
-        """One row for each cell."""
+        """Return a pool with one row for each cell."""
         starts = run_starts(self.keys)
         if self.counts is None:
             counts = np.diff(starts, append=len(self.keys)).astype(np.float64)
@@ -49,7 +49,7 @@ class Pool:
         return Pool(self.keys[starts], counts, partial)
 
     def values(self) -> ChannelValues:
-        """The cells' values, of a merged pool."""
+        """Return the cells' values. The pool must have been merged."""
         assert self.counts is not None
         return {c: _finished(c, values, self.counts) for c, values in self.partial.items()}
 
@@ -57,15 +57,15 @@ class Pool:
 def _reduced(channel: Channel, values: Array, starts: Array) -> Array:
     if channel.coarsening in _MEANS:
         return np.add.reduceat(values, starts, dtype=np.float64)
-    if channel.coarsening is Coarsening.LEAST:
-        return np.minimum.reduceat(values, starts)
+    if channel.coarsening in _EXTREMES:
+        return _EXTREMES[channel.coarsening].reduceat(values, starts)
     return values.take(starts, axis=0)
 
 
 def _finished(channel: Channel, partial: Array, counts: Array) -> Array:
-    if channel.coarsening is Coarsening.NORMALIZED_MEAN:
+    if channel.coarsening == "normalized mean":
         partial = unit_vectors(partial)
-    elif channel.coarsening is Coarsening.MEAN:
+    elif channel.coarsening == "mean":
         partial = (partial.T / counts).T
         partial = partial if issubclass(channel.dtype, np.floating) else np.rint(partial)
     return partial.astype(channel.dtype, copy=False)
@@ -74,7 +74,7 @@ def _finished(channel: Channel, partial: Array, counts: Array) -> Array:
 def coarsened_chunks(
     chunks: Iterable[Chunk], depth: int, dropped: int, channels: Sequence[Channel]
 ) -> Iterator[Chunk]:
-    """Chunks without their last ``dropped`` levels, in a grid that is then ``depth`` deep."""
+    """Drop the last levels of some chunks, whose grid is then ``depth`` deep."""
 
     def coarse_cell(chunk: Chunk) -> Cell:
         """Several small chunks may fall into one brick of the coarse grid."""
@@ -82,49 +82,35 @@ def coarsened_chunks(
         return Cell(height, chunk.cell.first_key >> (3 * (height + dropped)))
 
     for cell, group in groupby(chunks, coarse_cell):
-        pools, span_keys, spans = [], [], []
+        pools, span_keys, spans, values = [], [], [], []
         for chunk in group:
             pools.append(_pool_of(chunk, dropped, channels))
-            if chunk.solid_spans is not None:
-                lasting = chunk.solid_spans > dropped  # these are still larger than a brick
-                span_keys.append(chunk.keys[lasting] >> (3 * dropped))
-                spans.append(chunk.solid_spans[lasting] - dropped)
+            lasting = chunk.spans > dropped  # These are still larger than a brick.
+            span_keys.append(chunk.keys[lasting] >> (3 * dropped))
+            spans.append(chunk.spans[lasting] - dropped)
+            values.append({c: chunk.span_values[c][lasting[chunk.spans > 0]] for c in channels})
         pool = Pool.joined(pools).merged()
         listed = Chunk.of_voxels(cell, pool.keys, pool.values())
-        yield _with_spans(listed, span_keys, spans) if any(map(len, spans)) else listed
+        firsts = np.concatenate(span_keys)
+        yield listed.with_spans(firsts, np.concatenate(spans), joined_values(values))
 
 
 def _pool_of(chunk: Chunk, dropped: int, channels: Sequence[Channel]) -> Pool:
-    """All of a chunk but its lasting spans, merged."""
-    shift = 3 * dropped
-    if not channels and dropped >= BRICK_HEIGHT and chunk.solid_spans is None:
-        # Only the cells matter, and any voxel of a brick tells which.
-        return Pool(chunk.keys >> (shift - BRICK_BITS), None, {}).merged()
-    pool = Pool(chunk.voxel_keys() >> shift, None, {c: chunk.channels[c] for c in channels})
-    if chunk.solid_spans is None:
-        return pool.merged()
-
-    # A span that shrinks to a brick or less becomes 1 to 64 listed cells, of fill values.
-    ending = (chunk.solid_spans > 0) & (chunk.solid_spans <= dropped)
-    heights = chunk.solid_spans[ending].astype(np.int64) + BRICK_HEIGHT
-    cells = 8 ** np.maximum(heights - dropped, 0)
-    first_voxels = np.repeat(chunk.keys[ending] << BRICK_BITS, cells) + (
-        ranks_in_runs(cells) << shift
-    )
-    counts = np.repeat(8.0**heights / cells, cells)
-    fills = {c: c.filled(len(counts)) for c in channels}
-    sums = {c: (v.T * counts).T if c.coarsening in _MEANS else v for c, v in fills.items()}
-    pool = Pool(chunk.voxel_keys(), np.ones(len(pool.keys)), pool.partial)
-    pool = Pool.joined([pool, Pool(first_voxels, counts, sums)])
-    pool = pool.taken(np.argsort(pool.keys))
+    """Return all of a chunk but its lasting spans, merged."""
+    shift, spans = 3 * dropped, chunk.spans
+    # Without channels only the cells matter, and any voxel of a brick tells which.
+    needs_voxels = channels or dropped < BRICK_HEIGHT
+    keys = chunk.voxel_keys() if needs_voxels else chunk.keys[spans == 0] << BRICK_BITS
+    pool = Pool(keys, None, {c: chunk.channels[c] for c in channels})
+    if (ending := (spans > 0) & (spans <= dropped)).any():
+        # A span that shrinks to a brick or less becomes 1 to 64 listed cells.
+        heights = spans[ending].astype(np.int64) + BRICK_HEIGHT
+        cells = 8 ** np.maximum(heights - dropped, 0)
+        firsts = (chunk.keys[ending] << BRICK_BITS).repeat(cells) + (ranks_in_runs(cells) << shift)
+        counts = np.repeat(8.0**heights / cells, cells)
+        rows = {c: chunk.span_values[c][ending[spans > 0]].repeat(cells, axis=0) for c in channels}
+        sums = {c: (v.T * counts).T if c.coarsening in _MEANS else v for c, v in rows.items()}
+        listed = Pool(keys, np.ones(len(keys)), pool.partial)
+        pool = Pool.joined([listed, Pool(firsts, counts, sums)])
+        pool = pool.taken(np.argsort(pool.keys))
     return Pool(pool.keys >> shift, pool.counts, pool.partial).merged()
-
-
-def _with_spans(listed: Chunk, span_keys: list[Array], spans: list[Array]) -> Chunk:
-    keys = np.concatenate([listed.keys, *span_keys])
-    masks = np.concatenate([listed.masks, np.full(len(keys) - len(listed.keys), FULL_BRICK)])
-    all_spans = np.concatenate([np.zeros(len(listed.keys), np.int32), *spans])
-    order = np.argsort(keys)
-    return Chunk.of_bricks(
-        listed.cell, keys[order], masks[order], listed.channels, all_spans[order]
-    )

@@ -1,12 +1,14 @@
 """Colours: from the scales that inputs use to floats from 0 to 1, and back to bytes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.channels import COLOR, NORMAL
+from taichi_svo.core.chunk import Chunk
 
 WHITE = (1.0, 1.0, 1.0)
 COLOR_MODES = ("model", "linear", "normal", "fixed")
@@ -82,13 +84,21 @@ def color_bytes(colors: Array) -> Array:
     return result
 
 
-def colors_without_model(
-    mode: str, fixed: Sequence[float], keys: Array, depth: int, normals: Array
-) -> Array:
-    """(n, 3) colours of voxels that no triangle gives one, so the mode ``model`` is ``fixed``."""
-    colors = np.empty((len(keys), 3), np.float32)
-    if mode == "linear":
-        colors[:] = morton.decode(keys)[:, ::-1] / (1 << depth)
+def recolored(
+    chunk: Chunk, mode: str, fixed: Sequence[float], depth: int, max_voxels: int
+) -> Iterator[Chunk]:
+    """Colour a chunk's payload without a model, for which the mode ``model`` takes ``fixed``."""
+
+    def colors(normals: Array) -> Array:
+        return (normals + 1) / 2 if mode == "normal" else np.full_like(normals, fixed)
+
+    if COLOR not in chunk.channels:
+        yield chunk
+    elif mode == "linear":  # No two voxels are alike, so no span remains.
+        for part in chunk.expanded(max_voxels):
+            by_place = (part.coords()[:, ::-1] / (1 << depth)).astype(np.float32)
+            yield replace(part, channels={**part.channels, COLOR: by_place})
     else:
-        colors[:] = (normals + 1) / 2 if mode == "normal" else fixed
-    return colors
+        both = chunk.channels, chunk.span_values
+        listed, shared = ({**values, COLOR: colors(values[NORMAL])} for values in both)
+        yield replace(chunk, channels=listed, span_values=shared)

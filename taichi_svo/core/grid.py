@@ -1,10 +1,14 @@
 """The grid of a tree, its cells, and the lattice that vertices snap to."""
 
+import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
@@ -19,11 +23,14 @@ BLOCK_HEIGHT = 4  # a cell of 64 bricks, the unit in which the voxelizer allocat
 PARTITION_HEIGHT = 9  # the largest cell that is voxelized at once
 
 
+Triple: TypeAlias = tuple[float, float, float]
+
+
 @dataclass(frozen=True)
 class Cube:
     """An axis-aligned cube in world coordinates."""
 
-    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    origin: Triple = (0.0, 0.0, 0.0)
     side: float = 1.0
 
     @classmethod
@@ -41,40 +48,85 @@ class Cube:
 
 @dataclass(frozen=True)
 class Grid:
-    """Where the voxels lie. The tree is ``2**depth`` wide, with ``shape`` at its low corner."""
+    """Where the voxels lie. The tree is ``2**depth`` wide, with ``shape`` at its low corner.
 
-    origin: tuple[float, float, float]
-    voxel_size: float
+    The point p, measured in voxels, lies at ``origin + p @ steps`` in the world.
+    """
+
+    origin: Triple
+    steps: tuple[Triple, ...]  # These are the edges of a voxel along the grid's x, y and z.
     depth: int
     shape: tuple[int, int, int]
-    is_padded: bool = False  # the shape is an input array's, and outputs are the whole cube
+    is_padded: bool = False  # The shape is an input array's, and outputs are the whole cube.
 
     @classmethod
     def filling(cls, cube: Cube, depth: int) -> "Grid":
-        size = 1 << depth
-        return cls(cube.origin, cube.side / size, depth, (size, size, size))
+        return cls.of_shape(cube.origin, cube.side / (1 << depth), [1 << depth] * 3)
 
     @classmethod
     def of_shape(
         cls,
         origin: Iterable[float],
-        voxel_size: float,
+        voxel: ArrayLike,
         shape: Iterable[int],
         is_padded: bool = False,
     ) -> "Grid":
-        """With the smallest tree that holds the shape."""
+        """Take the smallest tree that holds the shape. ``voxel`` is a size, three, or the steps."""
         (x, y, z), (across, high, deep) = map(float, origin), map(int, shape)
-        depth = depth_to_hold(max(across, high, deep))
-        return cls((x, y, z), float(voxel_size), depth, (across, high, deep), is_padded)
+        matrix = np.array(voxel, float) * (1 if np.ndim(voxel) == 2 else np.eye(3))
+        steps, depth = tuple(map(tuple, matrix.tolist())), depth_to_hold(max(across, high, deep))
+        return cls((x, y, z), steps, depth, (across, high, deep), is_padded)
+
+    @classmethod
+    def from_stored(cls, fields: Mapping[str, Any], depth: int) -> "Grid":
+        """Undo `stored`. Raises KeyError, TypeError or ValueError for what is no grid."""
+        size, cube = 1 << depth, Cube.at(fields["origin"], fields["side"])
+        steps = np.reshape(fields.get("steps", np.eye(3) * (cube.side / size)), (3, 3))
+        is_finite = np.isfinite([*cube.origin, *steps.flat]).all()
+        if not (is_finite and cube.side > 0 and np.linalg.matrix_rank(steps) == 3):
+            raise ValueError("the 'origin' must be finite, and the 'side' positive")
+        shape = np.asarray(fields.get("shape", [size] * 3))
+        are_whole = shape.shape == (3,) and shape.dtype.kind in "iu"
+        if not (are_whole and 0 < min(shape) <= max(shape) <= size):
+            raise ValueError(f"the 'shape' must be three whole numbers from 1 to {size}")
+        return replace(cls.of_shape(cube.origin, steps, shape), depth=depth)
+
+    def stored(self) -> dict[str, Any]:
+        """Return what our files keep of it, but for the depth."""
+        fields: dict[str, Any] = {"origin": self.origin, "side": self.cube.side}
+        fields |= {"shape": self.shape} if min(self.output_shape) < self.size else {}
+        return fields | ({} if self.is_cubic else {"steps": self.steps})
+
+    @cached_property
+    def is_cubic(self) -> bool:
+        """Whether the voxels are cubes along the world's axes."""
+        return np.array_equal(self.steps, np.eye(3) * abs(self.steps[0][0]))
+
+    def require_cubes(self, what: object) -> None:
+        if not self.is_cubic:
+            sizes = " x ".join(f"{size:g}" for size in self.spacing)
+            raise OptionError(f"{what} needs cubic voxels along the world's axes, not {sizes}.")
+
+    @property
+    def voxel_size(self) -> float:
+        """Only cubic voxels have one. Whatever assumes them is refused by asking for it."""
+        self.require_cubes("This")
+        return self.steps[0][0]
+
+    @property
+    def spacing(self) -> Triple:
+        x, y, z = (math.hypot(*step) for step in self.steps)
+        return x, y, z
+
+    def affine(self, within: float = 0.5) -> Array:
+        """Return the 4 x 4 matrix from a voxel's index to its centre, or another point of it."""
+        matrix = np.eye(4)
+        matrix[:3, :3], matrix[:3, 3] = np.transpose(self.steps), self.to_world(np.full(3, within))
+        return matrix
 
     @property
     def output_shape(self) -> tuple[int, int, int]:
         return (self.size,) * 3 if self.is_padded else self.shape
-
-    @property
-    def stored_shape(self) -> tuple[int, int, int] | None:
-        """None for the whole cube."""
-        return None if min(self.output_shape) == self.size else self.shape
 
     @property
     def last_voxel(self) -> tuple[int, int, int]:
@@ -87,19 +139,21 @@ class Grid:
 
     @property
     def cube(self) -> Cube:
-        return Cube(self.origin, self.voxel_size * self.size)
+        """The tree's cube. With other voxels it is only nominal, for headers that need one."""
+        return Cube(self.origin, max(self.spacing) * self.size)
 
     def coarsened(self, depth: int) -> "Grid":
         """The same cube with fewer levels."""
         factor = 1 << (self.depth - depth)
-        x, y, z = (-(-cells // factor) for cells in self.shape)
-        return Grid(self.origin, self.voxel_size * factor, depth, (x, y, z), self.is_padded)
+        shape = (-(-cells // factor) for cells in self.shape)
+        steps = np.multiply(self.steps, factor)
+        return replace(Grid.of_shape(self.origin, steps, shape, self.is_padded), depth=depth)
 
     def padded(self, voxels: int) -> "Grid":
         """With so many more on every side."""
         shape = np.add(self.shape, 2 * voxels)
         checked_size(int(shape.max()))
-        return Grid.of_shape(self.to_world(np.full(3, -voxels)), self.voxel_size, shape)
+        return Grid.of_shape(self.to_world(np.full(3, -voxels)), self.steps, shape)
 
     def cropped(self) -> "Grid":
         return replace(self, is_padded=False)
@@ -115,13 +169,14 @@ class Grid:
         return min(cells - low for cells, low in zip(self.shape, cell.corner, strict=True))
 
     def to_world(self, points: Array) -> Array:
-        """Points measured in voxels from the origin, in world coordinates."""
-        world: Array = np.multiply(points, self.voxel_size, dtype=np.float64) + self.origin
-        return world
+        """Return the world coordinates of points that are measured in voxels from the origin."""
+        if self.is_cubic:
+            return np.asarray(np.multiply(points, self.voxel_size, dtype=np.float64) + self.origin)
+        return np.asarray(points @ np.array(self.steps) + self.origin)
 
     def to_grid(self, points: Array) -> Array:
-        grid: Array = (points - np.array(self.origin)) / self.voxel_size
-        return grid
+        offsets: Array = points - np.array(self.origin)
+        return offsets / self.voxel_size if self.is_cubic else offsets @ np.linalg.inv(self.steps)
 
 
 @dataclass(frozen=True)
@@ -166,21 +221,6 @@ def depth_of(grid_size: int) -> int:
     if size != 1 << depth:
         raise OptionError(f"The grid size must be a power of two here, such as {1 << depth}.")
     return depth
-
-
-def stored_grid(cube: Cube, depth: int, shape: object) -> Grid:
-    """For a shape from a file; None fills the cube. Raises ValueError if it does not fit."""
-    grid = Grid.filling(cube, depth)
-    if shape is None:
-        return grid
-    cells = np.asarray(shape)
-    if (
-        cells.shape != (3,)
-        or cells.dtype.kind not in "iu"
-        or not 0 < min(cells) <= max(cells) <= grid.size
-    ):
-        raise ValueError(f"the shape must be three whole numbers from 1 to {grid.size}")
-    return replace(grid, shape=tuple(cells.tolist()))
 
 
 def depth_to_hold(cells: int) -> int:

@@ -7,14 +7,12 @@ import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
-from taichi_svo.core.bricks import FULL_BRICK
-from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
 
 LEAF_HEIGHT = 3
 LEAF_VOXELS = 8**LEAF_HEIGHT
-REGION_HEIGHT = 7  # 16 x 16 x 16 leaves, the most that are dense at once
+BRANCH_HEIGHT = 7  # A *branch* has 16 x 16 x 16 leaves, the most that are dense at once.
 
 
 def x_major(height: int) -> Array:
@@ -33,9 +31,7 @@ class Leaves:
 
     @classmethod
     def of(cls, chunk: Chunk) -> "Leaves":
-        spans = (
-            np.zeros(len(chunk.keys), np.int32) if chunk.solid_spans is None else chunk.solid_spans
-        )
+        spans = chunk.spans
         bricks = chunk.keys[spans == 0]
         starts = run_starts(bricks >> 3)
         keys, masks = bricks[starts] >> 3, np.zeros((len(starts), 8), np.uint64)
@@ -55,36 +51,25 @@ class Leaves:
         return values.reshape(-1, LEAF_VOXELS, *row)
 
 
-def field_chunk(
-    cell: Cell, keys: Array, masks: Array, distances: Array, solid_keys: Array, solid_heights: Array
-) -> Chunk:
-    """From bricks with the distances of their voxels, and solid spans as `Leaves` has them."""
-    spans = np.concatenate([np.zeros(len(keys)), solid_heights + 1]).astype(np.int32)
-    keys = np.concatenate([keys, solid_keys << 3])
-    masks = np.concatenate([masks, np.full(len(solid_keys), FULL_BRICK)])
-    order = np.argsort(keys, kind="stable")
-    return Chunk.of_bricks(cell, keys[order], masks[order], {DISTANCE: distances}, spans[order])
-
-
-class Regions:
-    """Regroups chunks into one for each region, or for each solid span that is larger."""
+class Branches:
+    """Regroups chunks into one for each branch, or for each solid span that is larger."""
 
     def __init__(self) -> None:
         self._pieces: list[Chunk] = []
 
     def add(self, chunk: Chunk) -> Iterator[Chunk]:
         """Those that are complete with this one."""
-        for piece in chunk.cut_at(REGION_HEIGHT):
-            if self._pieces and self._region_of(piece) != self._region_of(self._pieces[0]):
+        for piece in chunk.cut_at(BRANCH_HEIGHT):
+            if self._pieces and self._branch_of(piece) != self._branch_of(self._pieces[0]):
                 yield from self.finish()
             self._pieces.append(piece)
 
     def finish(self) -> Iterator[Chunk]:
         pieces, self._pieces = self._pieces, []
         if pieces:
-            yield Chunk.joined(self._region_of(pieces[0]), pieces)
+            yield Chunk.joined(self._branch_of(pieces[0]), pieces)
 
     @staticmethod
-    def _region_of(piece: Chunk) -> Cell:
-        height = max(piece.cell.height, REGION_HEIGHT)
+    def _branch_of(piece: Chunk) -> Cell:
+        height = max(piece.cell.height, BRANCH_HEIGHT)
         return Cell(height, piece.cell.first_key >> (3 * height))

@@ -1,6 +1,6 @@
 """The options that say what a volume is to hold. Those that stand twice are named types."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Annotated, Any, TypeAlias, TypeVar
@@ -10,6 +10,7 @@ from taichi_svo.core.arguments import (
     check_choice,
     finite_numbers,
 )
+from taichi_svo.core.channels import Channel
 from taichi_svo.core.colors import COLOR_MODES, WHITE
 from taichi_svo.core.declare import Option, options_of
 from taichi_svo.core.errors import OptionError
@@ -136,6 +137,14 @@ class TreeOptions(ShapeOptions):
             "Keep each voxel's triangle, for `Tree.triangle_ids`.", is_flag=False, meshes_only=True
         ),
     ] = False
+    channels: Annotated[
+        Mapping[Channel, Any] | None,
+        Option(
+            "For each `Channel`, a value for each triangle, which its voxels take.",
+            is_flag=False,
+            meshes_only=True,
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         if self.geometry_only and self.payload:

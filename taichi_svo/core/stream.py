@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from taichi_svo.core.channels import COLOR, Channel
+from taichi_svo.core.channels import COLOR, PAYLOAD, Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Grid
 
@@ -36,6 +36,11 @@ class Layout:
         """Whether voxels have a colour and a normal."""
         return COLOR in self.channels
 
+    @property
+    def extra_channels(self) -> tuple[Channel, ...]:
+        """Those for which the inherited formats have no room."""
+        return tuple(channel for channel in self.channels if channel not in PAYLOAD)
+
 
 class VoxelSource(Protocol):
     """Voxels that can be streamed any number of times."""
@@ -44,8 +49,13 @@ class VoxelSource(Protocol):
     files: Sequence[Path]  # every file read, so that no output overwrites one
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        """Disjoint chunks in Morton order, of 1 to ``max_voxels`` (64 or more) listed voxels."""
+        """Yield chunks in Morton order, each listing at most ``max_voxels`` (64 or more)."""
         ...
+
+
+def listed_chunks(source: VoxelSource, max_voxels: int) -> Iterator[Chunk]:
+    """Yield a source's chunks with their solid spans expanded, for work on every voxel."""
+    return (part for chunk in source.chunks(max_voxels) for part in chunk.expanded(max_voxels))
 
 
 class TreeSource(VoxelSource, Protocol):

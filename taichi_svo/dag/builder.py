@@ -2,12 +2,10 @@
 
 from functools import partial
 
-import numpy as np
-
-from taichi_svo.core.background import Background
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT
+from taichi_svo.core.threads import Background
 from taichi_svo.dag import kernels
 from taichi_svo.dag.assemble import Counts, Write, write_dag
 from taichi_svo.dag.generations import Entries, Generation
@@ -42,11 +40,9 @@ class DagBuilder:
 
     def add(self, chunk: Chunk) -> None:
         """Chunks come in Morton order, on the host, with or without solid spans."""
-        spans = chunk.solid_spans
-        spans = np.zeros(len(chunk.keys), np.int32) if spans is None else spans
-        reduce = partial(self._reducer.add, Entries(chunk.keys, chunk.masks, spans))
+        reduce = partial(self._reducer.add, Entries(chunk.keys, chunk.masks, chunk.spans))
         if self._background:
-            self._background.submit(reduce, len(spans))
+            self._background.submit(reduce, len(chunk.keys))
         else:
             reduce()
 

@@ -1,12 +1,15 @@
 """The files of an .svdag or an .ssvdag."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import COLOR, PAYLOAD, payload_rows
+from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import OptionError
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag import ssvdag
@@ -17,11 +20,19 @@ from taichi_svo.dag.levels.merge import merged
 from taichi_svo.dag.levels.node_files import NodeFile, WordNodes
 from taichi_svo.dag.levels.unfold import unfolded
 from taichi_svo.formats import sidecar
+from taichi_svo.formats.channel_file import ChannelWriter
 from taichi_svo.formats.table import SSVDAG
 from taichi_svo.formats.writer import Destination
 from taichi_svo.storage.checksum import checksum_of_file, checksum_of_pieces
 from taichi_svo.storage.records import RandomAccess, RecordFile
 from taichi_svo.storage.writer import BackgroundWriter
+
+
+def payload_batches(chunk: Chunk, budget: Budget) -> Iterator[Array]:
+    """Yield a row for every voxel of a chunk that has a payload, those in spans included."""
+    if COLOR in chunk.channels:
+        parts = chunk.with_channels(PAYLOAD).expanded(budget.chunk_voxels(payload=True))
+        yield from (payload_rows(part.channels) for part in parts)
 
 
 class DagFiles:
@@ -40,6 +51,7 @@ class DagFiles:
 
         self.raw_payloads: BackgroundWriter | None = None  # others may write into its file
         self.compact_payloads: CompactWriter | None = None
+        self.channels = ChannelWriter(destination)
         data_suffix = self._suffix + svdag.DATA_ENDING
         if not layout.payload:
             output.remove(data_suffix)
@@ -81,16 +93,16 @@ class DagFiles:
         self._file.write(header[: ssvdag.HEADER.size] if self._is_symmetric else header)
         self._file.flush()
         data_header = svdag.DataHeader(layout.levels, voxels, counts.words, is_compact).encode()
-        facts = sidecar.Sidecar.of(layout, voxels, counts.nodes)
-        facts = replace(facts, crc32=checksum_of_file(Path(self._file.name)))
+        checksums: dict[str, int | None] = {"crc32": checksum_of_file(Path(self._file.name))}
         if self.compact_payloads:
             self.compact_payloads.finish(data_header)
         if self.raw_payloads:
             self.raw_payloads.seek(0)
             self.raw_payloads.append(np.frombuffer(data_header, np.uint8))
             self.raw_payloads.finish()
-            facts = replace(facts, data_crc32=checksum_of_pieces(self.raw_payloads.checksums))
-        self._destination.output.create(self._suffix + sidecar.SUFFIX).write(facts.encode())
+            checksums["data_crc32"] = checksum_of_pieces(self.raw_payloads.checksums)
+        checksums["channels_crc32"] = self.channels.finish()
+        sidecar.write(self._destination, voxels, counts.nodes, **checksums)
 
 
 def _write_words(path: Path, offset: int, words: Array) -> None:

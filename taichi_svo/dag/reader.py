@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from taichi_svo.core.arrays import RowQueue
 from taichi_svo.core.boxes import check_within
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_channels
-from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.chunk import LEAST_SPAN_VOXELS, Chunk
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import BRICK_HEIGHT, Grid
+from taichi_svo.core.runs import RunQueue, Runs
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag import ssvdag, walk
@@ -26,6 +28,7 @@ from taichi_svo.dag.levels.unfold import unfolded
 from taichi_svo.dag.raw_payloads import RawPayloads
 from taichi_svo.dag.words import Words
 from taichi_svo.formats import sidecar
+from taichi_svo.formats.channel_file import ChannelReader
 from taichi_svo.formats.finding import companion, require_size
 from taichi_svo.formats.table import SSVDAG, SVDAG
 from taichi_svo.storage.checksum import checksum_of_file
@@ -54,9 +57,10 @@ class DagReader:
         data_path = companion(path, self._suffix + svdag.DATA_ENDING)
         self.payloads: RawPayloads | CompactPayloads | None = None
         levels = self._open_payloads(data_path, length)
-        grid = facts.grid(header.depth) if facts else Grid.filling(header.cube, header.depth)
-        self.layout = Layout(grid, () if self.payloads is None else PAYLOAD, levels)
-        self.files: Sequence[Path] = [path, data_path, sidecar.path_beside(path)]
+        grid = facts.grid if facts else Grid.filling(header.cube, header.depth)
+        self._extras = extras = ChannelReader(path, facts.channels_crc32 if facts else None, budget)
+        self.layout = Layout(grid, PAYLOAD * (self.payloads is not None) + extras.channels, levels)
+        self.files: Sequence[Path] = [path, data_path, sidecar.path_beside(path), extras.path]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "words"}
@@ -108,8 +112,10 @@ class DagReader:
         """Decode all that a reader would, and return what has no checksum to be compared with."""
         layout, payloads = self.layout, self.payloads
         _ = self.cells_by_level
-        if layout.grid.stored_shape:  # Only the voxels' places show whether they keep to it.
-            deque(self.geometry(layout.depth, self._budget.chunk_voxels(payload=False)), 0)
+        # Only the voxels show whether they keep to the shape, and whether the runs cover them.
+        if "shape" in layout.grid.stored() or layout.extra_channels:
+            limit = self._budget.chunk_voxels(payload=True)
+            deque(self._extras.attached(self.geometry(layout.depth, limit), limit), 0)
         deque(payloads.batches() if payloads else (), 0)
         unchecked = [] if self._facts and self._facts.crc32 is not None else ["voxels"]
         return unchecked + (["payload"] if payloads and not payloads.has_checksum else [])
@@ -119,13 +125,15 @@ class DagReader:
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         voxels, rows = 0, RowQueue(self.payloads.batches() if self.payloads else iter(()))
+        geometry = self.geometry(self.layout.depth, max_voxels)
         with self._checking():
-            for chunk in self.geometry(self.layout.depth, max_voxels):
+            for chunk in self._extras.attached(geometry, max_voxels):
                 voxels += chunk.voxel_count
-                if self.payloads is not None:
-                    self._check_voxels(max(voxels, self.payloads.count))
-                    chunk.channels = payload_channels(rows.take(chunk.voxel_count))
-                yield chunk
+                if self.payloads is None:
+                    yield chunk
+                    continue
+                self._check_voxels(max(voxels, self.payloads.count))
+                yield from _with_payload(chunk, rows, max_voxels)
             self._check_voxels(voxels)
 
     def geometry(self, depth: int, max_voxels: int) -> Iterator[Chunk]:
@@ -177,3 +185,20 @@ class DagReader:
 
     def _checking(self) -> AbstractContextManager[None]:
         return walk.reporting_damage(self.path)
+
+
+def _with_payload(chunk: Chunk, rows: RowQueue, max_voxels: int) -> Iterator[Chunk]:
+    """The file has a row for every voxel. A span remains where all its rows are equal."""
+    if chunk.voxel_count > max(max_voxels, LEAST_SPAN_VOXELS):
+        for child in chunk.children():
+            yield from _with_payload(child, rows, max_voxels)
+        return
+    payload = payload_channels(rows.take(chunk.voxel_count))
+    if chunk.solid_spans is None:
+        yield replace(chunk, channels={**payload, **chunk.channels})
+        return
+    parts = [chunk]
+    for channel, values in payload.items():
+        queue = RunQueue(channel, iter([Runs.of_rows(values).merged()]))
+        parts = [done for part in parts for done in queue.attached(part, max_voxels)]
+    yield from parts

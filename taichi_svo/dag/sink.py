@@ -4,12 +4,11 @@ from functools import cached_property
 
 from taichi_svo.core.budget import MEGABYTE
 from taichi_svo.core.census import Census
-from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.builder import KERNEL_MODULES, DagBuilder
-from taichi_svo.dag.files import DagFiles
+from taichi_svo.dag.files import DagFiles, payload_batches
 from taichi_svo.dag.levels import kernels as mirror_kernels
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats.writer import Destination, Writer
@@ -18,9 +17,10 @@ _LEAST_MEMORY_FOR_TWIN = 128 * MEGABYTE
 
 
 class DagWriter(Writer):
+    takes_solid_spans, holds = True, None
+
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
-        self.takes_solid_spans = not self.layout.payload  # which is stored for every voxel
         self._files, self._destination, self._voxels = DagFiles(destination), destination, 0
 
     @staticmethod
@@ -34,8 +34,9 @@ class DagWriter(Writer):
     def add(self, chunk: Chunk) -> None:
         self._builder.add(chunk)
         self._voxels += chunk.voxel_count
-        if self.layout.payload:
-            self._files.add_payloads(payload_rows(chunk.channels))
+        self._files.channels.add(chunk)
+        for rows in payload_batches(chunk, self._destination.budget):
+            self._files.add_payloads(rows)
 
     def finish(self) -> None:
         counts = self._builder.write(self._files.write_words)

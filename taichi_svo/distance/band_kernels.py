@@ -1,6 +1,6 @@
 """The exact distance from voxel centres to triangles, up to a band's width.
 
-The least squared distances of a region gather in a dense array, in Morton order. They are positive
+The least squared distances of a branch gather in a dense array, in Morton order. They are positive
 floats, so their bits order as integers do, and an integer minimum keeps the least. One that is
 beyond the band may stay behind, since it counts as none.
 
@@ -17,7 +17,7 @@ where *beyond* is how far the place along an edge overshoots its ends.
 """
 
 from taichi_svo.core.grid import LATTICE_BITS
-from taichi_svo.core.leaves import LEAF_HEIGHT, REGION_HEIGHT
+from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT
 from taichi_svo.kernels.bits import has_bit, lowest_bit, lowest_wide_bit, three_at
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.vectors import ivec3, vec3
@@ -31,7 +31,7 @@ _WIDTH = 1 << LEAF_HEIGHT
 _SLACK = 0.01  # for rounding
 # By axis and child: from a cell's middle to the child's, in the child's widths.
 _TO_CHILDREN = [[(child >> axis & 1) - 0.5 for child in range(8)] for axis in range(3)]
-_SLABS = 1 << (REGION_HEIGHT - LEAF_HEIGHT)  # layers of leaves along z
+_SLABS = 1 << (BRANCH_HEIGHT - LEAF_HEIGHT)  # layers of leaves along z
 
 
 @record
@@ -125,7 +125,7 @@ def _at_child(frame: _Frame, terms: Vector, width: f32, child: i32) -> Vector:
 
 
 @record
-class _Region:
+class _Branch:
     squares: I32s
     touched: I32s  # a flag for each brick
     last: IVec3  # voxel
@@ -144,33 +144,33 @@ def _keep_least(squares: I32s, octant: i32, found: Vector) -> None:
 
 
 @func
-def _measure_leaf(region: _Region, frame: _Frame, leaf: IVec3) -> None:
+def _measure_leaf(branch: _Branch, frame: _Frame, leaf: IVec3) -> None:
     at_leaf = frame.weights @ (leaf * _WIDTH + (_WIDTH - 1) / 2) + frame.offsets
-    key, bricks = local_key(leaf.x, leaf.y, leaf.z), _near_children(frame, at_leaf, 4, region.band)
+    key, bricks = local_key(leaf.x, leaf.y, leaf.z), _near_children(frame, at_leaf, 4, branch.band)
     while bricks != 0:
         brick = lowest_bit(bricks)
         bricks &= bricks - 1
         at_brick = _at_child(frame, at_leaf, 4, brick)
-        octants = _near_children(frame, at_brick, 2, region.band)
-        region.touched[8 * key + brick] = 1
+        octants = _near_children(frame, at_brick, 2, branch.band)
+        branch.touched[8 * key + brick] = 1
         while octants != 0:
             octant = lowest_bit(octants)
             octants &= octants - 1
             squares = _to_children(frame, _at_child(frame, at_brick, 2, octant), 1)
-            _keep_least(region.squares, (8 * key + brick) * 8 + octant, squares)
+            _keep_least(branch.squares, (8 * key + brick) * 8 + octant, squares)
 
 
 @func
-def _measure(region: _Region, a: IVec3, b: IVec3, c: IVec3, scale: f32, slab: i32) -> None:
+def _measure(branch: _Branch, a: IVec3, b: IVec3, c: IVec3, scale: f32, slab: i32) -> None:
     """In those leaves of a slab that the triangle's band may reach."""
-    band = region.band
+    band = branch.band
     low = ti.max(ti.ceil(ti.cast(ti.min(a, b, c), ti.f32) * scale - band, ti.i32), 0)
-    high = ti.min(ti.floor(ti.cast(ti.max(a, b, c), ti.f32) * scale + band, ti.i32), region.last)
+    high = ti.min(ti.floor(ti.cast(ti.max(a, b, c), ti.f32) * scale + band, ti.i32), branch.last)
     if low.z >> LEAF_HEIGHT <= slab <= high.z >> LEAF_HEIGHT:
         frame = _frame_of(a, b, c, scale)
         for y in range(low.y >> LEAF_HEIGHT, (high.y >> LEAF_HEIGHT) + 1):
             for x in range(low.x >> LEAF_HEIGHT, (high.x >> LEAF_HEIGHT) + 1):
-                _measure_leaf(region, frame, ivec3(x, y, slab))
+                _measure_leaf(branch, frame, ivec3(x, y, slab))
 
 
 @kernel
@@ -188,7 +188,7 @@ def measure_triangles(
 ) -> None:
     """For geometry records, and the leaves of the voxels from ``corner`` to ``corner + last``.
 
-    ``masks`` gets the band so far, for each of the region's ``bricks``.
+    ``masks`` gets the band so far, for each of the branch's ``bricks``.
     """
     threads = 1 if ti.static(target_arch() == "cpu") else count  # for each slab
     ti.loop_config(block_dim=atomic_block_size(block_size(1)))
@@ -199,7 +199,7 @@ def measure_triangles(
             start = GEOMETRY_WIDTH * (item % threads + turn)
             a, b = three_at(records, start) - centre, three_at(records, start + 3) - centre
             c = three_at(records, start + 6) - centre
-            _measure(_Region(squares, touched, last, band), a, b, c, 1 / ti.f32(1 << shift), slab)
+            _measure(_Branch(squares, touched, last, band), a, b, c, 1 / ti.f32(1 << shift), slab)
     ti.loop_config(block_dim=block_size(1 << 11))
     for brick in range(bricks):
         mask, widest = ti.u64(0), ti.bit_cast(band * band, ti.i32)

@@ -1,15 +1,16 @@
 """The exact Euclidean distance transform of Meijster, Roerdink and Hesselink, *A General Algorithm
 for Computing Distance Transforms in Linear Time*, 2000, in integers.
 
-``cells`` is a flat [x, y, z] cube of squared distances. ``bits`` has a bit for each set voxel.
+``cells`` is a flat [x, y, z] box of squared distances. ``bits`` has a bit for each set voxel.
 """
 
 from taichi_svo.kernels.bits import reread
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import I32s, f32, i32, ti
+from taichi_svo.runtime.language import I32s, IVec3, f32, i32, ti
 from taichi_svo.runtime.target import atomic_block_size, block_size
 
 UNREACHED = 2**30
+LONGEST_LINE = 2**14  # Squares along all three axes then stay below that.
 ENTRY_WIDTH = 3  # of a parabola on a stack
 _POSITION, _VALUE, _LOWEST_FROM = range(ENTRY_WIDTH)
 
@@ -20,17 +21,16 @@ def _is_set(bits: I32s, cell: i32) -> i32:
 
 
 @kernel
-def seed_surface(bits: I32s, size: i32, cells: I32s) -> None:
-    """Zero at each set voxel that has an empty face neighbour or lies on the grid's side."""
+def seed_surface(bits: I32s, shape: IVec3, cells: I32s) -> None:
+    """Put zero at each set voxel that has an empty face neighbour or lies on the grid's side."""
     ti.loop_config(block_dim=64)
-    for row in range(size * size):
-        x, y = row // size, row % size
-        for z in range(size):
-            cell = row * size + z
+    for row in range(shape.x * shape.y):
+        for z in range(shape.z):
+            voxel, cell = ti.Vector([row // shape.y, row % shape.y, z]), row * shape.z + z
             exposed = _is_set(bits, cell)
-            if exposed and ti.min(x, y, z) > 0 and ti.max(x, y, z) < size - 1:
+            if exposed and voxel.min() > 0 and (voxel < shape - 1).all():
                 covered = 1
-                for step in ti.static((1, size, size * size)):
+                for step in ti.static((1, shape.z, shape.y * shape.z)):
                     covered &= _is_set(bits, cell - step) & _is_set(bits, cell + step)
                 exposed = 1 - covered
             cells[cell] = (1 - exposed) * UNREACHED

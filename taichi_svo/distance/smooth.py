@@ -1,4 +1,4 @@
-"""The smooth surface at one distance of a sparse field, by marching cubes."""
+"""The smooth surface at one distance of a field, by marching cubes."""
 
 import math
 from typing import TYPE_CHECKING
@@ -9,11 +9,21 @@ from taichi_svo.core import morton
 from taichi_svo.core.arguments import finite_numbers
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.errors import OptionError
+from taichi_svo.core.channels import DISTANCE
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import OptionError, OutputError
 from taichi_svo.core.leaves import LEAF_HEIGHT
 from taichi_svo.core.stream import Layout
-from taichi_svo.distance.blocks import BLOCKS_AT_ONCE, CUBE_CORNERS, LEAF_WIDTH, Blocks
 from taichi_svo.distance.cube_cases import NO_EDGE, triangle_table
+from taichi_svo.distance.wide_leaves import (
+    CUBE_CORNERS,
+    LEAF_WIDTH,
+    LEAVES_AT_ONCE,
+    BandLeaves,
+    WideLeaves,
+)
+from taichi_svo.formats.mesh_export import BYTES_PER_TRIANGLE, exported
+from taichi_svo.formats.writer import Destination, Writer
 
 if TYPE_CHECKING:
     import trimesh
@@ -36,21 +46,42 @@ def check_offset(layout: Layout, offset: float) -> float:
     return offset
 
 
+class MeshWriter(Writer):
+    takes_solid_spans, holds = True, (DISTANCE,)
+
+    def __init__(self, destination: Destination) -> None:
+        super().__init__(destination)
+        self._budget, self._offset = destination.budget, destination.offset
+        self._leaves = BandLeaves(self.layout, self._budget)
+
+    def add(self, chunk: Chunk) -> None:
+        self._leaves.add(chunk)
+
+    def finish(self) -> None:
+        self._leaves.finish()
+        path, suffix = self.output.path, self.output.path.suffix.lower()
+        size = BYTES_PER_TRIANGLE[suffix]
+        mesh = smooth_mesh(path, self._leaves, self._offset, self._budget, size)
+        if not len(mesh.faces):
+            raise OutputError(f"{path}: the field has no surface at this offset.")
+        self.output.create().write(exported(mesh, self.layout.grid, suffix))
+
+
 def smooth_mesh(
-    name: object, blocks: Blocks, offset: float, budget: Budget, bytes_per_face: int
+    name: object, leaves: WideLeaves, offset: float, budget: Budget, bytes_per_face: int
 ) -> "trimesh.Trimesh":
-    """In grid coordinates. Blocks share a vertex by naming the grid edge that it lies on."""
+    """It is in grid coordinates. Leaves share a vertex by naming the edge that it lies on."""
     import trimesh
 
     edges, shares = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
-    homes = blocks.keys  # an edge that the surface cuts begins in the band, or next to it
-    for span in spans(len(blocks.keys), BLOCKS_AT_ONCE):
-        voxels, axes, along = _triangle_corners(blocks, blocks.keys[span], offset)
+    homes = leaves.keys  # an edge that the surface cuts begins in the band, or next to it
+    for span in spans(len(leaves.keys), LEAVES_AT_ONCE):
+        voxels, axes, along = _triangle_corners(leaves, leaves.keys[span], offset)
         keys = morton.encode(voxels)
         edges.append(3 * ((np.searchsorted(homes, keys >> 9) << 9) | (keys & 511)) + axes)
         shares.append(along)
         if (so_far := sum(map(len, edges)) // 3 * bytes_per_face) > budget.total:
-            whole = so_far * len(blocks.keys) / span.stop
+            whole = so_far * len(leaves.keys) / span.stop
             budget.require(f"{name}: the smooth mesh", whole, is_estimate=True)
     distinct, first, faces = np.unique(
         np.concatenate(edges), return_index=True, return_inverse=True
@@ -61,16 +92,16 @@ def smooth_mesh(
     return trimesh.Trimesh(vertices, faces.reshape(-1, 3), process=False)
 
 
-def _triangle_corners(blocks: Blocks, keys: Array, offset: float) -> tuple[Array, Array, Array]:
-    """For each, the grid edge that it lies on, as a voxel and an axis, and how far along."""
-    values = blocks.at(keys) - np.float32(offset)
+def _triangle_corners(leaves: WideLeaves, keys: Array, offset: float) -> tuple[Array, Array, Array]:
+    """Return the grid edge that each lies on, as a voxel and an axis, and how far along."""
+    values = leaves.at(keys) - np.float32(offset)
     is_inside = (values < 0).view(np.uint8)
     cases = np.zeros((len(keys), *[LEAF_WIDTH] * 3), np.uint8)
     for corner, (x, y, z) in enumerate(CUBE_CORNERS):
         cases |= is_inside[:, x : x + LEAF_WIDTH, y : y + LEAF_WIDTH, z : z + LEAF_WIDTH] << corner
     cubes = np.argwhere((cases != 0) & (cases != 255))
     origins = morton.decode(keys) << LEAF_HEIGHT
-    cubes = cubes[(origins[cubes[:, 0]] + cubes[:, 1:] < blocks.grid.last_voxel).all(axis=1)]
+    cubes = cubes[(origins[cubes[:, 0]] + cubes[:, 1:] < leaves.grid.last_voxel).all(axis=1)]
     listed = triangle_table()[cases[tuple(cubes.T)]].reshape(len(cubes), 15)
     corners, axes = np.divmod(listed[listed != NO_EDGE], 3)
     cubes = cubes.repeat((listed != NO_EDGE).sum(axis=1), axis=0)

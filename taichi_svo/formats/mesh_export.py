@@ -15,20 +15,27 @@ BYTES_PER_TRIANGLE = {".glb": 300, ".obj": 750, ".ply": 300, ".stl": 450}
 _COLOR = "_COLOR"  # trimesh exports floats only under a name of one's own
 
 
+def into_world(mesh: "trimesh.Trimesh", grid: Grid) -> "trimesh.Trimesh":
+    """Move a mesh from grid coordinates, and return it."""
+    mesh.vertices = grid.to_world(mesh.vertices)
+    if np.linalg.slogdet(grid.steps).sign < 0:  # A mirror would turn it inside out.
+        mesh.faces = mesh.faces[:, ::-1]
+    return mesh
+
+
 def exported(mesh: "trimesh.Trimesh", grid: Grid, suffix: str, has_colors: bool = False) -> bytes:
-    """For a mesh in grid coordinates, which it may change."""
+    """Return the file of a mesh in grid coordinates. The mesh may be changed."""
     import trimesh
 
     exporters: Any = trimesh.exchange
     if suffix != ".glb":
-        mesh.vertices = grid.to_world(mesh.vertices)
+        into_world(mesh, grid)
         if suffix != ".obj":
             return cast(bytes, mesh.export(file_type=suffix[1:]))
-        digits = max(6, 5 - int(np.log10(grid.voxel_size)))
+        digits = max(6, 5 - int(np.log10(min(grid.spacing))))
         return cast(bytes, exporters.obj.export_obj(mesh, digits=digits, header=None).encode())
     # glTF vertices are float32, so the node carries the position, in full precision.
-    placement = np.diag([*[grid.voxel_size] * 3, 1.0])
-    placement[:3, 3] = grid.origin
+    placement = grid.affine(within=0)
     if has_colors:
         # glTF's colours are linear, and as bytes the dark ones would run together.
         colors = srgb_to_linear(unit_colors(cast(Any, mesh.visual).vertex_colors[:, :3]))

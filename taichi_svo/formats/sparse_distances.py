@@ -1,6 +1,5 @@
 """Our .npz of a sparse distance field: the band's voxels, and the rest of the inside as bricks."""
 
-import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
@@ -9,24 +8,24 @@ import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.bricks import BRICK_BITS, pack_bricks
+from taichi_svo.core.bricks import BRICK_BITS
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell
-from taichi_svo.core.leaves import LEAF_HEIGHT, LEAF_VOXELS, REGION_HEIGHT, Leaves, field_chunk
+from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, LEAF_VOXELS, Leaves
 from taichi_svo.core.stream import Band, Layout
-from taichi_svo.formats.voxels import npz
+from taichi_svo.formats import npz_archive as npz
 from taichi_svo.formats.voxels.arrays import check_coords
 from taichi_svo.formats.writer import Destination, Writer
-from taichi_svo.storage.spool import Spool, Stored
 
 _FORMAT = "taichi-svo sparse distance field"
 _VERSION = 1
 _BAND = {"coords": ("<i4", (3,)), "values": ("<f4", ())}
 _INSIDE = {"inside_keys": ("<i8", ()), "inside_masks": ("<u8", ()), "inside_spans": ("<i4", ())}
-_REGION_BITS = 3 * REGION_HEIGHT
+_BRANCH_BITS = 3 * BRANCH_HEIGHT
 
 
 def holds_sparse_distances(path: Path) -> bool:
@@ -34,58 +33,44 @@ def holds_sparse_distances(path: Path) -> bool:
 
 
 class SparseFieldWriter(Writer):
-    takes_solid_spans = True
+    takes_solid_spans = runs_beside = True
+    holds = (DISTANCE,)
 
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
-        self._file, self._spool = self.output.create(), Spool(destination.budget)
-        self._pieces: dict[str, list[Stored]] = {name: [] for name in _BAND | _INSIDE}
+        empty = {name: np.empty((0, *row), kind) for name, (kind, row) in (_BAND | _INSIDE).items()}
+        self._file, self._columns = self.output.create(), npz.Columns(destination.budget, empty)
+
+    @staticmethod
+    def file_bytes(layout: Layout, census: Census) -> float:
+        return 16 * census.surface
 
     def add(self, chunk: Chunk) -> None:
-        assert chunk.solid_spans is not None
-        values, keys, is_span = chunk.channels[DISTANCE], chunk.voxel_keys(), chunk.solid_spans > 0
+        values, keys, is_span = chunk.channels[DISTANCE], chunk.voxel_keys(), chunk.spans > 0
         in_band = np.isfinite(values)
-        bricks, masks = pack_bricks(keys[~in_band])
-        order = np.argsort(np.concatenate([bricks, chunk.keys[is_span]]))
-        inside = zip(
-            (bricks, masks, np.zeros(len(bricks), np.int32)),
-            (chunk.keys, chunk.masks, chunk.solid_spans),
-            strict=True,
-        )
-        columns = [morton.decode(keys[in_band]), values[in_band]]
-        columns += [np.concatenate([listed, entries[is_span]])[order] for listed, entries in inside]
-        for pieces, column in zip(self._pieces.values(), columns, strict=True):
-            pieces += [Stored.put(self._spool, column)] if len(column) else []
+        inside = Chunk.of_voxels(chunk.cell, keys[~in_band])
+        inside = inside.with_spans(chunk.keys[is_span], chunk.spans[is_span])
+        band = morton.decode(keys[in_band]), values[in_band]
+        columns = *band, inside.keys, inside.masks, inside.spans
+        for name, rows in zip(_BAND | _INSIDE, columns, strict=True):
+            self._columns.add(name, rows)
 
     def finish(self) -> None:
-        band = self.layout.band
+        band, tag = self.layout.band, npz.tag_of(_FORMAT, _VERSION, self.layout.grid)
         assert band is not None
-        with zipfile.ZipFile(self._file, "w") as archive:
-            npz.write_tag(
-                archive,
-                _FORMAT,
-                _VERSION,
-                self.layout.grid,
-                band=float(band.width),
-                signed=band.is_signed,
-            )
-            for name, (dtype, row) in (_BAND | _INSIDE).items():
-                pieces = self._pieces[name]
-                npz.write_member(
-                    archive, name, dtype, (sum(map(len, pieces)), *row), map(Stored.load, pieces)
-                )
+        self._columns.write(self._file, tag | {"band": float(band.width), "signed": band.is_signed})
 
 
 class SparseFieldReader:
-    """A `VoxelSource` whose chunks have solid spans."""
+    """A `VoxelSource` that gives a chunk for each branch, or each span that is larger."""
 
     def __init__(self, path: Path, budget: Budget) -> None:
         self._path, self._budget = path, budget
         self.files: Sequence[Path] = [path.absolute()]
         if not {*_BAND, *_INSIDE, "signed"} <= npz.member_names(path):
             raise self._damaged("an array is missing")
-        tag = npz.load_arrays(path, budget, leave=[*_BAND, *_INSIDE])
-        grid, width = npz.read_grid(path, tag, _FORMAT, [_VERSION]), tag["band"]
+        tag, grid = npz.read_tag(path, budget, _FORMAT, [_VERSION], [*_BAND, *_INSIDE])
+        width = tag["band"]
         if width.shape or width.dtype.kind != "f" or not 0 < width < np.inf or tag["signed"].shape:
             raise self._damaged("'band' must be one positive number")
         self.layout = Layout(grid, (DISTANCE,), band=Band(float(width), bool(tag["signed"])))
@@ -94,11 +79,11 @@ class SparseFieldReader:
         band = _Queue(self._band_batches(), self._path)
         inside = _Queue(self._inside_batches(), self._path)
         while starts := [queue.next_key for queue in (band, inside) if queue.next_key is not None]:
-            cell = Cell(REGION_HEIGHT, min(starts) >> _REGION_BITS)
-            stop = cell.first_key + (1 << _REGION_BITS)
+            cell = Cell(BRANCH_HEIGHT, min(starts) >> _BRANCH_BITS)
+            stop = cell.first_key + (1 << _BRANCH_BITS)
             (keys, values), (bricks, masks, spans) = band.before(stop), inside.before(stop)
             height = max(
-                min(REGION_HEIGHT, self.layout.depth), BRICK_HEIGHT + int(spans.max(initial=0))
+                min(BRANCH_HEIGHT, self.layout.depth), BRICK_HEIGHT + int(spans.max(initial=0))
             )
             cell = Cell(height, cell.first_key >> (3 * height))
             inner = Leaves.of(Chunk.of_bricks(cell, bricks >> BRICK_BITS, masks, solid_spans=spans))
@@ -106,10 +91,11 @@ class SparseFieldReader:
             dense = np.full((len(leaves), LEAF_VOXELS), np.inf, np.float32)
             dense[np.searchsorted(leaves, inner.keys)] = np.where(inner.flags(), -np.inf, np.inf)
             dense[np.searchsorted(leaves, keys // LEAF_VOXELS), keys % LEAF_VOXELS] = values
-            is_listed, solid = dense < np.inf, (inner.solid_keys, inner.solid_heights)
+            is_listed = dense < np.inf
             masks = np.packbits(is_listed, bitorder="little").view(np.uint64)
-            bricks = (8 * leaves[:, None] + np.arange(8)).reshape(-1)
-            yield field_chunk(cell, bricks[masks != 0], masks[masks != 0], dense[is_listed], *solid)
+            bricks = (8 * leaves[:, None] + np.arange(8)).reshape(-1)[masks != 0]
+            chunk = Chunk.of_bricks(cell, bricks, masks[masks != 0], {DISTANCE: dense[is_listed]})
+            yield chunk.with_spans(inner.solid_keys << 3, inner.solid_heights + 1)
 
     def _band_batches(self) -> Iterator[list[Array]]:
         for coords, values in self._batches(_BAND):

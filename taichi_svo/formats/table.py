@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, cast, get_args
 
 from taichi_svo.core.arguments import check_choice
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.mesh import Mesh
-from taichi_svo.core.stream import VoxelSource
-from taichi_svo.formats import archives, sidecar
+from taichi_svo.core.stream import Layout, VoxelSource
+from taichi_svo.formats import archives
 from taichi_svo.formats.finding import companion
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ class Format:
     read_mesh: Callable[[Path, Budget], Mesh] | str | None = None
     read_voxels: Callable[[Path, Budget], VoxelSource] | str | None = None
     writer: "type[Writer] | str | None" = None
+    band_writer: "type[Writer] | str | None" = None  # of a sparse distance field
+    write_dense: Callable[..., None] | str | None = None  # of a dense one
     companions: tuple[str, ...] = ()  # the extensions of files that are useless on their own
     is_tree: bool = False  # it keeps a whole tree, which is a `TreeSource` when read
     is_dag: bool = False
@@ -43,20 +45,21 @@ def register(*formats: Format) -> None:
 
 
 _MESHES, _VOXELS = "taichi_svo.formats.meshes", "taichi_svo.formats.voxels"
+_VDB, _SMOOTH = "taichi_svo.formats.vdb.writer:VdbWriter", "taichi_svo.distance.smooth:MeshWriter"
 _DAG_READER = "taichi_svo.dag.reader:DagReader"
 register(
     Format(
         OCTREE,
         read_voxels="taichi_svo.octree.reader:OctreeReader",
         writer="taichi_svo.octree.sink:OctreeWriter",
-        companions=(".octreenodes", ".octreedata"),
+        companions=(".octreenodes", ".octreedata", ".octreechannels"),
         is_tree=True,
     ),
     Format(
         SVDAG,
         read_voxels=_DAG_READER,
         writer="taichi_svo.dag.sink:DagWriter",
-        companions=(".svdagdata",),
+        companions=(".svdagdata", ".svdagchannels"),
         is_tree=True,
         is_dag=True,
     ),
@@ -64,7 +67,7 @@ register(
         SSVDAG,
         read_voxels=_DAG_READER,
         writer="taichi_svo.dag.sink:SymmetricDagWriter",
-        companions=(".ssvdagdata",),
+        companions=(".ssvdagdata", ".ssvdagchannels"),
         is_tree=True,
         is_dag=True,
     ),
@@ -73,12 +76,18 @@ register(
     Format(".binvox", None, f"{_VOXELS}.binvox:Reader", f"{_VOXELS}.binvox:BinvoxWriter"),
     Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),
     Format(".npy", None, f"{_VOXELS}.npy:read", f"{_VOXELS}.npy:NpyWriter"),
-    Format(".npz", None, f"{_VOXELS}.npz:read", f"{_VOXELS}.npz:NpzWriter"),
+    Format(
+        ".npz",
+        read_voxels=f"{_VOXELS}.npz:read",
+        writer=f"{_VOXELS}.npz:NpzWriter",
+        band_writer="taichi_svo.formats.sparse_distances:SparseFieldWriter",
+        write_dense="taichi_svo.formats.distances:write",
+    ),
     Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter"),
-    Format(".vdb", writer="taichi_svo.formats.vdb.writer:VdbWriter"),
-    Format(".ply", f"{_MESHES}.ply:read", writer=f"{_VOXELS}.points:PointWriter"),
-    Format(".glb", f"{_MESHES}.gltf.reader:read", writer=f"{_VOXELS}.faces:FaceWriter"),
-    Format(".obj", f"{_MESHES}.obj:read", writer=f"{_VOXELS}.faces:FaceWriter"),
+    Format(".vdb", writer=_VDB, band_writer=_VDB),
+    Format(".ply", f"{_MESHES}.ply:read", None, f"{_VOXELS}.points:PointWriter", _SMOOTH),
+    Format(".glb", f"{_MESHES}.gltf.reader:read", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
+    Format(".obj", f"{_MESHES}.obj:read", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
     Format(".3ds", f"{_MESHES}.autodesk_3ds:read"),
     Format(".3mf", f"{_MESHES}.three_mf.reader:read"),
     Format(".dae", f"{_MESHES}.collada.reader:read"),
@@ -89,16 +98,22 @@ register(
     Format(".off", f"{_MESHES}.off:read"),
     Format(".ray", f"{_MESHES}.ray:read"),
     Format(".sm", f"{_MESHES}.sm:read"),
-    Format(".stl", f"{_MESHES}.stl:read"),
+    Format(".stl", f"{_MESHES}.stl:read", band_writer=_SMOOTH),
     Format(".tri", f"{_MESHES}.tri:read", companions=(".tridata",)),
 )
 
 _BUILT_IN = dict(_formats)
-_ROLES = {"mesh": "read_mesh", "voxels": "read_voxels", "output": "writer"}
+
+Role: TypeAlias = Literal["mesh", "voxels", "output", "sparse field", "dense field"]
+_FIELDS = "read_mesh", "read_voxels", "writer", "band_writer", "write_dense"
+_ROLES = dict(zip(get_args(Role), _FIELDS, strict=True))
 
 
-def file_extensions(role: Literal["mesh", "voxels", "output"]) -> tuple[str, ...]:
-    """The extensions for a ``role``: read as ``mesh`` or ``voxels``, or written as ``output``.
+def file_extensions(role: Role) -> tuple[str, ...]:
+    """Return the extensions for a ``role``.
+
+    Files are read as a ``mesh`` or as ``voxels``. They are written as the ``output`` of a tree, or
+    for a ``sparse field`` or a ``dense field``.
 
     >>> ".stl" in taichi_svo.file_extensions("mesh"), ".stl" in taichi_svo.file_extensions("output")
     (True, False)
@@ -146,16 +161,23 @@ def read_mesh(path: Path, budget: Budget) -> Mesh:
     return trimesh_scene.read(path, budget)
 
 
-def check_output(path: Path) -> None:
-    if format_of(path).writer is None:
-        known = " ".join(file_extensions("output"))
-        raise OptionError(f"{path}: unknown output format. End it in one of {known}.")
+def check_output(path: Path, role: Role = "output") -> None:
+    if path.suffix.lower() not in (known := file_extensions(role)):
+        cause = "unknown output format" if role == "output" else f"not a format for a {role}"
+        hint = " Other formats need --band." * (role == "dense field")
+        raise OptionError(f"{path}: {cause}. End it in one of {' '.join(known)}.{hint}")
 
 
-def writer_for(path: Path) -> "type[Writer]":
-    writer = format_of(path).writer
+def writer_for(path: Path, layout: Layout) -> "type[Writer]":
+    writer = format_of(path).band_writer if layout.band else format_of(path).writer
     assert writer is not None, "outputs are checked first"
     return _imported(writer)
+
+
+def dense_writer_for(path: Path) -> Callable[..., None]:
+    write = format_of(path).write_dense
+    assert write is not None, "outputs are checked first"
+    return _imported(write)
 
 
 def _inner(path: Path) -> Path:
@@ -170,7 +192,7 @@ def _read_packed(
 ) -> archives.Opened:
     inner = _inner(path)
     entry = format_of(inner)
-    companions = [*entry.companions, *[entry.extension + sidecar.SUFFIX] * entry.is_tree]
+    companions = [*entry.companions, *[entry.extension + ".json"] * entry.is_tree]
     return archives.read_inside(path, inner.as_posix(), companions, budget, read)
 
 

@@ -4,28 +4,43 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
+from taichi_svo.core.channels import Channel
 from taichi_svo.core.stream import Layout, Sink
-from taichi_svo.runtime.device import Device
-from taichi_svo.storage.publish import Output
+
+if TYPE_CHECKING:
+    from taichi_svo.runtime.device import Device
+    from taichi_svo.storage.publish import Output
+
+VERSIONS = (1, 2, 3)  # These are those of a sidecar, and of an .npz of voxels.
+
+
+def version_for(layout: Layout) -> int:
+    """Return the lowest that can hold a tree, so that earlier releases open all that they can."""
+    stored = layout.grid.stored()
+    return 3 if layout.extra_channels or "steps" in stored else 2 if "shape" in stored else 1
 
 
 @dataclass(frozen=True)
 class Destination:
     """All that a writer is given."""
 
-    output: Output  # creates the files, which are published only if the whole build succeeds
+    output: "Output"  # creates the files, which are published only if the whole build succeeds
     layout: Layout
     budget: Budget
-    device: Callable[[], Device]  # starts the back end when it is first called
+    device: Callable[[], "Device"]  # starts the back end when it is first called
     compact: bool = False  # whether a DAG's payloads may be approximate
+    offset: float = 0  # the distance at which a smooth mesh lies
 
 
 class Writer(Sink):
-    """A sink that writes files. It stores the channels that it knows, and passes over the rest."""
+    """A sink that writes files."""
 
+    holds: tuple[Channel, ...] | None = ()  # It passes over other channels. None stands for all.
+    runs_beside = False  # If it uses no back end, it may be fed on another thread.
     most_bytes: float = math.inf  # A file of its format can have no more.
 
     def __init__(self, destination: Destination) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.stream import Layout
 from taichi_svo.formats import sidecar
+from taichi_svo.formats.channel_file import ChannelWriter
+from taichi_svo.formats.writer import Destination
 from taichi_svo.octree import format as octree
 from taichi_svo.octree.assembler import Position, Subtree
-from taichi_svo.storage.publish import Output
 from taichi_svo.storage.writer import BackgroundWriter
 
 
@@ -39,8 +39,9 @@ class RecordWriters:
 
 
 class OctreeFiles:
-    def __init__(self, output: Output, layout: Layout) -> None:
-        self._output, self._layout = output, layout
+    def __init__(self, destination: Destination) -> None:
+        self._destination, self.channels = destination, ChannelWriter(destination)
+        output, layout = destination.output, destination.layout
         self.records = RecordWriters(*map(output.stream, (octree.NODES_SUFFIX, octree.DATA_SUFFIX)))
         leading = octree.leading_records(layout.payload)
         self.records.write(0, leading)
@@ -49,13 +50,13 @@ class OctreeFiles:
     def expect(self, voxels: int) -> None:
         """Prepare for chunks of about this size."""
         self.records.expect(octree.NODE, voxels * 4 // 3)
-        self.records.expect(octree.DATA, voxels * self._layout.payload)
+        self.records.expect(octree.DATA, voxels * self._destination.layout.payload)
 
     def finish(self, tree: Subtree | None, end: Position, voxels: int) -> None:
         """Write the root, the header and the sidecar."""
         root = octree.NodeRecord() if tree is None else tree.root
         self.records.write(end.nodes, np.array([root], octree.NODE))
-        header = octree.Header(self._layout.depth, end.nodes + 1, end.data)
-        self._output.create().write(header.encode())
-        facts = sidecar.Sidecar.of(self._layout, voxels, header.nodes)
-        self._output.create(".octree" + sidecar.SUFFIX).write(facts.encode())
+        header = octree.Header(self._destination.layout.depth, end.nodes + 1, end.data)
+        self._destination.output.create().write(header.encode())
+        checksum = self.channels.finish()
+        sidecar.write(self._destination, voxels, header.nodes, channels_crc32=checksum)

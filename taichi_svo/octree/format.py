@@ -10,7 +10,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.grid import depth_of
-from taichi_svo.formats.text import header_count, read_header
+from taichi_svo.formats.headers import header_count, read_header
 
 NODES_SUFFIX = ".octreenodes"
 DATA_SUFFIX = ".octreedata"

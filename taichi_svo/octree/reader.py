@@ -20,6 +20,7 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Cube, Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats import sidecar
+from taichi_svo.formats.channel_file import ChannelReader
 from taichi_svo.formats.finding import companion, require_size
 from taichi_svo.octree import format as octree
 from taichi_svo.storage.records import RandomAccess, RecordFile
@@ -36,37 +37,36 @@ class OctreeReader:
         self.node_count, self.data_count = header.nodes, header.data
         self._root = self._nodes.read(header.nodes - 1, header.nodes)
         self._facts = sidecar.read(path, header.depth, header.nodes)
-        grid = self._facts.grid(header.depth) if self._facts else Grid.filling(Cube(), header.depth)
+        grid = self._facts.grid if self._facts else Grid.filling(Cube(), header.depth)
         # The records outrank the sidecar, under which another program may have rebuilt the tree.
         payload, levels = self._has_payload(), bool(self._root["data"][0])
         if self._facts and self.node_count == 1:
             payload, levels = self._facts.payload, self._facts.levels
-        self.layout = Layout(grid, PAYLOAD if payload else (), levels)
-        self.files: Sequence[Path] = [
-            path,
-            self._nodes.path,
-            self._data.path,
-            sidecar.path_beside(path),
-        ]
+        fingerprint = self._facts.channels_crc32 if self._facts else None
+        self._extras = ChannelReader(path, fingerprint, budget)
+        self.layout = Layout(grid, PAYLOAD * payload + self._extras.channels, levels)
+        companions = self._nodes.path, self._data.path, sidecar.path_beside(path), self._extras.path
+        self.files: Sequence[Path] = [path, *companions]
 
     @cached_property
     def voxel_count(self) -> int:
-        return self._facts.voxels if self._facts else self._counted(with_payload=False)
+        return self._facts.voxels if self._facts else self._counted(with_values=False)
 
     def verify(self) -> list[str]:
         """Decode all that a reader would, and return what has no checksum to be compared with.
 
         The nodes need none, since a change to one breaks their order or their counts.
         """
-        self.voxel_count = self._counted(self.layout.payload)
+        self.voxel_count = self._counted(with_values=True)
         return ["payload"] if self.layout.payload else []
 
-    def _counted(self, with_payload: bool) -> int:
+    def _counted(self, with_values: bool) -> int:
         limit = self._budget.chunk_voxels(payload=True)
-        return sum(chunk.voxel_count for chunk in self._chunks(limit, with_payload))
+        chunks = self.chunks(limit) if with_values else self._chunks(limit, with_payload=False)
+        return sum(chunk.voxel_count for chunk in chunks)
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        return self._chunks(max_voxels, self.layout.payload)
+        return self._extras.attached(self._chunks(max_voxels, self.layout.payload), max_voxels)
 
     def _has_payload(self) -> bool:
         """Whether the first leaf, which is the first record, has more than the shared white one."""

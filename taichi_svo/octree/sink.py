@@ -60,12 +60,12 @@ class SubtreeWriter(Sink):
 
 
 class OctreeWriter(Writer):
-    takes_device_chunks = True
+    takes_device_chunks, holds = True, None
 
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         layout = self.layout
-        self._files = OctreeFiles(self.output, layout)
+        self._files = OctreeFiles(destination)
         if layout.depth >= PARTITION_HEIGHT:  # first, while the device loads its kernels
             usual_surface = 2 * 4**PARTITION_HEIGHT
             self._files.expect(min(usual_surface, destination.budget.chunk_voxels(layout.payload)))
@@ -80,6 +80,7 @@ class OctreeWriter(Writer):
 
     def add(self, chunk: Chunk) -> None:
         self._tree.add(chunk)
+        self._files.channels.add(chunk)
 
     def finish(self) -> None:
         self._tree.finish()

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import PAYLOAD
-from taichi_svo.core.errors import OptionError
+from taichi_svo.core.channels import COLOR
+from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.table import format_of, writer_for
 from taichi_svo.formats.writer import Destination
@@ -28,6 +28,8 @@ class BuildContext:
     arch: str
     progress: Progress
     compact: bool = False
+    offset: float = 0
+    wants_colors: bool = False  # The caller asked for them, and did not just leave them in.
     has_result: bool = True  # A volume that is only being saved has none.
 
     def __post_init__(self) -> None:
@@ -36,21 +38,34 @@ class BuildContext:
     def destination(
         self, output: Output, layout: Layout, device: Callable[[], Device]
     ) -> Destination:
-        return Destination(output, layout, self.budget, device, self.compact)
+        return Destination(output, layout, self.budget, device, self.compact, self.offset)
 
     def protect(self, inputs: Sequence[Path]) -> None:
         for output in self.outputs:
             output.protect(inputs)
 
-    def needs_spool(self, layout: Layout) -> bool:
-        """Whether there is a result to return that cannot be opened whole from an output."""
-        has_file = any(format_of(output.path).is_tree for output in self.outputs)
-        return self.has_result and not (has_file and set(layout.channels) <= set(PAYLOAD))
+    def prepare(self, layout: Layout, inputs: Sequence[Path]) -> SpooledTree | None:
+        """Check that the outputs suit a volume. Return a spool for it if none will hold it."""
+        self.protect(inputs)
+        asked = (*layout.extra_channels, *[COLOR] * (self.wants_colors and layout.payload))
+        for path in (output.path for output in self.outputs):
+            held = writer_for(path, layout).holds
+            if lost := [c.name for c in asked if held is not None and c not in held]:
+                warn(f"{path}: cannot hold the channel {', '.join(lost)}. An .npz or a tree can.")
+        if any(format_of(output.path).read_mesh for output in self.outputs) and layout.band:
+            from taichi_svo.distance.smooth import check_offset
 
-    def tree_in_memory(self, layout: Layout, inputs: Sequence[Path]) -> SpooledTree | None:
-        return SpooledTree(layout, self.budget, inputs) if self.needs_spool(layout) else None
+            check_offset(layout, self.offset)
+        elif self.offset:
+            raise OptionError("An offset applies to a smooth mesh. Name such an output.")
+        return SpooledTree(layout, self.budget, inputs) if self.needs_spool else None
+
+    @property
+    def needs_spool(self) -> bool:
+        """Whether there is a result to return that cannot be opened whole from an output."""
+        return self.has_result and not any(format_of(o.path).is_tree for o in self.outputs)
 
     def kernel_modules(self, layout: Layout) -> list[str]:
-        """Those that write the outputs."""
-        writers = (writer_for(output.path) for output in self.outputs)
+        """Return those that write the outputs."""
+        writers = (writer_for(output.path, layout) for output in self.outputs)
         return list(dict.fromkeys(name for w in writers for name in w.kernel_modules(layout)))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -75,7 +76,7 @@ def _is_older(output: Path, inputs: Iterable[Path]) -> bool:
 
 
 def _relevant(options: JobOptions) -> dict[str, Any]:
-    """As JSON gives them back, so that a tuple equals a list, and a path its text."""
+    """Return them as JSON would, so that a tuple equals a list, and a path its text."""
 
     def plain(value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else np.asarray(value).tolist()
@@ -83,6 +84,9 @@ def _relevant(options: JobOptions) -> dict[str, Any]:
     given = {name: value for name, value in options.given.items() if name not in _IRRELEVANT}
     if "texture" in given:
         given["texture"] = os.path.abspath(given["texture"])
+    if "channels" in given:
+        arrays = ((c, np.array(values, c.dtype)) for c, values in given["channels"].items())
+        given["channels"] = {repr(c): zlib.crc32(array.tobytes()) for c, array in arrays}
     if options.parsed_threshold:
         given["threshold"] = vars(options.parsed_threshold)
     return dict(json.loads(json.dumps(given, default=plain)))

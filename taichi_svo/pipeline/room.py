@@ -61,7 +61,7 @@ def _check(
     """It judges by what is ``sure``, and states what is ``likely``."""
     budget, claimed = context.budget, dict[int, float]()
     for output in context.outputs:
-        path, writer = output.path, writer_for(output.path)
+        path, writer = output.path, writer_for(output.path, layout)
         is_dag = format_of(path).is_dag
         size, stated = (writer.file_bytes(layout, census) for census in (sure, likely))
         if is_dag:
@@ -85,7 +85,7 @@ def _check(
                 + (f", or a DAG: {' '.join(flags)}." if dag_helps else ".")
             )
         claimed[disk] = claimed.get(disk, 0) + size
-    if context.needs_spool(layout):
+    if context.needs_spool:
         folder = budget.temp_dir or tempfile.gettempdir()
         size, stated = (SpooledTree.bytes_for(layout, census) for census in (sure, likely))
         if size > max(budget.total, free := shutil.disk_usage(folder).free):

@@ -3,33 +3,40 @@
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from taichi_svo.core.arrays import point_bounds
+from taichi_svo.core.arrays import run_starts
+from taichi_svo.core.boxes import voxel_bounds
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, Channel
+from taichi_svo.core.channels import PAYLOAD, Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.coarsen import coarsened_chunks
-from taichi_svo.core.colors import colors_without_model
+from taichi_svo.core.colors import recolored
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.grid import Grid
+from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Grid
 from taichi_svo.core.options import TreeOptions
-from taichi_svo.core.stream import Layout, VoxelSource
+from taichi_svo.core.stream import Layout, VoxelSource, listed_chunks
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats.voxels.sorting import Batches, SortedVoxels
+from taichi_svo.pipeline.devices import device_for
+from taichi_svo.storage.spooled_tree import SpooledTree
+
+# Sorting so many voxels takes about as long as shifting a partition, or as loading the kernels.
+_PARTITION_COST, _START_COST = 1 << 13, 1 << 20
 
 
 def at_depth(source: VoxelSource, depth: int, channels: tuple[Channel, ...]) -> VoxelSource:
-    """``source`` on a grid of this depth. Of its channels, only these need be kept."""
+    """Return ``source`` on a grid of this depth. Of its channels, only these need be kept."""
     return source if depth == source.layout.depth else _CoarseSource(source, depth, channels)
 
 
 def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> VoxelSource:
-    """Voxels as the options want them. They can be coarsened and cropped, but not placed anew."""
+    """Follow the options. Voxels can be coarsened and cropped, but not placed anew."""
     options.refuse_those_for_meshes()
     depth, payload = _depth_for(source.layout.grid, options.placement.size), options.wants_payload
-    channels = tuple(channel for channel in source.layout.channels if channel not in PAYLOAD)
+    channels = source.layout.extra_channels
     if payload or (payload is None and source.layout.payload):
         channels = (*PAYLOAD, *channels)
     levels = bool(options.levels) or (source.layout.levels and payload is not False)
@@ -39,25 +46,37 @@ def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> Voxel
 
 
 def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
-    """In the shape that it came with if that is no mere cube, and otherwise in its voxels' box."""
+    """Keep the shape that it came with if that is no mere cube, and else fit its voxels' box."""
     grid, limit = source.layout.grid, budget.chunk_voxels(payload=True)
     if grid.is_padded or min(grid.shape) < max(grid.shape):
         same = copy(source)
         same.layout = replace(source.layout, grid=grid.cropped())
         return same
-    boxes = [point_bounds(chunk.coords()) for chunk in source.chunks(limit)]
-    corners = np.reshape(boxes, (-1, 3)).astype(int) if boxes else np.zeros((1, 3), int)
+    tree, boxes, cost = SpooledTree(source.layout, budget, source.files), [], _START_COST
+    for chunk in source.chunks(budget.chunk_voxels(bool(source.layout.channels))):
+        tree.add(chunk)
+        boxes.append(voxel_bounds(chunk))
+        partitions = chunk.keys >> (3 * (PARTITION_HEIGHT - BRICK_HEIGHT))
+        cost += _PARTITION_COST * (len(run_starts(partitions)) - 1)
+    corners = np.vstack(boxes or [np.zeros(3, int)])
     low, high = corners.min(axis=0), corners.max(axis=0)
-    fitted = Grid.of_shape(grid.to_world(low), grid.voxel_size, high - low + 1)
+    fitted = Grid.of_shape(grid.to_world(low), grid.steps, high - low + 1)
+    if tree.voxel_count > cost:
+        from taichi_svo.pipeline import kernels, shifting
+
+        borrow = partial(device_for, None, [kernels.__name__])
+        return shifting.ShiftedVoxels(tree, low, fitted, budget, borrow)
 
     def moved() -> Batches:
-        return ((chunk.coords() - low, chunk.channels) for chunk in source.chunks(limit))
+        return ((chunk.coords() - low, chunk.channels) for chunk in listed_chunks(tree, limit))
 
     return SortedVoxels(replace(source.layout, grid=fitted), moved, budget, source.files)
 
 
 def dag_behind(source: VoxelSource) -> DagReader | None:
-    """A DAG whose top levels are the source's voxels, with the same payloads if that has any."""
+    """Return a DAG whose top levels are the source's voxels, with all of its channels."""
+    if source.layout.extra_channels:  # Their runs are cut by the voxels, not copied by node.
+        return None
     if isinstance(source, _RecoloredSource | _CoarseSource):
         is_changed = source.layout.payload and not source.keeps_payload
         return None if is_changed else dag_behind(source.original)
@@ -65,7 +84,7 @@ def dag_behind(source: VoxelSource) -> DagReader | None:
 
 
 def _depth_for(grid: Grid, size: int | None) -> int:
-    """That of the level whose tree, or whose longest side, is ``size`` wide."""
+    """Return that of the level whose tree, or whose longest side, is ``size`` wide."""
     levels = [grid.coarsened(depth) for depth in range(grid.depth, 0, -1)]
     for level in levels:
         if size in (None, level.size, max(level.shape)):
@@ -110,13 +129,9 @@ class _RecoloredSource:
         self.keeps_payload = source.layout.payload and self._mode == "model"
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        for chunk in self.original.chunks(max_voxels):
-            channels = {
-                c: chunk.channels[c] if c in chunk.channels else c.filled(chunk.voxel_count)
-                for c in self.layout.channels
-            }
-            if self.layout.payload and self._mode != "model":
-                channels[COLOR] = colors_without_model(
-                    self._mode, self._plain, chunk.voxel_keys(), self.layout.depth, channels[NORMAL]
-                )
-            yield replace(chunk, channels=channels)
+        for found in self.original.chunks(max_voxels):
+            chunk, depth = found.with_channels(self.layout.channels), self.layout.depth
+            if self._mode == "model":
+                yield chunk
+            else:
+                yield from recolored(chunk, self._mode, self._plain, depth, max_voxels)

@@ -4,7 +4,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.prefetch import prefetched
+from taichi_svo.core.threads import prefetched
 from taichi_svo.query.hits import Hits
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.query.kernels import traverse

@@ -7,11 +7,10 @@ from typing import cast
 
 import numpy as np
 
-from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_rows
-from taichi_svo.core.stream import VoxelSource
+from taichi_svo.core.stream import VoxelSource, listed_chunks
 from taichi_svo.dag import builder, walk
 from taichi_svo.dag.compact import BLOCK_VOXELS
 from taichi_svo.dag.expand import expand
@@ -75,10 +74,9 @@ class TreeIndex:
         packed = np.zeros((max(1, self._cells_at(depth) * self.layout.payload), 2), np.int32)
         if self.layout.payload:
             done = 0
-            for chunk in at_depth(self._source, depth, PAYLOAD).chunks(self._chunk_voxels):
-                packed[done:][: chunk.voxel_count] = packed_appearances(
-                    payload_rows(chunk.channels)
-                )
+            for chunk in listed_chunks(at_depth(self._source, depth, PAYLOAD), self._chunk_voxels):
+                rows = payload_rows(chunk.channels)
+                packed[done:][: chunk.voxel_count] = packed_appearances(rows)
                 done += chunk.voxel_count
         return packed.reshape(-1)
 
@@ -88,8 +86,8 @@ class TreeIndex:
         while depth < max_depth and self._cells_at(depth + 1) <= max_cells:
             depth += 1
         chunks = expand(self.words(depth).take, self.dag.spans[:depth], 64 * max_cells)
-        keys = np.concatenate([np.empty(0, np.int64), *(chunk.voxel_keys() for chunk in chunks)])
-        return morton.decode(keys), depth
+        coords = (chunk.opened(chunk.spans).coords() for chunk in chunks)
+        return np.concatenate([np.empty((0, 3), np.int32), *coords]), depth
 
     def payloads_at(self, ranks: Array) -> Array:
         """(n, 6), exactly. Only the blocks that hold them are read."""
@@ -108,7 +106,7 @@ class TreeIndex:
         if isinstance(self._source, DagReader) and self._source.payloads:
             return self._source.payloads.read
         table = RowTable(6, np.float32, self._budget, self._budget.spool)
-        for chunk in self._source.chunks(self._chunk_voxels):
+        for chunk in listed_chunks(self._source, self._chunk_voxels):
             table.append(payload_rows(chunk.channels))
         return lambda start, stop: table.read(slice(start, stop))
 

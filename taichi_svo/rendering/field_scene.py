@@ -4,7 +4,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Grid
-from taichi_svo.distance.block_tree import BlockTree
+from taichi_svo.distance.leaf_tree import LeafTree
 from taichi_svo.rendering.film import Film, launches
 from taichi_svo.rendering.kernels import draw_field, lighting
 from taichi_svo.runtime.device import Device
@@ -23,14 +23,14 @@ class FieldScene:
         distances: Array,
         offset: float,
         frustums: bool,
-        sparse: tuple[BlockTree, float] | None = None,
+        sparse: tuple[LeafTree, float] | None = None,
     ) -> None:
         self.grid, self._frustums = grid, frustums
         self._margin = 0 if sparse else (len(distances) - grid.size) // 2
         cell, grown = grid.size / len(distances) if sparse else 1.0, offset / grid.voxel_size
         # The offset counts from the voxels' faces. Unless it shrinks them, it covers their corners.
         reach = 0.5 + grown if offset < 0 else max(0.5 + grown, draw_field.HALF_DIAGONAL)
-        tree, band = sparse or (BlockTree(0, np.zeros(1, np.int32), np.zeros(1, np.float32)), 0.0)
+        tree, band = sparse or (LeafTree(0, np.zeros(1, np.int32), np.zeros(1, np.float32)), 0.0)
         self._field = draw_field.TracedField(
             values=device.upload(distances),
             size=len(distances),
@@ -38,7 +38,7 @@ class FieldScene:
             reach=draw_field.HALF_DIAGONAL if sparse else reach,
             levels=tree.levels,
             nodes=device.upload(tree.nodes),
-            block_values=device.upload(tree.values),
+            leaf_values=device.upload(tree.values),
             cell=cell,
             band=band,
             offset=grown,

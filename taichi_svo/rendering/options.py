@@ -8,6 +8,7 @@ from taichi_svo.core.arguments import PathLike, check_choice, finite_numbers
 from taichi_svo.core.declare import Option
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.job_options import Arch, VoxelFileOptions
+from taichi_svo.core.options import Cutouts
 from taichi_svo.rendering.camera import Camera
 
 _METHODS = ("tree", "sphere", "frustum")
@@ -38,6 +39,11 @@ class ViewOptions(VoxelFileOptions):
         float,
         Option("Grow the model by this world length; a negative one shrinks it.", metavar="R"),
     ] = 0.0
+    grid_size: Annotated[
+        int | None,
+        Option("Voxels on a mesh's longest side. Default: 1024.", "-s", "N", meshes_only=True),
+    ] = None
+    cutouts: Cutouts = False
     shadows: Annotated[bool, Option("Cast shadows.")] = True
     arch: Arch = "auto"
 

@@ -11,10 +11,10 @@ from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.leaves import LEAF_HEIGHT
-from taichi_svo.core.stream import Band, VoxelSource
-from taichi_svo.distance.block_tree import BlockTree
-from taichi_svo.distance.blocks import CUBE_CORNERS, Blocks
+from taichi_svo.core.stream import Band, VoxelSource, listed_chunks
+from taichi_svo.distance.leaf_tree import LeafTree
 from taichi_svo.distance.transform import distances_of, field_bytes
+from taichi_svo.distance.wide_leaves import CUBE_CORNERS, BandLeaves
 from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.index import TreeIndex
@@ -73,9 +73,10 @@ def stage_field(
         return math.ceil(max(offset, 0) / source.layout.grid.cube.side * (1 << level))
 
     def size(level: int) -> int:
-        return field_bytes((1 << level) + 2 * margin(level))
+        return field_bytes([(1 << level) + 2 * margin(level)] * 3)
 
-    if known is None or depth < source.layout.depth or offset > 0:
+    is_cube = known is not None and known.shape == (source.layout.grid.size,) * 3
+    if known is None or not is_cube or depth < source.layout.depth or offset > 0:
         depth = _finest_that_fits(device, budget, depth, size)
         source = at_depth(source, depth, channels=())
         known = distances_of(device, source, budget, margin(depth))
@@ -85,15 +86,15 @@ def stage_field(
 
 
 def stage_sparse_field(
-    device: Device, blocks: Blocks, band: Band, budget: Budget, offset: float, frustums: bool
+    device: Device, leaves: BandLeaves, band: Band, budget: Budget, offset: float, frustums: bool
 ) -> Stage:
-    grid = blocks.grid
-    if not len(blocks.leaf_keys):
+    grid = leaves.grid
+    if not len(leaves.leaf_keys):
         raise InputError("The field has no voxels to show.")
     depth = max(1, min(grid.depth - LEAF_HEIGHT, _COARSE_DEPTH))
     height = grid.depth - depth
     # In a very small grid a leaf spans several coarse cells, hence all its corners.
-    corners = (morton.decode(blocks.leaf_keys)[:, None] << LEAF_HEIGHT) + 7 * CUBE_CORNERS
+    corners = (morton.decode(leaves.leaf_keys)[:, None] << LEAF_HEIGHT) + 7 * CUBE_CORNERS
     cells = morton.decode(np.unique(morton.encode(np.minimum(corners, grid.size - 1) >> height)))
     coarse = distances_of(
         device, ListedVoxels("The field", cells, {}, grid.coarsened(depth)), budget
@@ -102,7 +103,7 @@ def stage_sparse_field(
     offset = offset or (
         0 if band.is_signed else min(HALF_DIAGONAL, band.width / 2) * grid.voxel_size
     )
-    sparse = BlockTree.of(blocks, budget), band.width
+    sparse = LeafTree.of(leaves, budget), band.width
     return Stage(
         FieldScene(device, grid, coarse, offset, frustums, sparse), _outline(cells, height, 0)
     )
@@ -127,9 +128,9 @@ def _finest_that_fits(
 
 
 def _coarse_cells(source: VoxelSource, budget: Budget) -> tuple[Array, int]:
-    """(coordinates, height) of the same cells that `TreeIndex.outline` finds."""
+    """Return the coordinates and the height of the same cells that `TreeIndex.outline` finds."""
     keys, height = np.empty(0, np.int64), 0
-    for chunk in source.chunks(budget.chunk_voxels(payload=True)):
+    for chunk in listed_chunks(source, budget.chunk_voxels(payload=True)):
         keys = np.concatenate([keys, chunk.voxel_keys() >> (3 * height)])
         while len(keys := keys[run_starts(keys)]) > _OUTLINE_CELLS:
             keys, height = keys >> 3, height + 1

@@ -1,9 +1,11 @@
 """A chunk on its way from one kernel to the next, without passing through the host."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from taichi_svo.core.channels import PAYLOAD
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
@@ -18,18 +20,24 @@ class DeviceChunk(Chunk):
 
     @classmethod
     def of(cls, chunk: Chunk, scratch: Scratch) -> "DeviceChunk":
+        """Of the channels, it takes only the payload, which is all that kernels write to files."""
         if isinstance(chunk, cls):
             return chunk
         assert chunk.solid_spans is None, "a sink that takes spans expands them itself"
+        payload = {c: values for c, values in chunk.channels.items() if c in PAYLOAD}
         return cls(
             chunk.cell,
             scratch.upload("chunk keys", chunk.keys),
             scratch.upload("chunk masks", chunk.masks),
             chunk.voxel_count,
-            {c: scratch.upload(f"chunk {c.name}", values) for c, values in chunk.channels.items()},
+            {c: scratch.upload(f"chunk {c.name}", values) for c, values in payload.items()},
             device=scratch.device,
             brick_count=len(chunk.keys),
         )
+
+    def expanded(self, max_voxels: int) -> Iterator[Chunk]:
+        """It has no spans, and was made to fit."""
+        yield self
 
     def on_host(self) -> Chunk:
         download, voxels = self.device.download, self.voxel_count

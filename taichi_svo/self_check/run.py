@@ -26,6 +26,7 @@ FAMILIES = {
     "octree": Family(trees.check_octree, ("octree.kernels",)),
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
     "mirrors": Family(trees.check_mirrors, ("dag.levels.kernels",)),
+    "shifts": Family(trees.check_shifts, ("pipeline.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "bands": Family(voxels.check_bands, ("distance.band_kernels",)),
     "rays": Family(trees.check_rays, ("query.kernels", "rendering.kernels")),

@@ -1,11 +1,15 @@
 """The checks of what is made from voxels."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
+from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid
+from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Cube, Grid
 from taichi_svo.dag import walk
 from taichi_svo.dag.builder import DagBuilder
 from taichi_svo.dag.expand import expand
@@ -18,10 +22,12 @@ from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.format import NODE
+from taichi_svo.pipeline.shifting import ShiftedVoxels
 from taichi_svo.query.batched import Queries
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.runtime.device import Device
 from taichi_svo.self_check.voxels import differing
+from taichi_svo.storage.spooled_tree import SpooledTree
 
 
 def check_octree(device: Device) -> str | None:
@@ -68,6 +74,18 @@ def check_mirrors(device: Device) -> str | None:
     nodes = WordNodes(words.gatherer(), words.count, has_mirrors=False)
     levels = merged(unfolded(nodes, chunk.cell.height, budget), budget, device)
     return differing("levels", np.array(list(map(len, levels))), np.array([1, 1, 8, 64]))
+
+
+def check_shifts(device: Device) -> str | None:
+    """Each voxel carries the coordinates that it should arrive at."""
+    coords = np.argwhere(np.random.default_rng(0).random((32,) * 3) < 0.1)
+    low, grid, budget = np.array([5, 2, 19]), Grid.filling(Cube(), 6), Budget()
+    source = ListedVoxels("test voxels", coords + low, {COLOR: coords.astype(np.float32)}, grid)
+    tree = SpooledTree.of(source, budget)
+    (chunk,) = ShiftedVoxels(tree, low, grid, budget, lambda: nullcontext(device)).chunks(1 << 20)
+    expected = morton.decode(np.sort(morton.encode(coords)))
+    found = np.hstack([chunk.coords(), chunk.channels[COLOR]])
+    return differing("voxels", found, np.tile(expected, 2))
 
 
 def check_distances(device: Device) -> str | None:

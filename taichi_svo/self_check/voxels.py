@@ -107,7 +107,7 @@ def _voxelized(
     partitioner = partitioner_for(device, settings, budget)
     eighths = [part for whole in binned.cells for part in partitioner.split(whole, Spool(budget))]
     voxelizer = Voxelizer(device, settings, budget, binned.columns)
-    chunks = [chunk.on_host() for chunk in voxelizer.chunks(eighths)]
+    chunks = [p.on_host() for chunk in voxelizer.chunks(eighths) for p in chunk.expanded(1 << 20)]
     return _Voxels(
         np.concatenate([np.empty(0, np.int64), *(chunk.voxel_keys() for chunk in chunks)]),
         np.vstack([COLOR.filled(0), *(c.channels[COLOR] for c in chunks if c.channels)]),

@@ -12,7 +12,7 @@ from taichi_svo.core.census import Census
 from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.core.mesh import Mesh, Triangles
-from taichi_svo.core.prefetch import prefetched
+from taichi_svo.core.threads import prefetched
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.spool import Spool
@@ -24,6 +24,7 @@ from taichi_svo.voxelize.lattice import Frame, Snapper
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.solid_survey import SolidSurvey
+from taichi_svo.voxelize.textures import Atlas
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 
@@ -70,12 +71,14 @@ def bin_mesh(
     binner = _Binner(device, frame, settings, budget, spool)
     body = SolidSurvey(Scratch(device), mesh.triangle_count * solid, budget)
     needs_attributes, done = settings.layout.payload or settings.has_cutouts, 0
+    atlas = Atlas(device, settings.textures) if band and settings.has_cutouts else None
     for batch in prefetched(mesh.batches(budget.batch_triangles, needs_attributes)):
-        snapped = snapper.records(batch, done)
-        if solid:
-            body.add(snapped)
-        binner.add(batch, snapped)
-        done += snapped.count
+        for part in atlas.opaque_parts(batch, grid.voxel_size / 2) if atlas else [batch]:
+            snapped = snapper.records(part, done)
+            if solid:
+                body.add(snapped)
+            binner.add(part, snapped)
+        done += len(batch)
         progress("partition", done / mesh.triangle_count)
     if solid and not body.is_clean():
         from taichi_svo.voxelize.mending.patches import patches_for
@@ -144,7 +147,7 @@ class _Binner:
         return clip_batch(self._frame, batch, records_on_host(device, snapped), places)
 
     def _thickened(self, records: Array) -> Array:
-        """Each triangle, and again half a voxel up and down the diagonal.
+        """Return each triangle, and again half a voxel up and down the diagonal.
 
         By centres, the outermost voxel may have the surface in its neighbour. One of the copies
         then meets it, and gives it a colour.

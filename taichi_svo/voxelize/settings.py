@@ -1,15 +1,17 @@
 """Everything that a process must know to voxelize partitions of a mesh."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
-from taichi_svo.core.channels import PAYLOAD, TRIANGLE_ID, Channel
+from taichi_svo.core.channels import DISTANCE, PAYLOAD, TRIANGLE_ID, Channel, checked_channels
 from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.core.options import TreeOptions
-from taichi_svo.core.stream import Layout
+from taichi_svo.core.stream import Band, Layout
 from taichi_svo.core.textures import Texture
+from taichi_svo.storage.spool import Spool, Stored
 from taichi_svo.voxelize import triangle_records
 from taichi_svo.voxelize.kernels import (
     attributes,
@@ -17,10 +19,12 @@ from taichi_svo.voxelize.kernels import (
     centres,
     cutouts,
     owners,
+    points,
     shading,
     solid,
     surface,
     survey,
+    textures,
 )
 
 # With fewer triangles, the short path saves less time than its kernels take to load.
@@ -34,16 +38,22 @@ class VoxelizeSettings:
     textures: Sequence[Texture] = ()
     has_linear_colors: bool = False
     has_short_path: bool = True  # for small triangles; it changes no voxel
+    is_point_cloud: bool = False
+    triangle_values: Mapping[Channel, Stored] = field(default_factory=dict)
 
     @classmethod
-    def for_mesh(cls, mesh: Mesh, options: TreeOptions) -> "VoxelizeSettings":
+    def for_mesh(
+        cls, mesh: Mesh, options: TreeOptions, spool: Spool, band: Band | None = None
+    ) -> "VoxelizeSettings":
+        """The ``spool`` takes the values of the caller's own channels."""
         payload = mesh.has_colors if options.wants_payload is None else options.wants_payload
-        channels: tuple[Channel, ...] = PAYLOAD if payload else ()
-        channels += (TRIANGLE_ID,) if options.triangle_ids else ()
+        given = checked_channels(mesh.name, options.channels, mesh.triangle_count, "triangle")
+        channels = (*PAYLOAD * bool(payload), *[TRIANGLE_ID] * bool(options.triangle_ids), *given)
         low, high = (corner + mesh.offset for corner in mesh.bounds())
-        layout = Layout(
-            options.placement.grid((low, high), mesh.cube), channels, bool(options.levels)
-        )
+        grid = options.placement.grid((low, high), mesh.cube)
+        layout = Layout(grid, channels, bool(options.levels))
+        if band:
+            layout = Layout(grid.padded(math.ceil(band.width) + 1), (DISTANCE,), band=band)
         if mesh.is_point_cloud and options.is_solid:
             raise OptionError(f"{mesh.name}: a point cloud has no inside. Leave out --solid.")
         is_masked = any(texture.cutout for texture in mesh.textures)
@@ -54,13 +64,15 @@ class VoxelizeSettings:
             )
         is_textured = (payload and options.color_mode == "model") or (is_masked and options.cutouts)
         # A build's other options, such as its callback, could not be sent to a cluster.
-        own_options = options.only(TreeOptions)
+        own_options = options.only(TreeOptions, channels=None)
         return cls(
             layout,
             own_options,
             textures=mesh.textures if is_textured else (),
             has_linear_colors=mesh.has_linear_colors,
             has_short_path=mesh.triangle_count >= LEAST_FOR_SHORT_PATH,
+            is_point_cloud=mesh.is_point_cloud,
+            triangle_values={c: Stored.put(spool, values) for c, values in given.items()},
         )
 
     @cached_property
@@ -70,22 +82,24 @@ class VoxelizeSettings:
     @property
     def needs_owners(self) -> bool:
         """Whether it matters which triangle sets a voxel."""
-        return (bool(self.layout.channels) and not self.layout.band) or self.has_cutouts
+        return not self.layout.band and (bool(self.layout.channels) or self.has_cutouts)
 
     @property
     def binning_modules(self) -> list[str]:
         """The kernel modules of the first pass."""
         modules = [binning, attributes] if self.needs_owners else [binning]
         modules += [survey] if self.options.is_solid or self.options.bounds is not None else []
+        modules += [textures] if self.layout.band and self.has_cutouts else []
         return [module.__name__ for module in modules]
 
     @property
     def kernel_modules(self) -> list[str]:
-        """Those that turn binned cells into chunks."""
+        """The kernel modules that turn binned cells into chunks."""
         modules = (
             [binning] if self.layout.band and not self.options.is_solid else [binning, surface]
         )
         modules += [cutouts if self.has_cutouts else owners, shading] if self.needs_owners else []
+        modules += [points] if self.is_point_cloud and self.layout.payload else []
         modules += [solid] if self.options.is_solid else []
         modules += [centres] if self.options.by_centres else []
         return [module.__name__ for module in modules]

@@ -1,5 +1,7 @@
 """Find each voxel's triangle, and from it the voxel's channels."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from taichi_svo.core.arrays import Array
@@ -11,6 +13,7 @@ from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.voxelize.kernels import points
 from taichi_svo.voxelize.kernels.cutouts import claim_opaque
 from taichi_svo.voxelize.kernels.inputs import Region
 from taichi_svo.voxelize.kernels.owners import NO_OWNER, Claims, claim_others, claim_small
@@ -24,30 +27,37 @@ class Shader:
     def __init__(self, device: Device, feed: TriangleFeed, settings: VoxelizeSettings) -> None:
         self._device, self._feed, self._settings = device, feed, settings
         self._scratch, self._atlas = Scratch(device), Atlas(device, settings.textures)
+        self._by_triangle = {c: stored.load() for c, stored in settings.triangle_values.items()}
 
     def shade(self, surface: Surface, triangles: Bin) -> Chunk:
-        """A surface's chunk with the channels of the layout, and without what is cut out."""
-        chunk, owners = surface.chunk, self._owners(surface, triangles)
-        if self._settings.layout.channels:
+        """Return a surface's chunk with the layout's channels, and without what is cut out."""
+        chunk: Chunk = surface.chunk
+        owners, channels = self._owners(surface, triangles), self._settings.layout.channels
+        if channels:
             self._add_channels(surface, triangles, owners)
-        if not self._settings.has_cutouts:
-            return chunk
-        kept = self._device.download(owners, chunk.voxel_count, np.int32) != NO_OWNER
-        whole = chunk.on_host()
-        channels = {channel: values[kept] for channel, values in whole.channels.items()}
-        return Chunk.of_voxels(whole.cell, whole.voxel_keys()[kept], channels)
+        if self._settings.has_cutouts:
+            kept = self._device.download(owners, chunk.voxel_count, np.int32) != NO_OWNER
+            whole = chunk.on_host()
+            values = {channel: rows[kept] for channel, rows in whole.channels.items()}
+            chunk = Chunk.of_voxels(whole.cell, whole.voxel_keys()[kept], values)
+        if self._by_triangle:
+            chunk = chunk.on_host()
+            numbers = chunk.channels[TRIANGLE_ID]
+            own = {c: rows.take(numbers, axis=0) for c, rows in self._by_triangle.items()}
+            chunk = replace(chunk, channels={**chunk.channels, **own}).with_channels(channels)
+        return chunk
 
     def _add_channels(self, surface: Surface, triangles: Bin, owners: I32s) -> None:
         layout, options, chunk = self._settings.layout, self._settings.options, surface.chunk
-        voxels = chunk.voxel_count
-        with_numbers = TRIANGLE_ID in layout.channels
+        voxels, with_numbers = chunk.voxel_count, bool(layout.extra_channels)
+        mode, launch = COLOR_MODES.index(options.color_mode), self._device.launch
         values: dict[Channel, Array] = {
             COLOR: self._scratch.get("colors", 3 * voxels, np.float32),
             NORMAL: self._scratch.get("normals", 3 * voxels, np.float32),
             TRIANGLE_ID: self._scratch.get("numbers", voxels * with_numbers, np.int64),
         }
         for batch in self._feed.batches(triangles):
-            self._device.launch(
+            launch(
                 shade_voxels,
                 batch=batch,
                 bricks=chunk.brick_count,
@@ -55,7 +65,7 @@ class Shader:
                 table=surface.table,
                 owners=owners,
                 depth=layout.depth,
-                mode=COLOR_MODES.index(options.color_mode),
+                mode=mode,
                 fixed_color=options.plain_color,
                 atlas=self._atlas.words,
                 are_linear=self._settings.has_linear_colors,
@@ -64,10 +74,17 @@ class Shader:
                 with_numbers=with_numbers,
                 numbers=values[TRIANGLE_ID],
             )
-        chunk.channels = {channel: values[channel] for channel in layout.channels}
+        if self._settings.is_point_cloud and layout.payload:
+            sums = self._scratch.filled("sums", points.SUM_WORDS * voxels, 0)
+            atlas, are_linear = self._atlas.words, self._settings.has_linear_colors
+            for region in self._feed.regions(triangles, chunk.cell):
+                launch(points.sum_points, region, surface.table, atlas, are_linear, sums)
+            launch(points.take_means, sums, voxels, mode, values[COLOR], values[NORMAL])
+        wanted = (*layout.channels, *[TRIANGLE_ID] * with_numbers)
+        chunk.channels = {channel: rows for channel, rows in values.items() if channel in wanted}
 
     def _owners(self, surface: Surface, triangles: Bin) -> I32s:
-        """Places in the bin. That keeps the mesh's order, so the lowest is the first triangle."""
+        """Owners are places in the bin. It keeps the mesh's order, so the lowest comes first."""
         owners = self._scratch.filled("owners", surface.chunk.voxel_count, NO_OWNER)
         launch = self._device.launch
 

@@ -7,9 +7,8 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.boxes import trimmed
 from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK, unpack_bricks
-from taichi_svo.core.channels import COLOR, NORMAL
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.colors import colors_without_model
+from taichi_svo.core.colors import recolored
 from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
@@ -51,11 +50,11 @@ class Filler:
         return trimmed(_with_inner(surface.chunk.cell, keys, masks, flags), self._grid)
 
     def centres(self, surface: Surface) -> Chunk:
-        """The voxels whose centres are inside. Those on the surface may be or not."""
+        """Return the voxels whose centres are inside. Those on the surface may be or not."""
         return trimmed(_with_inner(surface.chunk.cell, *self._fill(surface, False)), self._grid)
 
     def _fill(self, surface: Surface, with_surface: bool) -> tuple[Array, Array, Array]:
-        """The arguments of `_with_inner`."""
+        """Return the arguments of `_with_inner`."""
         device, chunk = self._device, surface.chunk
         cell, bricks = chunk.cell, chunk.brick_count
         size, blocks = 1 << cell.height, 8 ** max(0, cell.height - BLOCK_HEIGHT)
@@ -83,7 +82,7 @@ class Filler:
         return counts
 
     def _centres_on_triangles(self, surface: Surface) -> Array:
-        """A mask for each brick of the surface."""
+        """Return a mask for each brick of the surface."""
         cell, words = surface.chunk.cell, 2 * surface.chunk.brick_count
         marks = self._scratch.filled("centres", words, 0)
         for region, large in self._batches(cell, 1 << cell.height):
@@ -91,7 +90,7 @@ class Filler:
         return self._device.download(marks, words, np.int32).view(np.uint64)
 
     def _batches(self, cell: Cell, size: int) -> Iterator[tuple[Region, I32s]]:
-        """The triangles of a cell's column, with scratch for listing the large ones."""
+        """Yield the triangles of a cell's column, with scratch for listing the large ones."""
         triangles = self._columns.through(cell)
         for region in self._feed.regions(triangles, cell, size) if triangles else ():
             yield region, self._feed.list_for("large", region)
@@ -99,34 +98,35 @@ class Filler:
 
 def _with_inner(cell: Cell, keys: Array, masks: Array, flags: Array) -> Chunk:
     """``flags`` has a word for each block, with a bit for each further brick that is full."""
-    keys, masks = keys[masks != 0], masks[masks != 0]
+    keys, masks, first = keys[masks != 0], masks[masks != 0], cell.first_key >> BRICK_BITS
     whole = np.flatnonzero(flags == FULL_BRICK)
     flags[whole] = 0
     partial = np.flatnonzero(flags)
-    # The entries are the surface's bricks, then single inner bricks, then whole inner blocks.
-    inner = np.concatenate([unpack_bricks(partial, flags[partial]), 64 * whole])
-    keys = np.concatenate([keys, inner + (cell.first_key >> BRICK_BITS)])
-    masks = np.concatenate([masks, np.full(len(inner), FULL_BRICK)])
-    spans = np.zeros(len(keys), np.int32)
-    spans[len(keys) - len(whole) :] = BLOCK_HEIGHT - BRICK_HEIGHT
-    order = np.argsort(keys, kind="stable")
-    return Chunk.of_bricks(cell, keys[order], masks[order], solid_spans=spans[order])
+    # An inner brick whose block is not whole is an entry with the span 0.
+    single = unpack_bricks(partial, flags[partial])
+    chunk = Chunk.of_bricks(cell, keys, masks).with_spans(first + single, np.zeros_like(single))
+    return chunk.with_spans(first + 64 * whole, np.full(len(whole), BLOCK_HEIGHT - BRICK_HEIGHT))
 
 
-def paint(chunk: Chunk, surface: Chunk | None, settings: VoxelizeSettings) -> None:
-    """Give part of a filled cell its channels: the surface's own values, and plain ones inside."""
-    keys, layout, options = chunk.voxel_keys(), settings.layout, settings.options
-    channels = {channel: channel.filled(len(keys)) for channel in layout.channels}
-    if layout.payload:
-        channels[COLOR] = colors_without_model(
-            options.color_mode, options.plain_color, keys, layout.depth, channels[NORMAL]
-        )
-    if surface is not None and surface.voxel_count:
-        start, stop = np.searchsorted(surface.keys, [chunk.keys[0], chunk.keys[-1] + 1])
-        nearby = unpack_bricks(surface.keys[start:stop], surface.masks[start:stop])
-        places = np.searchsorted(keys, nearby)
-        shared = np.flatnonzero(keys.take(places, mode="clip") == nearby)
-        first = int(np.bitwise_count(surface.masks[:start]).sum(dtype=np.int64))
-        for channel, values in surface.channels.items():
-            channels[channel][places[shared]] = values.take(first + shared, axis=0)
-    chunk.channels = channels
+def painted(
+    filled: Chunk, surface: Chunk | None, settings: VoxelizeSettings, max_voxels: int
+) -> Iterator[Chunk]:
+    """Give a filled cell its channels: the surface's own values, and plain ones inside."""
+    layout, mode, color = settings.layout, settings.options.color_mode, settings.options.plain_color
+    for part in filled.split(max_voxels):
+        plain = part.with_channels(layout.channels)
+        for chunk in recolored(plain, mode, color, layout.depth, max_voxels):
+            if surface is not None and chunk.listed_count:
+                _copy_values(surface, chunk)
+            yield chunk
+
+
+def _copy_values(surface: Chunk, chunk: Chunk) -> None:
+    start, stop = np.searchsorted(surface.keys, [chunk.keys[0], chunk.keys[-1] + 1])
+    keys = chunk.voxel_keys()
+    nearby = unpack_bricks(surface.keys[start:stop], surface.masks[start:stop])
+    places = np.searchsorted(keys, nearby)
+    shared = np.flatnonzero(keys.take(places, mode="clip") == nearby)
+    first = int(np.bitwise_count(surface.masks[:start]).sum(dtype=np.int64))
+    for channel, values in surface.channels.items():
+        chunk.channels[channel][places[shared]] = values.take(first + shared, axis=0)

@@ -1,16 +1,18 @@
 """A mesh's textures on the device."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.colors import linear_to_srgb
-from taichi_svo.core.mesh import Triangles
+from taichi_svo.core.mesh import PerCorner, Triangles
 from taichi_svo.core.textures import ALPHA, Cutout, Image, Texture
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
-from taichi_svo.voxelize.kernels.textures import ENTRY_WORDS, texture_corners
+from taichi_svo.voxelize.kernels.textures import ENTRY_WORDS, find_opaque, texture_corners
+
+_PIECES_AT_ONCE = 1 << 13
 
 
 class Atlas:
@@ -35,9 +37,11 @@ class Atlas:
                 words[offset:][: strip.size // 4] = strip.reshape(-1).view("<i4")
                 offset += strip.size // 4
         self.words, self._scratch = device.upload(words), Scratch(device)
+        # The last entry answers for `NO_TEXTURE`.
+        self._is_masked = np.array([*(bool(texture.cutout) for texture in textures), False])
 
     def corner_colors(self, batch: Triangles, are_linear: bool) -> Array:
-        """(n, 3, 3) sRGB colours, with each texture looked up at the corners."""
+        """Return (n, 3, 3) sRGB colours, with each texture looked up at the corners."""
         scratch, count = self._scratch, len(batch)
         colors = np.ones((count, 3, 3), np.float32)
         colors[:] = batch.colors.expanded() if batch.colors else 1
@@ -54,3 +58,36 @@ class Atlas:
             colors=on_device,
         )
         return scratch.device.download(on_device, colors.size, np.float32).reshape(colors.shape)
+
+    def opaque_parts(self, batch: Triangles, longest: float) -> Iterator[Triangles]:
+        """Yield the triangles without what is cut out, which is found to within ``longest``.
+
+        A masked triangle is halved across its longest edge until none is longer than that. Each
+        piece then stays if its centre is opaque.
+        """
+        if batch.uvs is None or batch.texture_ids is None:
+            yield batch
+            return
+        is_masked = self._is_masked[batch.texture_ids]
+        masked, scratch = batch[is_masked], self._scratch
+        yield from filter(len, [batch[~is_masked]])
+        assert masked.uvs is not None and masked.texture_ids is not None
+        # Each corner has its position, its UV and the texture.
+        textures = masked.texture_ids[:, None, None].repeat(3, axis=1)
+        pending = [np.dstack([masked.corners, masked.uvs.expanded(), textures])]
+        while pending:
+            rows = pending.pop()
+            edges = np.linalg.norm(rows[:, [1, 2, 0], :3] - rows[..., :3], axis=2)
+            is_small = edges.max(axis=1) <= longest
+            order = (edges[~is_small].argmax(axis=1)[:, None] + np.arange(3)) % 3
+            a, b, c = np.take_along_axis(rows[~is_small], order[..., None], axis=1).swapaxes(0, 1)
+            middle = (a + b) / 2
+            halves = np.vstack([np.stack([a, middle, c], 1), np.stack([middle, b, c], 1)])
+            pending += [halves[span] for span in spans(len(halves), _PIECES_AT_ONCE)]
+            if count := len(small := rows[is_small]):
+                uvs = scratch.upload("uvs", small[..., 3:5].mean(axis=1, dtype=np.float32))
+                ids = scratch.upload("textures", small[:, 0, 5].astype(np.int32))
+                flags = scratch.ints("flags", count)
+                scratch.device.launch(find_opaque, self.words, count, ids, uvs, flags)
+                kept = small[scratch.device.download(flags, count, np.int32) != 0, :, :3]
+                yield from filter(len, [Triangles(PerCorner.of(kept))])

@@ -13,12 +13,12 @@ from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.shading import Shader
-from taichi_svo.voxelize.solid import Filler, paint
+from taichi_svo.voxelize.solid import Filler, painted
 from taichi_svo.voxelize.surface import SurfaceVoxelizer
 
 
 class Voxelizer:
-    """With ``solid_spans``, the inside of a solid is not expanded into bricks.
+    """The inside of a solid comes as solid spans.
 
     A subclass makes other chunks of the same cells through `_gap_chunks` and `_chunks_at_once`.
     """
@@ -29,10 +29,8 @@ class Voxelizer:
         settings: VoxelizeSettings,
         budget: Budget,
         columns: Sequence[BinnedCell] = (),
-        solid_spans: bool = False,
     ) -> None:
         self._settings, grid = settings, settings.layout.grid
-        self._solid_spans = solid_spans and not settings.needs_owners
         self._max_voxels = budget.chunk_voxels(settings.needs_owners)
         self.partitioner = partitioner_for(device, settings, budget)
         feed = TriangleFeed(device, grid, budget)
@@ -68,7 +66,7 @@ class Voxelizer:
         return self._solid_chunks(self._filler.gap(cell), None)
 
     def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
-        """None if the cell has too many voxels for that."""
+        """Return None if the cell has too many voxels for that."""
         settings, is_patched = self._settings, binned.patches.count > 0
         if (surface := self._surfaces.surface(binned.cell, binned.triangles)) is None:
             return None
@@ -86,7 +84,7 @@ class Voxelizer:
 
     def _solid_chunks(self, filled: Iterable[Chunk], surface: Chunk | None) -> Iterator[Chunk]:
         for whole in (chunk for chunk in filled if chunk.voxel_count):
-            for chunk in [whole] if self._solid_spans else whole.expanded(self._max_voxels):
-                if self._settings.needs_owners:
-                    paint(chunk, surface, self._settings)
-                yield chunk
+            if self._settings.needs_owners:
+                yield from painted(whole, surface, self._settings, self._max_voxels)
+            else:
+                yield whole

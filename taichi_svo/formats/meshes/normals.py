@@ -11,7 +11,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.mesh import PerCorner, Triangles, face_normals, unit_vectors
-from taichi_svo.core.prefetch import prefetched
+from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.meshes.kernels import triangles as kernels
 from taichi_svo.kernels.corners import CornerUploader
 from taichi_svo.runtime.device import Device

@@ -19,7 +19,7 @@ from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect, Statements
 from taichi_svo.formats.meshes.text_colors import TextColors
 from taichi_svo.formats.numbers import NumberLines
-from taichi_svo.formats.text import decode_block, encode_block, text_blocks
+from taichi_svo.formats.text_blocks import decode_block, encode_block, text_blocks
 
 # The keyword is optional, and some exporters put no space after it.
 _HEADER = re.compile(

@@ -12,8 +12,8 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import TypedScale
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Triangles, unit_vectors
-from taichi_svo.core.prefetch import prefetched
 from taichi_svo.core.textures import Texture
+from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.meshes.checks import no_faces
 from taichi_svo.formats.meshes.faces import VERTEX, Columns
 from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table

@@ -13,13 +13,8 @@ from taichi_svo.core.errors import InputError, reading
 from taichi_svo.formats.meshes.checks import truncated
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect
-from taichi_svo.formats.text import (
-    decode,
-    decode_block,
-    encode_block,
-    text_blocks,
-    wide_encoding,
-)
+from taichi_svo.formats.text import decode, wide_encoding
+from taichi_svo.formats.text_blocks import decode_block, encode_block, text_blocks
 from taichi_svo.storage.records import RecordFile
 from taichi_svo.storage.row_table import RowTable
 

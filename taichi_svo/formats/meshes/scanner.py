@@ -11,12 +11,12 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import reading
-from taichi_svo.core.prefetch import prefetched
+from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.meshes.kernels import lines as kernels
 from taichi_svo.formats.meshes.kernels.decimals import powers_of_ten
 from taichi_svo.formats.meshes.kernels.lines import TEXT
 from taichi_svo.formats.meshes.statements import Dialect, Statements, read_carefully
-from taichi_svo.formats.text import decode_block, line_end_after, text_blocks
+from taichi_svo.formats.text_blocks import decode_block, line_end_after, text_blocks
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.host import host_device
 from taichi_svo.runtime.scratch import Scratch

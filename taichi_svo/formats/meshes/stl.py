@@ -18,7 +18,8 @@ from taichi_svo.formats.meshes.loaded import flat_colors
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect
 from taichi_svo.formats.numbers import NumberLines
-from taichi_svo.formats.text import decode, decode_block, text_blocks
+from taichi_svo.formats.text import decode
+from taichi_svo.formats.text_blocks import decode_block, text_blocks
 from taichi_svo.storage.records import RecordFile
 
 _HEADER_BYTES = 84

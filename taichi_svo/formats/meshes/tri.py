@@ -19,10 +19,10 @@ from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.grid import Cube
 from taichi_svo.core.mesh import Mesh, PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.finding import companion, require_size
+from taichi_svo.formats.headers import header_count, read_header
 from taichi_svo.formats.meshes.checks import Bounds
 from taichi_svo.formats.meshes.kernels.triangles import fill_tridata
 from taichi_svo.formats.meshes.normals import device_for_mesh
-from taichi_svo.formats.text import header_count, read_header
 from taichi_svo.kernels.corners import CornerUploader
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch

@@ -1,4 +1,4 @@
-"""The leaves of one region as bytes.
+"""The leaves of one branch as bytes.
 
 Only *active* voxels have values in the file. Each leaf has, with x running slowest:
 
@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.leaves import LEAF_HEIGHT, REGION_HEIGHT, Leaves, x_major
+from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, Leaves, x_major
 from taichi_svo.formats.vdb import kernels
 from taichi_svo.runtime.device import Device
 
-IN_LEAF, IN_LOWER = x_major(LEAF_HEIGHT).astype(np.int32), x_major(REGION_HEIGHT - LEAF_HEIGHT)
+IN_LEAF, IN_LOWER = x_major(LEAF_HEIGHT).astype(np.int32), x_major(BRANCH_HEIGHT - LEAF_HEIGHT)
 _PLACE_IN_LOWER = np.argsort(IN_LOWER)
 # What the inactive voxels of a leaf, or the inactive tiles of a node, are:
 ALL_BACKGROUND = b"\0"

@@ -1,7 +1,7 @@
-"""The nodes of one grid, from regions in Morton order.
+"""The nodes of one grid, from branches in Morton order.
 
 Under the root stand *upper* nodes of 32**3 children, *lower* nodes of 16**3, and leaves of 8**3
-voxels. So a lower node is one of our regions. Where a child is absent, a *tile* gives its cell one
+voxels. So a lower node is one of our branches. Where a child is absent, a *tile* gives its cell one
 value. A file has the masks and tiles of all nodes, and then the leaves' voxels, each depth first
 and with x running slowest.
 """
@@ -14,12 +14,12 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Cell
-from taichi_svo.core.leaves import REGION_HEIGHT, x_major
+from taichi_svo.core.leaves import BRANCH_HEIGHT, x_major
 from taichi_svo.formats.vdb.leaves import ALL_BACKGROUND, BY_MASK, IN_LOWER, EncodedLeaves, packed
 from taichi_svo.storage.spool import Spool, Stored
 
 _UPPER_LEVELS = 5
-_UPPER_HEIGHT = REGION_HEIGHT + _UPPER_LEVELS
+_UPPER_HEIGHT = BRANCH_HEIGHT + _UPPER_LEVELS
 _IN_UPPER = x_major(_UPPER_LEVELS)
 
 
@@ -40,15 +40,15 @@ class VdbTree:
         self._root_tiles: list[int] = []
 
     def add_solid(self, cell: Cell) -> None:
-        """For a cell no smaller than a region."""
-        key, count = cell.first_key >> (3 * REGION_HEIGHT), 8 ** (cell.height - REGION_HEIGHT)
+        """For a cell no smaller than a branch."""
+        key, count = cell.first_key >> (3 * BRANCH_HEIGHT), 8 ** (cell.height - BRANCH_HEIGHT)
         upper, place = divmod(key, 8**_UPPER_LEVELS)
         if cell.height >= _UPPER_HEIGHT:
             self._root_tiles += range(upper, upper + count // 8**_UPPER_LEVELS)
         else:
             self._uppers.setdefault(upper, _Upper()).is_solid[place : place + count] = True
 
-    def add_region(self, cell: Cell, is_solid: Array, leaves: EncodedLeaves) -> None:
+    def add_branch(self, cell: Cell, is_solid: Array, leaves: EncodedLeaves) -> None:
         """``is_solid`` flags each leaf's cell, in Morton order."""
         is_child = np.zeros(len(is_solid), bool)
         is_child[leaves.keys % len(is_child)] = True

@@ -11,7 +11,7 @@ from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR, DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import srgb_to_linear
-from taichi_svo.core.leaves import LEAF_HEIGHT, REGION_HEIGHT, Leaves, Regions
+from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, Branches, Leaves
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.vdb import kernels
 from taichi_svo.formats.vdb.leaves import IN_LEAF, encode_dense, encode_field
@@ -27,10 +27,13 @@ _ZERO, _ONE = np.zeros(1, np.float32), np.ones(1, np.float32)
 
 
 class VdbWriter(Writer):
+    holds, runs_beside = (COLOR, DISTANCE), True
+
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
+        self.layout.grid.require_cubes(self.output.path)
         band, spool = self.layout.band, Spool(destination.budget)
-        self.takes_solid_spans, self._regions = not self.layout.payload, Regions()
+        self.takes_solid_spans, self._branches = not self.layout.payload, Branches()
         if band:
             self._main = VdbTree(_ONE * np.float32(band.width * self.layout.grid.voxel_size), spool)
             self._cpu = saved_host_device([kernels.__name__])
@@ -44,12 +47,12 @@ class VdbWriter(Writer):
         return leaves + 12 * census.voxels * layout.payload
 
     def add(self, chunk: Chunk) -> None:
-        for region in self._regions.add(chunk):
-            self._add_region(region)
+        for branch in self._branches.add(chunk):
+            self._add_branch(branch)
 
     def finish(self) -> None:
-        for region in self._regions.finish():
-            self._add_region(region)
+        for branch in self._branches.finish():
+            self._add_branch(branch)
         band, grids = self.layout.band, [("density", "float", "fog volume", self._main)]
         if band:
             name, kind = ("surface", "level set") if band.is_signed else ("distance", "unknown")
@@ -63,31 +66,31 @@ class VdbWriter(Writer):
         for grid in grids:
             self._write_grid(file, *grid)
 
-    def _add_region(self, region: Chunk) -> None:
-        leaves, count = Leaves.of(region), 8 ** (REGION_HEIGHT - LEAF_HEIGHT)
+    def _add_branch(self, branch: Chunk) -> None:
+        leaves, count = Leaves.of(branch), 8 ** (BRANCH_HEIGHT - LEAF_HEIGHT)
         sizes = 1 << (3 * leaves.solid_heights.astype(np.int64))
         if sizes.max(initial=0) >= count:
-            self._main.add_solid(region.cell)
+            self._main.add_solid(branch.cell)
             return
         is_solid = np.zeros(count, bool)
         is_solid[(leaves.solid_keys % count).repeat(sizes) + ranks_in_runs(sizes)] = True
         if self.layout.band:
-            encoded = encode_field(leaves, region.channels[DISTANCE], self._cpu)
-            self._main.add_region(region.cell, is_solid, encoded)
+            encoded = encode_field(leaves, branch.channels[DISTANCE], self._cpu)
+            self._main.add_branch(branch.cell, is_solid, encoded)
             return
         active = leaves.flags().take(IN_LEAF, axis=1)
         if self.layout.payload:
-            colors = leaves.dense(srgb_to_linear(region.channels[COLOR]), 0).take(IN_LEAF, axis=1)
+            colors = leaves.dense(srgb_to_linear(branch.channels[COLOR]), 0).take(IN_LEAF, axis=1)
             encoded = encode_dense(leaves.keys, colors, active, None)
-            self._colors.add_region(region.cell, is_solid, encoded)
+            self._colors.add_branch(branch.cell, is_solid, encoded)
         is_full = active.all(axis=1)
         is_solid[leaves.keys[is_full] % count] = True
         if is_solid.all():
-            self._main.add_solid(region.cell)
+            self._main.add_solid(branch.cell)
             return
         keys, active = leaves.keys[~is_full], active[~is_full]
         encoded = encode_dense(keys, np.broadcast_to(_ONE, active.shape), active, None)
-        self._main.add_region(region.cell, is_solid, encoded)
+        self._main.add_branch(branch.cell, is_solid, encoded)
 
     def _write_grid(
         self, file: BinaryIO, name: str, element: str, kind: str, tree: VdbTree

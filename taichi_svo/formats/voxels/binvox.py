@@ -40,6 +40,7 @@ class Reader:
 class BinvoxWriter(LayerWriter):
     def __init__(self, destination: Destination) -> None:
         grid = destination.layout.grid
+        grid.require_cubes(destination.output.path)
         size, (x, y, z) = max(grid.output_shape), grid.origin  # its readers expect a cube
         super().__init__(destination, _AXES, (size, size, size))
         self._file = self.output.create()

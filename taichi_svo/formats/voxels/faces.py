@@ -16,8 +16,8 @@ from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
 from taichi_svo.core.errors import OutputError
-from taichi_svo.core.stream import Layout, VoxelSource
-from taichi_svo.formats.mesh_export import BYTES_PER_TRIANGLE, exported
+from taichi_svo.core.stream import Layout, VoxelSource, listed_chunks
+from taichi_svo.formats.mesh_export import BYTES_PER_TRIANGLE, exported, into_world
 from taichi_svo.formats.writer import Destination, Writer
 
 if TYPE_CHECKING:
@@ -103,13 +103,14 @@ def _quad(axis: int, step: int) -> Array:
 
 
 def world_mesh(source: VoxelSource, budget: Budget) -> "trimesh.Trimesh":
-    layout, chunks = source.layout, source.chunks(budget.chunk_voxels(payload=True))
+    layout, chunks = source.layout, listed_chunks(source, budget.chunk_voxels(payload=True))
     mesh = Surface("to_trimesh", layout, budget, 2 * BYTES_PER_TRIANGLE[".glb"]).add(chunks).mesh()
-    mesh.vertices = layout.grid.to_world(mesh.vertices)
-    return mesh
+    return into_world(mesh, layout.grid)
 
 
 class FaceWriter(Writer):
+    holds = (COLOR,)
+
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self._suffix = self.output.path.suffix.lower()

@@ -13,11 +13,13 @@ _PLY_TYPES = {"<f4": "float", "<f8": "double", "u1": "uchar"}
 
 
 class PointWriter(Writer):
+    holds = (COLOR, NORMAL)
+
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self._file, self._grid, self._count = self.output.create(), self.layout.grid, 0
         reach = np.abs(self._grid.origin).max() + self._grid.cube.side
-        precise = reach * 2.0**-24 > self._grid.voxel_size / 1000
+        precise = reach * 2.0**-24 > min(self._grid.spacing) / 1000
         self._groups = [("x y z", "<f8" if precise else "<f4")]
         if self.layout.payload:
             self._groups += [("nx ny nz", "<f4"), ("red green blue", "u1")]
@@ -42,10 +44,9 @@ class PointWriter(Writer):
 
     def _write_header(self) -> None:
         # The comment pads the header to one length, whatever the count turns out to be.
+        sizes = " ".join(map(repr, self._grid.spacing[: 1 if self._grid.is_cubic else 3]))
         lines = ["ply", "format binary_little_endian 1.0"]
-        lines.append(
-            f"comment voxel size {self._grid.voxel_size!r}" + " " * (20 - len(str(self._count)))
-        )
+        lines.append(f"comment voxel size {sizes}" + " " * (20 - len(str(self._count))))
         lines.append(f"element vertex {self._count}")
         for names, kind in self._groups:
             lines += [f"property {_PLY_TYPES[kind]} {name}" for name in names.split()]

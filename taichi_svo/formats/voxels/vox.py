@@ -42,7 +42,7 @@ def _transform(node: int, child: int, layer: int, translation: bytes | None = No
 
 
 class VoxWriter(Writer):
-    most_bytes = 4 * _MAX_VOXELS
+    most_bytes, holds = 4 * _MAX_VOXELS, (COLOR,)
 
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)

@@ -7,7 +7,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.kernels.vectors import ivec3, vec3
-from taichi_svo.query.kernels import blocks, interpolate, traverse
+from taichi_svo.query.kernels import interpolate, leaves, traverse
 from taichi_svo.runtime.decorators import func, kernel, public_func
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import Field, FlatArray, IVec3, Vec3, Vector, f32, i32, ti, u1
@@ -28,7 +28,7 @@ class _Placed:
 
     def __init__(self, device: Device, grid: Grid, arrays: list[Array]) -> None:
         self.grid_size, self.voxel_size = grid.size, grid.voxel_size
-        self._origin = grid.origin
+        self._origin, self._shape = grid.origin, grid.shape
         builder = take_fields_builder()
         self._fields = [ti.field(element_type(array.dtype)) for array in arrays]
         for array, field in zip(arrays, self._fields, strict=True):
@@ -101,9 +101,9 @@ class DeviceDistanceField(_Placed):
         return self._look_up(point, interpolate.tetrahedral)
 
     @func
-    def _look_up(self, point: Vector, between: Callable[[Field, i32, i32, Vec3], f32]) -> f32:
-        first, shares, outside = interpolate.locate(self.grid_size, self.to_grid(point))
-        value = between(self._distances, self.grid_size, first, shares)
+    def _look_up(self, point: Vector, between: Callable[[Field, IVec3, i32, Vec3], f32]) -> f32:
+        first, shares, outside = interpolate.locate(ivec3(self._shape), self.to_grid(point))
+        value = between(self._distances, ivec3(self._shape), first, shares)
         if outside > 0:
             value = ti.sqrt(value * value + outside * ti.f32(self.voxel_size**2))
         return value
@@ -122,7 +122,7 @@ class DeviceSparseDistanceField(_Placed):
     ) -> None:
         super().__init__(device, grid, [nodes, values])
         self._nodes, self._values = self._fields
-        self._limit, self._levels, self._shape = limit, levels, grid.shape
+        self._limit, self._levels = limit, levels
 
     @public_func
     def trilinear(self, point: Vector) -> f32:
@@ -146,15 +146,15 @@ class DeviceSparseDistanceField(_Placed):
         return total / ti.f32(2 * self.voxel_size)
 
     @func
-    def _look_up(self, point: Vector, between: Callable[[Field, i32, i32, Vec3], f32]) -> f32:
+    def _look_up(self, point: Vector, between: Callable[[Field, IVec3, i32, Vec3], f32]) -> f32:
         in_grid, value = self.to_grid(point), ti.f32(self._limit)
         if ((in_grid >= 0) & (in_grid <= ivec3(self._shape))).all():
             centred = ti.min(ti.max(in_grid - 0.5, 0), ivec3(self._shape) - 1)
             voxel = ti.cast(centred, ti.i32)
-            block, _ = blocks.find_block(self._nodes, self._levels, voxel)
-            if block > 0:
-                first = blocks.first_value(block, voxel)
-                value = between(self._values, blocks.BLOCK_WIDTH, first, centred - voxel)
-            elif block < 0:
+            leaf, _ = leaves.find_leaf(self._nodes, self._levels, voxel)
+            if leaf > 0:
+                first = leaves.first_value(leaf, voxel)
+                value = between(self._values, ivec3(leaves.WIDE), first, centred - voxel)
+            elif leaf < 0:
                 value = -value
         return value

@@ -1,24 +1,31 @@
-"""Interpolate a flat [x, y, z] cube of values that stand at the voxels' centres."""
+"""Interpolate a flat [x, y, z] box of values that stand at the voxels' centres."""
 
 from taichi_svo.runtime.decorators import func
-from taichi_svo.runtime.language import Field, Vec3, f32, i32, ti
+from taichi_svo.runtime.language import Field, IVec3, Vec3, f32, i32, ti
 
 
 @func
-def locate(size: i32, point: Vec3) -> tuple[i32, Vec3, f32]:
-    """(index of the cell's lowest value, shares across it, squared gap to the values' box)."""
+def strides_of(shape: IVec3) -> IVec3:
+    """Along an axis of one cell, a value is its own neighbour."""
+    return ti.select(shape > 1, ti.Vector([shape.y * shape.z, shape.z, 1]), 0)
+
+
+@func
+def locate(shape: IVec3, point: Vec3) -> tuple[i32, Vec3, f32]:
+    """Return the index of the cell's lowest value, the shares across it, and the squared gap."""
     centred = ti.cast(point - 0.5, ti.f32)
-    nearest = ti.min(ti.max(centred, 0), ti.f32(size - 1))
-    low = ti.min(ti.max(ti.cast(nearest, ti.i32), 0), size - 2)
-    first = (low[0] * size + low[1]) * size + low[2]
+    nearest = ti.min(ti.max(centred, 0), ti.cast(shape - 1, ti.f32))
+    low = ti.max(ti.min(ti.cast(nearest, ti.i32), shape - 2), 0)
+    first = (low.x * shape.y + low.y) * shape.z + low.z
     return first, nearest - ti.cast(low, ti.f32), (centred - nearest).norm_sqr()
 
 
 @func
-def trilinear(values: Field, size: i32, first: i32, shares: Vec3) -> f32:
-    rows = ti.Vector([first, first + size, first + size * size, first + size * size + size])
+def trilinear(values: Field, shape: IVec3, first: i32, shares: Vec3) -> f32:
+    x, y, z = strides_of(shape)
+    rows = first + ti.Vector([0, y, x, x + y])
     near = ti.Vector([values[rows[i]] for i in ti.static(range(4))])
-    far = ti.Vector([values[rows[i] + 1] for i in ti.static(range(4))])
+    far = ti.Vector([values[rows[i] + z] for i in ti.static(range(4))])
     along_z = near + (far - near) * shares[2]
     low = along_z[0] + (along_z[1] - along_z[0]) * shares[1]
     high = along_z[2] + (along_z[3] - along_z[2]) * shares[1]
@@ -26,13 +33,14 @@ def trilinear(values: Field, size: i32, first: i32, shares: Vec3) -> f32:
 
 
 @func
-def tetrahedral(values: Field, size: i32, first: i32, shares: Vec3) -> f32:
+def tetrahedral(values: Field, shape: IVec3, first: i32, shares: Vec3) -> f32:
     """The cell's six tetrahedra share its diagonal; the order of the shares picks one."""
     most, least = shares.max(), shares.min()
     middle = shares.sum() - most - least
-    longest = ti.select(shares[0] == most, size * size, ti.select(shares[1] == most, size, 1))
-    shortest = ti.select(shares[2] == least, 1, ti.select(shares[1] == least, size, size * size))
-    last = first + size * size + size + 1
+    x, y, z = strides_of(shape)
+    longest = ti.select(shares[0] == most, x, ti.select(shares[1] == most, y, z))
+    shortest = ti.select(shares[2] == least, z, ti.select(shares[1] == least, y, x))
+    last = first + x + y + z
     return (
         values[first] * (1 - most)
         + values[first + longest] * (most - middle)

@@ -3,8 +3,8 @@
 docs/rendering.md derives the safe radius and the frustum's step. Lengths are in voxels.
 """
 
-from taichi_svo.kernels.vectors import vec3
-from taichi_svo.query.kernels import blocks, interpolate
+from taichi_svo.kernels.vectors import ivec3, vec3
+from taichi_svo.query.kernels import interpolate, leaves
 from taichi_svo.query.kernels.traverse import MISS
 from taichi_svo.rendering.kernels import lighting
 from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, Exposure, View
@@ -29,7 +29,7 @@ class TracedField:
     # A sparse field has these too, and its dense one is then that of the coarse cells in its band.
     levels: i32  # 0 without one
     nodes: I32s
-    block_values: F32s
+    leaf_values: F32s
     cell: f32  # the width of a coarse cell; 1 without one
     band: f32
     offset: f32
@@ -50,18 +50,18 @@ def _radius(field: TracedField, point: Vec3) -> f32:
 
 @func
 def _sparse_radius(field: TracedField, point: Vec3) -> f32:
-    """The distance itself in a block. An empty cell is clear to its walls, and a band beyond."""
+    """The distance itself in a leaf. An empty cell is clear to its walls, and a band beyond."""
     centred = ti.min(ti.max(point - 0.5, 0), field.width() - 1)
     voxel = ti.cast(centred, ti.i32)
-    block, height = blocks.find_block(field.nodes, field.levels, voxel)
+    leaf, height = leaves.find_leaf(field.nodes, field.levels, voxel)
     within = centred - ((voxel >> height) << height)
     distance = ti.select(
-        block < 0, -field.band, field.band + ti.min(within, (1 << height) - within).min()
+        leaf < 0, -field.band, field.band + ti.min(within, (1 << height) - within).min()
     )
-    if block > 0:
-        first = blocks.first_value(block, voxel)
+    if leaf > 0:
+        first = leaves.first_value(leaf, voxel)
         distance = interpolate.trilinear(
-            field.block_values, blocks.BLOCK_WIDTH, first, centred - voxel
+            field.leaf_values, ivec3(leaves.WIDE), first, centred - voxel
         )
         distance *= field.scale * field.cell
     return distance - field.offset
@@ -70,8 +70,8 @@ def _sparse_radius(field: TracedField, point: Vec3) -> f32:
 @func
 def _dense_radius(field: TracedField, point: Vec3) -> f32:
     """A radius around the point that holds no part of any voxel."""
-    first, shares, outside = interpolate.locate(field.size, point)
-    distance = interpolate.trilinear(field.values, field.size, first, shares) * field.scale
+    first, shares, outside = interpolate.locate(ivec3(field.size), point)
+    distance = interpolate.trilinear(field.values, ivec3(field.size), first, shares) * field.scale
     if distance >= 0:
         distance = ti.sqrt(ti.max(distance * distance - shares.dot(1 - shares), 0) + outside)
     return distance - field.reach

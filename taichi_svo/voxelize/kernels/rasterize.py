@@ -2,9 +2,9 @@ r"""Find the voxels of a triangle a brick at a time, at a cost that follows its 
 
 The test is the exact one of `kernels.overlap`: the triangle's box, its plane, and its three edges
 as seen along each axis. The axes are renamed (u, v, w) so that the triangle faces w most. Seen
-along w it then covers *patches* of 4 x 4 columns, and in each its plane meets only a few layers:
+along w it then covers *shafts* of 4 x 4 columns, and in each its plane meets only a few layers:
 
-        seen along w                     one patch, seen along v
+        seen along w                     one shaft, seen along v
     v   +----+----+                  w   +----+
     ^   |  /\|    |                  ^   |  ##|  a brick
     |   +-/--\----+                  |   +-##-+
@@ -15,13 +15,13 @@ along w it then covers *patches* of 4 x 4 columns, and in each its plane meets o
 The phases of `rasterize`:
 
 1. Rename the axes, and set up the plane and the edge tests.
-2. For each row of patches, trim the row to those that the edges allow.
-3. For each patch, find the voxels that lie in the box and meet the plane (`layers`).
+2. For each row of shafts, trim the row to those that the edges allow.
+3. For each shaft, find the voxels that lie in the box and meet the plane (`layers`).
 4. Cut those into bricks, and clear the voxels that lie outside an edge (`stencils`).
 5. Put the bits of each brick into Morton order, and hand it to the target.
 
 Example, in voxels: the corners (0.5, 0.5, 0.5), (5, 0.5, 0.5) and (0.5, 2.5, 0.5) face z, so
-(u, v, w) is (x, y, z). The box ends at the voxel (5, 2, 0), and covers two patches. In the first,
+(u, v, w) is (x, y, z). The box ends at the voxel (5, 2, 0), and covers two shafts. In the first,
 phase 3 leaves the 4 x 3 voxels of layer 0, and in phase 4 the long edge clears (2, 2) and (3, 2).
 In the second, 2 x 3 voxels become (4, 0) and (5, 0).
 
@@ -49,7 +49,7 @@ from taichi_svo.voxelize.kernels.stencils import (
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, row_span
 
 U, V, W = 0, 1, 2  # the components of a vector in the renamed axes
-_NARROW = 2  # a row of up to this many patches is cheaper to test whole than to trim
+_NARROW = 2  # a row of up to this many shafts is cheaper to test whole than to trim
 
 
 class BrickTarget(Protocol):
@@ -117,29 +117,29 @@ def rasterize(triangle: Triangle, tile: Tile, target: BrickTarget) -> None:
     )
     plane = plane_through(ti.Vector([frame.u[0], frame.v[0], frame.w[0]]), frame.normal, shift)
     reordering = reordering_for(frame.axes[U])
-    # How much an edge's test gains from a patch's first column to its innermost one, and how much
-    # it loses from there to the patch's outermost corner.
+    # How much an edge's test gains from a shaft's first column to its innermost one, and how much
+    # it loses from there to the shaft's outermost corner.
     per_u, per_v = edges.uv.per_i, edges.uv.per_j
     to_innermost = 3 * (ti.max(per_u, 0) + ti.max(per_v, 0))
-    across_patch = 4 * (ti.abs(per_u) + ti.abs(per_v))
+    across_shaft = 4 * (ti.abs(per_u) + ti.abs(per_v))
 
-    patches = tile.width >> 2
-    left, bottom = tile.column * patches, tile.row * patches
-    right = ti.min(frame.last[U] >> 2, left + patches - 1)
-    top = ti.min(frame.last[V] >> 2, bottom + patches - 1)
+    shafts = tile.width >> 2
+    left, bottom = tile.column * shafts, tile.row * shafts
+    right = ti.min(frame.last[U] >> 2, left + shafts - 1)
+    top = ti.min(frame.last[V] >> 2, bottom + shafts - 1)
     for row in range(bottom, top + 1):
         # 2. Trim the row.
         v = 4 * row
         row_terms = per_v * v + edges.uv.constant + to_innermost
-        from_patch, to_patch = left, right
+        from_shaft, to_shaft = left, right
         if right - left >= _NARROW:
-            from_patch, to_patch = row_span(4 * per_u, row_terms, left, right)
+            from_shaft, to_shaft = row_span(4 * per_u, row_terms, left, right)
         words_in_box = _all_ones_between(frame.first[V] - v, frame.last[V] - v)
-        key_u, key_v = frame.key_bits(U, from_patch), frame.key_bits(V, row)
+        key_u, key_v = frame.key_bits(U, from_shaft), frame.key_bits(V, row)
 
-        for patch in range(from_patch, to_patch + 1):
+        for shaft in range(from_shaft, to_shaft + 1):
             # 3. Find the plane's voxels in the box.
-            u = 4 * patch
+            u = 4 * shaft
             innermost = per_u * u + row_terms
             stack = plane.stack_at(u, v)
             from_layer = ti.max(frame.first[W] - stack.base, 0)
@@ -148,10 +148,10 @@ def rasterize(triangle: Triangle, tile: Tile, target: BrickTarget) -> None:
                 layers_in_box = ti.u64((2 << to_layer) - (1 << from_layer))
                 lanes_in_box = lanes_between(frame.first[U] - u, frame.last[U] - u)
                 words = plane.words(stack) & words_in_box & (layers_in_box * lanes_in_box)
-                # Where a whole patch lies inside an edge, so does all of the plane above it. Each
+                # Where a whole shaft lies inside an edge, so does all of the plane above it. Each
                 # voxel here holds such a point, which is on the edge's inner side in every view.
-                # So that edge needs no test, and most patches of a large triangle need none.
-                crossing_edges = _as_bits(innermost < across_patch)
+                # So that edge needs no test, and most shafts of a large triangle need none.
+                crossing_edges = _as_bits(innermost < across_shaft)
 
                 layers = _layers_in_use(words)
                 while layers != 0:

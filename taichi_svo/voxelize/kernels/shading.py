@@ -13,7 +13,7 @@ MODEL, LINEAR, NORMAL = map(COLOR_MODES.index, ("model", "linear", "normal"))
 
 
 @func
-def _model_color(
+def model_color(
     triangle: TriangleRecord, voxel: IVec3, depth: i32, atlas: I32s, is_linear: Flag
 ) -> tuple[Vec3, u1]:
     """Return the colour near a voxel, and whether it varies across the triangle."""
@@ -63,7 +63,7 @@ def shade_voxels(
                         voxel = corner + in_brick(32 * half + lowest_bit(rest))
                         normal, varies = triangle.normal(), mode == LINEAR
                         if mode == MODEL:
-                            color, varies = _model_color(triangle, voxel, depth, atlas, are_linear)
+                            color, varies = model_color(triangle, voxel, depth, atlas, are_linear)
                         elif mode == LINEAR:
                             color = voxel.zyx / ti.f32(1 << depth)
                         elif mode == NORMAL:

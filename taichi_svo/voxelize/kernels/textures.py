@@ -84,3 +84,10 @@ def texture_corners(
             texel = texture_color(atlas, texture, ti.Vector([uvs[2 * corner], uvs[2 * corner + 1]]))
         color = tinted(texel, three_at(colors, 3 * corner), are_linear)
         colors[3 * corner], colors[3 * corner + 1], colors[3 * corner + 2] = color
+
+
+@kernel
+def find_opaque(atlas: I32s, count: i32, textures: I32s, uvs: F32s, flags: I32s) -> None:
+    ti.loop_config(block_dim=block_size(1024))
+    for i in range(count):
+        flags[i] = ti.i32(is_opaque(atlas, textures[i], ti.Vector([uvs[2 * i], uvs[2 * i + 1]])))

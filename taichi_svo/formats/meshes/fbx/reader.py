@@ -19,7 +19,8 @@ from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.meshes.polygons import triangulate
 from taichi_svo.formats.meshes.scene import Part, SceneMesh
 from taichi_svo.formats.meshes.transforms import from_columns
-from taichi_svo.formats.text import decode, encode_block
+from taichi_svo.formats.text import decode
+from taichi_svo.formats.text_blocks import encode_block
 
 _BINARY_START = b"Kaydara FBX Binary"
 _DAMAGED = "is damaged, or is no FBX file"

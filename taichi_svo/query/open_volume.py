@@ -1,10 +1,11 @@
-"""What stands behind a `Tree`: its source, checked for being unchanged, and its index."""
+"""What stands behind a `Volume`: its source, checked for being unchanged, and its indices."""
 
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError, OptionError
-from taichi_svo.core.stream import TreeSource, VoxelSource
+from taichi_svo.core.stream import TreeSource, VoxelSource, listed_chunks
+from taichi_svo.distance.wide_leaves import BandLeaves
+from taichi_svo.formats.voxels.arrays import DenseVoxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.runtime.device import Device
@@ -24,23 +27,38 @@ if TYPE_CHECKING:
     from taichi_svo.query.index import TreeIndex
 
 
-class OpenTree:
-    def __init__(self, source: TreeSource, budget: Budget, arch: str) -> None:
+class OpenVolume:
+    def __init__(self, source: VoxelSource, budget: Budget, arch: str) -> None:
         self.layout, self.budget, self.arch = source.layout, budget, arch
-        self.unchecked = source  # for its counts, which were read when it was opened
-        self._lazy_files = () if isinstance(source, SpooledTree) else source.files
+        self._unchecked = source
+        self._lazy_files = () if isinstance(source, SpooledTree | DenseVoxels) else source.files
         self._stamps = _stamps(self._lazy_files)
         self._index: TreeIndex | None = None
         self._queries: Queries | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_index": None, "_queries": None}  # which belong to this process
+        """The indices belong to this process."""
+        state = self.__dict__ | {"_index": None, "_queries": None}
+        return {name: value for name, value in state.items() if name != "band_leaves"}
 
     @property
-    def source(self) -> TreeSource:
+    def source(self) -> VoxelSource:
         if _stamps(self._lazy_files) != self._stamps:
             raise InputError(f"{self._lazy_files[0]}: changed since it was opened. Load it again.")
-        return self.unchecked
+        return self._unchecked
+
+    @property
+    def counts(self) -> TreeSource:
+        """A tree's source, for the counts that were read when it was opened."""
+        return cast(TreeSource, self._unchecked)
+
+    @cached_property
+    def band_leaves(self) -> BandLeaves:
+        leaves = BandLeaves(self.layout, self.budget)
+        for chunk in self.source.chunks(self.budget.chunk_voxels(payload=False)):
+            leaves.add(chunk)
+        leaves.finish()
+        return leaves
 
     def depth_at(self, level: int | None) -> int:
         depth = self.layout.depth
@@ -52,7 +70,7 @@ class OpenTree:
         return at_depth(self.source, self.depth_at(level), channels)
 
     def chunks(self, level: int | None, channels: tuple[Channel, ...] = ()) -> Iterator[Chunk]:
-        return self.at_level(level, channels).chunks(self.budget.chunk_voxels(payload=True))
+        return listed_chunks(self.at_level(level, channels), self.budget.chunk_voxels(payload=True))
 
     def coords(self, level: int | None) -> Array:
         return self._joined(
@@ -60,14 +78,10 @@ class OpenTree:
         )
 
     def values(self, channel: Channel, level: int | None = None) -> Array:
-        """One channel for all cells of a level; its fill value if the tree lacks it."""
-
-        def of(chunk: Chunk) -> Array:
-            values = chunk.channels.get(channel)
-            # A copy, since a view would keep the chunk's other channels in memory.
-            return channel.filled(chunk.voxel_count) if values is None else values.copy()
-
-        return self._joined(channel.filled(0), level, map(of, self.chunks(level, (channel,))))
+        """Return one channel for all cells of a level, or its fill if the tree lacks it."""
+        chunks = (chunk.with_channels([channel]) for chunk in self.chunks(level, (channel,)))
+        # A view would keep the chunk's other channels in memory.
+        return self._joined(channel.filled(0), level, (c.channels[channel].copy() for c in chunks))
 
     def index_on(self, device: Device) -> "TreeIndex":
         from taichi_svo.query.index import TreeIndex
@@ -77,7 +91,7 @@ class OpenTree:
         return self._index
 
     def whole_index(self, device: Device, appearances: bool) -> "TreeIndex":
-        """`index_on`, refused if all its levels do not fit in memory."""
+        """This is `index_on`, but is refused unless all levels fit in memory."""
         index = self.index_on(device)
         self.budget.require("Querying this tree", index.size(self.layout.depth, appearances))
         return index
@@ -94,9 +108,9 @@ class OpenTree:
             yield self._queries
 
     def _joined(self, empty: Array, level: int | None, pieces: Iterable[Array]) -> Array:
-        row, cells = empty.itemsize * math.prod(empty.shape[1:]), self.source.voxel_count
+        row, cells = empty.itemsize * math.prod(empty.shape[1:]), self.counts.voxel_count
         if row * cells > self.budget.total and self.depth_at(level) < self.layout.depth:
-            cells = sum(chunk.voxel_count for chunk in self.chunks(level))
+            cells = sum(chunk.voxel_count for chunk in self.at_level(level).chunks(1 << 16))
         self.budget.require("This array", row * cells)
         return np.concatenate([empty, *pieces])
 

@@ -1,0 +1,134 @@
+"""The steps that every job shares, from opening its input to publishing its outputs."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from taichi_svo.api.tree import Tree
+from taichi_svo.api.volume import contents_of
+from taichi_svo.core.arguments import DEFAULT_GRID_SIZE, checked_progress
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import OptionError
+from taichi_svo.core.grid import LATTICE_BITS
+from taichi_svo.core.job_options import BuildOptions, JobOptions
+from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.stream import Band, VoxelSource
+from taichi_svo.dag import estimate
+from taichi_svo.formats import table
+from taichi_svo.formats.archives import is_archive
+from taichi_svo.pipeline import forecast, freshness, inputs, local
+from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.room import check_room
+from taichi_svo.storage.publish import publishing
+from taichi_svo.storage.spool import Spool
+from taichi_svo.storage.spooled_tree import SpooledTree
+from taichi_svo.voxelize.binning import BinnedMesh, bin_mesh
+from taichi_svo.voxelize.lattice import Frame
+from taichi_svo.voxelize.settings import VoxelizeSettings
+
+if TYPE_CHECKING:
+    from taichi_svo.cluster.connection import Cluster
+
+_WORTH_ESTIMATING = 10**8  # nodes
+
+
+class Made(NamedTuple):
+    in_memory: SpooledTree | None  # It is None if an output holds the whole tree.
+    arch: str
+
+
+@contextmanager
+def running(
+    source: Any, paths: Sequence[Path], options: JobOptions, **settings: Any
+) -> Iterator[BuildContext]:
+    """Publish the outputs, with a record of how they were made, if the block ends well."""
+    path, budget = inputs.input_path(source), options.budget.beside(paths)
+    with publishing(paths) as outputs:
+        progress = checked_progress(options.progress)
+        progress("read", 0.0)
+        yield BuildContext(outputs, budget, options.arch, progress, **settings)
+        if path:
+            freshness.record(outputs, path, options)
+
+
+def open_voxels(context: BuildContext, options: JobOptions, source: Any) -> VoxelSource | None:
+    """Return None if the source is no tree or file of voxels, and so must be a mesh."""
+    path = inputs.input_path(source)
+    if not (isinstance(source, Tree) or (path and table.holds_voxels(path))):
+        return None
+    if options.is_clustered:
+        raise OptionError("A cluster voxelizes meshes, and the input is voxels already.")
+    if path:
+        return inputs.open_voxels(path, _for_reading(context, options, path), options)
+    inputs.refuse_threshold("The tree", options)
+    return contents_of(source).source
+
+
+def cluster_for(
+    context: BuildContext, options: JobOptions
+) -> AbstractContextManager["Cluster | None"]:
+    if not options.is_clustered:
+        return nullcontext()
+    from taichi_svo.cluster.connection import connected
+
+    return connected(options.scheduler, options.client, context)
+
+
+def from_voxels(context: BuildContext, wanted: VoxelSource, original: VoxelSource) -> Made:
+    in_memory = context.prepare(wanted.layout, original.files)
+    return Made(in_memory, local.transcode(context, wanted, in_memory, original))
+
+
+def from_mesh(
+    context: BuildContext,
+    options: BuildOptions,
+    source: Any,
+    cluster: "Cluster | None",
+    band: Band | None = None,
+) -> Made:
+    if not (cluster or band) and (path := inputs.input_path(source)):
+        forecast.load_for_build(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
+    budget = _for_reading(context, options, source)
+    mesh = inputs.open_mesh(source, budget, options, options.texture)
+    spool = cluster.spool if cluster else Spool(context.budget.times(2))
+    settings = VoxelizeSettings.for_mesh(mesh, options, spool, band)
+    if not cluster:
+        modules = [*settings.binning_modules, *local.kernel_modules(context, settings)]
+        forecast.load_modules(context.arch, modules, settings.layout.grid.size, mesh.triangle_count)
+    in_memory = context.prepare(settings.layout, mesh.files)
+    check_room(context, settings.layout)
+    context.progress("partition", 0.0)
+    # On a cluster, the back end that was named is that of the workers.
+    arch = None if cluster else context.arch
+    with device_for(arch, settings.binning_modules) as device:
+        binned = bin_mesh(device, mesh, settings, context.budget, spool, context.progress)
+    least_nodes = _least_dag_nodes(mesh, binned, context.budget) if context.outputs else 0
+    del mesh  # This frees whatever it has loaded or mapped.
+    census = partial(local.census_of, context, binned, arch)
+    check_room(context, settings.layout, binned.most, census, least_nodes)
+    if cluster:
+        from taichi_svo.cluster import coordinator
+
+        return Made(in_memory, coordinator.voxelize(cluster, context, binned, in_memory))
+    return Made(in_memory, local.voxelize(context, binned, in_memory))
+
+
+def _for_reading(context: BuildContext, options: JobOptions, source: Any) -> Budget:
+    """An archive is unpacked among an output's files, which the next run clears after a kill."""
+    path = inputs.input_path(source)
+    if path and is_archive(path) and context.outputs and options.temp_dir is None:
+        return Budget(context.budget.total, context.outputs[0].folder)
+    return context.budget
+
+
+def _least_dag_nodes(mesh: Mesh, binned: BinnedMesh, budget: Budget) -> int:
+    """Return 0 where a DAG is sure to be too small to worry about."""
+    if estimate.most_estimated(binned.surface_voxels) < _WORTH_ESTIMATING:
+        return 0
+    frame, depth = Frame.of(mesh, binned.settings), binned.settings.layout.depth
+    points = (frame.snapped(b.corners) for b in mesh.batches(budget.batch_triangles, False))
+    inside = (p[((p >= 0) & (p <= frame.far_sides)).all(axis=(1, 2))] for p in points)
+    return estimate.least_nodes(p / 2 ** (LATTICE_BITS - depth) for p in inside)
