@@ -35,7 +35,7 @@ def test_values_move_with_their_voxels(backend, either_way, small_chunks, seed):
     tree = taichi_svo.build("t.svdag", output="u.svdag", crop=True, arch=backend, memory_limit=16)
     low, high = coords.min(axis=0), coords.max(axis=0)
     expected = labels[tuple(map(slice, low, high + 1))]
-    assert (tree.shape, tree.origin) == (expected.shape, tuple(low + (1, 2, 3)))
+    assert (tree.shape, tree.origin) == (expected.shape, tuple(np.add(low, (1, 2, 3))))
     assert np.array_equal(tree.to_dense(), expected != 0)
     assert not seed or np.array_equal(tree.channel(LABEL), expected[tuple(tree.coords().T)])
 

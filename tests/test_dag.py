@@ -10,7 +10,7 @@ from support.models import blob, box, contents, random_grid
 import taichi_svo
 from taichi_svo.core.budget import Budget
 from taichi_svo.dag import format as svdag
-from taichi_svo.dag import merge, reducer, repeats, steps, table
+from taichi_svo.dag import merge, reducer, repeats, steps
 
 
 def _repetitive_voxels(seed, depth):
@@ -35,7 +35,7 @@ def test_minimal_with_collisions_and_with_spilling(backend, depth, monkeypatch, 
     assert oracle.read_svdag(Path("plain.svdag"))[0] == set(map(tuple, voxels.tolist()))
 
     with monkeypatch.context() as patch:
-        patch.setattr(table, "HASH_MASK", 3)
+        patch.setattr(reducer, "HASH_MASK", 3)
         tree.save("collided.svdag")
     small_chunks(256)
     monkeypatch.setattr(Budget, "table_bytes", 20_000)

@@ -30,7 +30,7 @@ def test_all_have_the_same_grid_methods(kind):
     assert volume.shape == tuple(np.add((20, 10, 5), 2 * margin)) and volume.grid_size == 32
     assert np.allclose([*volume.origin, volume.voxel_size, volume.side], [*corner, 0.2, 6.4])
     assert np.allclose(volume.spacing, 0.2) and volume.arch == "cpu" and volume.outputs == ()
-    assert np.allclose(volume.affine @ [1, 2, 3, 1], [*(corner + [0.3, 0.5, 0.7]), 1])
+    assert np.allclose(volume.affine @ [1, 2, 3, 1], [*np.add(corner, [0.3, 0.5, 0.7]), 1])
     assert np.allclose(volume.to_grid(volume.to_world([[1, 2, 3]])), [[1, 2, 3]])
     assert set(MAKERS["tree"]().describe()) <= set(json.loads(json.dumps(volume.describe())))
 
@@ -73,7 +73,7 @@ def test_beyond_a_dense_field_samples_are_a_lower_bound():
 def test_the_mesh_of_a_dense_field(offset):
     mesh = MAKERS["dense"]().to_trimesh(offset)
     assert mesh.is_watertight and mesh.volume > 0
-    assert np.allclose(mesh.bounds, SLAB.bounds + [[-offset], [offset]], atol=0.01)
+    assert np.allclose(mesh.bounds, np.add(SLAB.bounds, [[-offset], [offset]]), atol=0.01)
 
 
 def test_a_cropped_field_is_drawn():

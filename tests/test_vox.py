@@ -98,7 +98,7 @@ def test_a_tall_grid_is_centred(size, cells, corner, fits):
 
 
 def test_the_palette_does_not_depend_on_the_chunks(small_chunks, monkeypatch):
-    monkeypatch.setattr("taichi_svo.formats.voxels.palette._SAMPLES", 1000)
+    monkeypatch.setattr("taichi_svo.formats.voxels.vox._SAMPLES", 1000)
     taichi_svo.build(blob(), 64, "whole.vox")
     small_chunks(700)
     taichi_svo.build(blob(), 64, "cut.vox")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from taichi_svo.storage import direct
+from taichi_svo.storage import writer as writing
 from taichi_svo.storage.writer import BackgroundWriter
 
 
@@ -18,9 +18,9 @@ def _refuse(file, data):
 @pytest.mark.parametrize("disk", ["fast", "slow", "refusing"])
 def test_appends_and_seeks(disk, monkeypatch):
     if disk == "slow":
-        monkeypatch.setattr(direct, "_GRACE_SECONDS", -1)
+        monkeypatch.setattr(writing, "_GRACE_SECONDS", -1)
     elif disk == "refusing":
-        monkeypatch.setattr(direct, "write_all", _refuse)
+        monkeypatch.setattr(writing, "write_all", _refuse)
     rng, expected, position = np.random.default_rng(0), np.zeros(40 << 20, np.uint8), 0
     Path("file").write_bytes(expected.tobytes())
     with closing(BackgroundWriter("file")) as writer:

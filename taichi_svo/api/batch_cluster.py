@@ -11,11 +11,7 @@ from typing import Any, cast
 from taichi_svo.api.batch_result import BuildResult, Maker, built, built_by
 from taichi_svo.cluster.connection import Workers, client_for, needs_outputs
 from taichi_svo.core.arguments import checked_progress
-from taichi_svo.core.errors import (
-    BackendError,
-    SvoWarning,
-    warn,
-)
+from taichi_svo.core.errors import BackendError, SvoWarning, warn
 from taichi_svo.core.job_options import BatchOptions
 from taichi_svo.pipeline.plan import Job
 from taichi_svo.runtime.helper import Helper

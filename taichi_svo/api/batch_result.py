@@ -10,11 +10,7 @@ from typing import Any, Literal
 
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import Volume
-from taichi_svo.core.errors import (
-    InputError,
-    SvoError,
-    is_passing_through,
-)
+from taichi_svo.core.errors import InputError, SvoError, is_passing_through
 from taichi_svo.core.job_options import BatchOptions
 from taichi_svo.pipeline.plan import Job
 from taichi_svo.runtime.helper import Helper, TimeIsUp

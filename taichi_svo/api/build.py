@@ -5,10 +5,7 @@ from typing import Any
 
 from taichi_svo.api import job
 from taichi_svo.api.tree import Tree
-from taichi_svo.core.arguments import (
-    PathLike,
-    check_arch,
-)
+from taichi_svo.core.arguments import PathLike, check_arch
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.job_options import Arch, BuildOptions, VoxelFileOptions
 from taichi_svo.core.options import Crop

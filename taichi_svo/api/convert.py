@@ -5,12 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from taichi_svo.core.arguments import (
-    PathLike,
-    Progress,
-    as_path,
-    checked_progress,
-)
+from taichi_svo.core.arguments import PathLike, Progress, as_path, checked_progress
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import linear_to_srgb
 from taichi_svo.core.declare import Option, takes_options

@@ -18,9 +18,8 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.core.threshold import Threshold
-from taichi_svo.distance.leaf_tree import LeafTree
 from taichi_svo.distance.smooth import check_offset, smooth_mesh
-from taichi_svo.distance.wide_leaves import DenseLeaves, WideLeaves
+from taichi_svo.distance.wide_leaves import DenseLeaves, LeafTree, WideLeaves
 from taichi_svo.formats import mesh_export, table
 from taichi_svo.formats.voxels.arrays import DenseVoxels
 from taichi_svo.pipeline import local

@@ -13,7 +13,7 @@ from taichi_svo.core.job_options import VoxelFileOptions
 from taichi_svo.core.mesh import area_vectors
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
-from taichi_svo.dag.compact import CompactPayloads
+from taichi_svo.dag.payloads import CompactPayloads
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats import archives, table
 from taichi_svo.formats.meshes import tri

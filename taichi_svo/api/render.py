@@ -11,10 +11,7 @@ from taichi_svo.api.distance import holds_field, load_distance_field
 from taichi_svo.api.fields import DistanceField
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import Volume, contents_of
-from taichi_svo.core.arguments import (
-    PathLike,
-    as_path,
-)
+from taichi_svo.core.arguments import PathLike, as_path
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError

@@ -16,7 +16,7 @@ from taichi_svo import __version__
 from taichi_svo.cluster import worker
 from taichi_svo.cluster.balance import balanced_stretches, enclosing_cells
 from taichi_svo.cluster.connection import Cluster
-from taichi_svo.cluster.tasks import Outcome, Piece, VoxelizeTask, WorkerSetup, WriteTask
+from taichi_svo.cluster.worker import Outcome, Piece, VoxelizeTask, WorkerSetup, WriteTask
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
@@ -25,7 +25,7 @@ from taichi_svo.dag.assemble import write_dag
 from taichi_svo.dag.files import DagFiles, payload_batches
 from taichi_svo.formats.table import OCTREE, format_of
 from taichi_svo.octree.assembler import Assembler, Position, Subtree
-from taichi_svo.octree.files import OctreeFiles
+from taichi_svo.octree.sink import OctreeFiles
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.local import kernel_modules

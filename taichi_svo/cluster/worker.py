@@ -1,28 +1,93 @@
-"""The tasks that workers run. Each may run again, or twice at once, without harm."""
+"""The tasks that workers run. Each may run again, or twice at once, without harm.
+
+Only places and counts travel between the client and the workers, and never voxels.
+"""
 
 import heapq
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from taichi_svo import __version__
-from taichi_svo.cluster.tasks import Outcome, Piece, VoxelizeTask, WorkerSetup, WriteTask
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import payload_rows
 from taichi_svo.core.errors import BackendError, writing
+from taichi_svo.core.grid import Cell
+from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.builder import DagBuilder
+from taichi_svo.dag.generations import Generation
 from taichi_svo.dag.steps import Resources
-from taichi_svo.octree.assembler import Position
+from taichi_svo.octree.assembler import Position, Subtree
 from taichi_svo.octree.encoder import ChunkEncoder
-from taichi_svo.octree.files import RecordWriters
-from taichi_svo.octree.sink import SubtreeWriter
+from taichi_svo.octree.sink import RecordWriters, SubtreeWriter
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.local import voxelizer_for
 from taichi_svo.runtime.device import Device
+from taichi_svo.storage.checksum import PieceChecksum
 from taichi_svo.storage.spool import SharedSpool
 from taichi_svo.storage.spooled_tree import StoredChunk
 from taichi_svo.storage.writer import BackgroundWriter
+from taichi_svo.voxelize.partition import BinnedCell
+from taichi_svo.voxelize.settings import VoxelizeSettings
+
+
+@dataclass
+class WorkerSetup:
+    """What every task of one build needs."""
+
+    version: str
+    arch: str
+    budget: Budget
+    folder: Path
+    kernel_modules: list[str]
+
+
+@dataclass
+class VoxelizeTask:
+    """The first phase, for one stretch of cells."""
+
+    settings: VoxelizeSettings  # with their textures in the shared folder
+    columns: list[BinnedCell]
+    cells: list[tuple[Cell, list[BinnedCell]]]
+    count_records: bool  # of an .octree
+    store_chunks: bool  # for the second phase
+    reduce: bool  # to a DAG
+
+
+@dataclass
+class Piece:
+    """An occupied cell that belongs to one stretch alone."""
+
+    cell: Cell
+    voxels: int = 0
+    size: Position = field(default_factory=Position)  # of its .octree records
+    chunks: list[StoredChunk] = field(default_factory=list)
+    start: Position = field(default_factory=Position)  # which the client fills in
+
+
+@dataclass
+class WriteTask:
+    """The second phase: the same stretch, now that its places in the files are known."""
+
+    layout: Layout
+    pieces: list[Piece]
+    octrees: list[tuple[str, str]]  # node file and data file
+    dag_payloads: list[str]
+    first_voxel: int
+
+
+@dataclass
+class Outcome:
+    """Of a turn: what it made of one stretch, and the roots of the pieces that it wrote."""
+
+    arch: str
+    pieces: list[Piece] = field(default_factory=list)
+    generations: list[Generation] = field(default_factory=list)
+    roots: list[Subtree] = field(default_factory=list)
+    checksums: dict[str, list[PieceChecksum]] = field(default_factory=dict)  # by payload file
 
 
 def take_turn(setup: WorkerSetup, later: VoxelizeTask | None, earlier: WriteTask | None) -> Outcome:

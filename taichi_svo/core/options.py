@@ -5,11 +5,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Annotated, Any, TypeAlias, TypeVar
 
-from taichi_svo.core.arguments import (
-    PathLike,
-    check_choice,
-    finite_numbers,
-)
+from taichi_svo.core.arguments import PathLike, check_choice, finite_numbers
 from taichi_svo.core.channels import Channel
 from taichi_svo.core.colors import COLOR_MODES, WHITE
 from taichi_svo.core.declare import Option, options_of

@@ -17,13 +17,13 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.generations import TIER_LEVELS, Entries, Generation, Roots
-from taichi_svo.dag.merge import merge_level
-from taichi_svo.dag.merged import (
+from taichi_svo.dag.merge import (
     Level,
     Share,
     addresses_by_id,
     batches_with_ids,
     children_of,
+    merge_level,
     translate,
     words_in,
 )

@@ -3,7 +3,14 @@
 Within a generation all rows differ, but a later generation may hold the same node again: a *repeat*
 of that *original*. Rows name their children by ids, which differ between generations. So levels are
 merged from the lowest up, and rows are compared with their children's final addresses in place of
-the ids. `generations` and `merged` define these terms.
+the ids. `generations` defines these terms.
+
+In the file, a node takes one word for its mask and one for each child. Its *address* is 1 plus its
+word offset within its level, which leaves 0 to mean no child. Nodes stand in the order of their
+first appearance, so the file depends neither on the generations nor on the shares.
+
+A level is cut into *shares* of consecutive generations, which workers number independently. Each
+counts its *local addresses* from 1; adding the words of the shares before it gives the address.
 
 1. **Scatter.** Each row goes, with its generation and id, into a bucket chosen by its hash. Equal
    rows thus meet in one bucket. There are enough buckets for one of average size to fit in memory,
@@ -34,29 +41,23 @@ fit 32 bits, which `check_size` enforces for a share here, and for a level in `a
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.arrays import Array, run_starts, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.dag.format import check_size, child_masks
-from taichi_svo.dag.merged import (
-    ANSWER,
-    Level,
-    Share,
-    addresses_by_id,
-    batches_with_ids,
-    children_of,
-    translate,
-)
 from taichi_svo.dag.repeats import find_repeats, hashes_of
 from taichi_svo.dag.steps import Pending, Resources, StepRunner
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool, Stored
 
+BRICK_ROW_WIDTH, NODE_ROW_WIDTH = 2, 8
+ANSWER = np.dtype([("id", "<u4"), ("local_address", "<u4")])
+_TRANSLATED_ROWS = 1 << 12
 LEAST_SHARE_BYTES = 4 << 20  # for less, handing it over takes longer than merging it
 _MOST_SHARES = 64  # each reads from every other
 _BYTES_PER_BUCKETED_ROW = 64  # 40 for it and 24 to sort it, in the room that the tables have left
@@ -69,6 +70,63 @@ _TAG_WIDTH = 2
 _QUESTION = np.dtype([("original_id", "<u4"), ("repeat", _TAG)])
 
 RowsByGeneration = dict[int, Stored]
+
+
+@dataclass
+class Share:
+    """The nodes that first appear in some consecutive generations."""
+
+    rows: dict[int, Stored]  # of each of those generations, by its number; repeats included
+    # For each of them, by id: the row's local address, or 0 if it repeats an earlier node.
+    local_addresses: dict[int, Stored] = field(default_factory=dict, kw_only=True)
+    # For every generation, also of later shares: an ANSWER for each row that repeats a node here.
+    answers: Bins
+    nodes: int = 0
+    words: int = 0
+
+
+Level = Sequence[Share]
+
+
+def words_in(shares: Level) -> int:
+    return sum(share.words for share in shares)
+
+
+def addresses_by_id(level: Level, generation: int, batch: int) -> Array:
+    """The address of each id of one generation. The id 0, for no child, keeps the address 0."""
+    check_size(words_in(level))
+    home = next(number for number, share in enumerate(level) if generation in share.rows)
+    local = level[home].local_addresses[generation].load()
+    addresses: Array = local + np.uint32(words_in(level[:home]))
+    addresses[0] = 0
+    for number, share in enumerate(level[: home + 1]):
+        for rows in share.answers[generation].batches(batch):
+            answers = rows.view(ANSWER).reshape(-1)
+            addresses[answers["id"]] = answers["local_address"] + words_in(level[:number])
+    return addresses
+
+
+def translate(rows: Array, addresses: Array | None, result: Array) -> Array:
+    """Fill ``result`` with the rows, their ids turned into addresses; as they are without any."""
+    if addresses is None:
+        result[:] = rows
+    else:  # in pieces, because NumPy first widens the ids to 64 bits
+        for span in spans(len(rows), _TRANSLATED_ROWS):
+            result[span] = addresses.take(rows[span])
+    return result
+
+
+def batches_with_ids(rows: Stored, size: int) -> Iterator[tuple[slice, Array]]:
+    """The rows of one generation, some at a time, with the range of their ids."""
+    first = 1
+    for batch in rows.batches(size):
+        yield slice(first, first + len(batch)), batch
+        first += len(batch)
+
+
+def children_of(rows: Array) -> Array:
+    """(n, 8), zero where there is no child. A brick's children are the bytes of its mask."""
+    return rows if rows.shape[1] == NODE_ROW_WIDTH else rows.view(np.uint8)
 
 
 @dataclass

@@ -20,12 +20,11 @@ from taichi_svo.core.runs import RunQueue, Runs
 from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag import ssvdag, walk
-from taichi_svo.dag.compact import CompactPayloads
 from taichi_svo.dag.expand import expand
 from taichi_svo.dag.levels import plain
 from taichi_svo.dag.levels.node_files import CountedWordNodes, NodeFile, ShortNodes, WordNodes
 from taichi_svo.dag.levels.unfold import unfolded
-from taichi_svo.dag.raw_payloads import RawPayloads
+from taichi_svo.dag.payloads import CompactPayloads, RawPayloads
 from taichi_svo.dag.words import Words
 from taichi_svo.formats import sidecar
 from taichi_svo.formats.channel_file import ChannelReader

@@ -12,16 +12,14 @@ from taichi_svo.core.budget import Budget, format_size
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.leaves import LEAF_HEIGHT
 from taichi_svo.core.stream import Band, VoxelSource, listed_chunks
-from taichi_svo.distance.leaf_tree import LeafTree
 from taichi_svo.distance.transform import distances_of, field_bytes
-from taichi_svo.distance.wide_leaves import CUBE_CORNERS, BandLeaves
+from taichi_svo.distance.wide_leaves import CUBE_CORNERS, BandLeaves, LeafTree
 from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.rendering.camera import Outline, Shot
-from taichi_svo.rendering.field_scene import FieldScene
 from taichi_svo.rendering.kernels.draw_field import HALF_DIAGONAL
-from taichi_svo.rendering.tree_scene import TreeScene
+from taichi_svo.rendering.scenes import FieldScene, TreeScene
 from taichi_svo.runtime.device import Device
 
 _OUTLINE_CELLS = 1 << 16

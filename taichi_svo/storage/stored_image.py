@@ -4,13 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.textures import Image, Texture
+from taichi_svo.core.mesh import Image, Texture
 from taichi_svo.storage.spool import Spool, Stored
 
 
 @dataclass(eq=False)
 class StoredImage:
-    """A `core.textures.Image` whose strips are stored in a spool."""
+    """A `core.mesh.Image` whose strips are stored in a spool."""
 
     pieces: list[Stored]
 

@@ -15,15 +15,15 @@ from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.core.threads import prefetched
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.storage.groups import Groups
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.clip import Clipped, clip_batch, clip_points
-from taichi_svo.voxelize.feed import records_on_host
+from taichi_svo.voxelize.feed import group_size_for, records_on_host
 from taichi_svo.voxelize.kernels import survey
 from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 from taichi_svo.voxelize.lattice import Frame, Snapper
 from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.settings import VoxelizeSettings
-from taichi_svo.voxelize.solid_survey import SolidSurvey
 from taichi_svo.voxelize.textures import Atlas
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
@@ -156,3 +156,33 @@ class _Binner:
         moved = copies[:, :GEOMETRY_WIDTH] + np.tile([0, half, -half], len(records))[:, None]
         copies[:, :GEOMETRY_WIDTH] = np.clip(moved, 0, 3 * self._frame.far_sides)
         return copies
+
+
+class SolidSurvey:
+    """Gathers what `survey.measure_solid` finds."""
+
+    def __init__(self, scratch: Scratch, triangles: int, budget: Budget) -> None:
+        self._scratch, self._boundary, self.volume = scratch, 0, 0.0
+        self._edges = Groups(2 * triangles, 1, budget)
+
+    @property
+    def is_closed(self) -> bool:
+        return self._boundary % 2**64 == 0
+
+    def is_clean(self) -> bool:
+        """Whether each edge has just two faces, which run along it in opposite directions."""
+        in_order = (np.sort(rows[:, 0]) for rows in self._edges)
+        return self.is_closed and not any((keys[1:] == keys[:-1]).any() for keys in in_order)
+
+    def add(self, batch: DeviceBatch) -> None:
+        device = self._scratch.device
+        group_size = group_size_for(device, batch.count)
+        groups = -(-batch.count // group_size)
+        boundaries = self._scratch.get("boundaries", groups, np.uint64)
+        volumes = self._scratch.get("volumes", groups, np.float32)
+        edges = self._scratch.get("edges", 3 * batch.count, np.uint64)
+        device.launch(survey.measure_solid, batch, group_size, boundaries, volumes, edges)
+        self._boundary += int(device.download(boundaries, groups, np.uint64).sum())
+        self.volume += float(device.download(volumes, groups, np.float32).sum(dtype=np.float64))
+        hashes = device.download(edges, 3 * batch.count, np.uint64).view(np.int64)
+        self._edges.add(hashes.compress(hashes != 0)[:, None])

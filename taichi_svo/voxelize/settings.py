@@ -7,10 +7,9 @@ from functools import cached_property
 
 from taichi_svo.core.channels import DISTANCE, PAYLOAD, TRIANGLE_ID, Channel, checked_channels
 from taichi_svo.core.errors import OptionError, warn
-from taichi_svo.core.mesh import Mesh
+from taichi_svo.core.mesh import Mesh, Texture
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Band, Layout
-from taichi_svo.core.textures import Texture
 from taichi_svo.storage.spool import Spool, Stored
 from taichi_svo.voxelize import triangle_records
 from taichi_svo.voxelize.kernels import (

@@ -1,25 +1,60 @@
 """Add the inside of a mesh to its surface. With its patches (see `mending`), any mesh is closed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.boxes import trimmed
 from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK, unpack_bricks
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import recolored
-from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell
+from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
-from taichi_svo.voxelize.columns import Columns
+from taichi_svo.storage.bins import Bin
+from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.centres import mark_centres
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.solid import Counts, count_crossings, fill_columns
+from taichi_svo.voxelize.partition import BinnedCell, Partitioner
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.surface import Surface
+
+_Z_BITS = morton.AXIS_BITS << 2
+
+
+class Columns:
+    """Takes `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
+
+    def __init__(
+        self, device: Device, grid: Grid, budget: Budget, widest: Sequence[BinnedCell]
+    ) -> None:
+        self._partitioner = Partitioner(device, grid, budget, columns=True)
+        self._spool = Spool(budget)
+        self._widest = _by_key(widest)
+        self._children: dict[Cell, dict[int, BinnedCell]] = {}
+
+    def through(self, cell: Cell) -> Bin | None:
+        """The triangles in the column of the partition that holds the cell's lowest voxel."""
+        columns = self._widest
+        while columns:
+            height = next(iter(columns.values())).cell.height
+            column = columns.get((cell.first_key & ~_Z_BITS) >> (3 * height))
+            if column is None or self._partitioner.is_final(column):
+                return column.triangles if column else None
+            if column.cell not in self._children:
+                self._children[column.cell] = _by_key(self._partitioner.split(column, self._spool))
+            columns = self._children[column.cell]
+        return None
+
+
+def _by_key(columns: Sequence[BinnedCell]) -> dict[int, BinnedCell]:
+    return {column.cell.key: column for column in columns}
 
 
 class Filler:

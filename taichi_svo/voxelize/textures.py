@@ -6,8 +6,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.colors import linear_to_srgb
-from taichi_svo.core.mesh import PerCorner, Triangles
-from taichi_svo.core.textures import ALPHA, Cutout, Image, Texture
+from taichi_svo.core.mesh import ALPHA, Cutout, Image, PerCorner, Texture, Triangles
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.voxelize.kernels.textures import ENTRY_WORDS, find_opaque, texture_corners

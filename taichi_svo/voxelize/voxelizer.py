@@ -8,12 +8,11 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
 from taichi_svo.runtime.device import Device
 from taichi_svo.voxelize.binning import partitioner_for
-from taichi_svo.voxelize.columns import Columns
 from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.shading import Shader
-from taichi_svo.voxelize.solid import Filler, painted
+from taichi_svo.voxelize.solid import Columns, Filler, painted
 from taichi_svo.voxelize.surface import SurfaceVoxelizer
 
 

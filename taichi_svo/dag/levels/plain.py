@@ -9,7 +9,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.assemble import MOST_OCTANTS, Counts, Octants, Write
 from taichi_svo.dag.levels.tables import Levels, looked_up, table_of
-from taichi_svo.dag.merged import children_of
+from taichi_svo.dag.merge import children_of
 from taichi_svo.storage.row_table import RowTable
 
 

@@ -15,7 +15,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, reading, warn
-from taichi_svo.core.textures import Texture
+from taichi_svo.core.mesh import Texture
 from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials

@@ -8,8 +8,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
-from taichi_svo.core.textures import Texture
+from taichi_svo.core.mesh import Mesh, PerCorner, Texture, Triangles
 from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
 from taichi_svo.formats.meshes.normals import or_face_normals, vertex_normals
 from taichi_svo.formats.meshes.polygons import triangulate

@@ -12,8 +12,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import WHITE
 from taichi_svo.core.errors import warn
-from taichi_svo.core.mesh import NO_TEXTURE
-from taichi_svo.core.textures import ALPHA, RED, Cutout, Image, Texture
+from taichi_svo.core.mesh import ALPHA, NO_TEXTURE, RED, Cutout, Image, Texture
 from taichi_svo.formats.finding import current_reach, find_file
 from taichi_svo.formats.meshes.images import BadImage, decoded
 from taichi_svo.formats.meshes.loaded import flat_colors

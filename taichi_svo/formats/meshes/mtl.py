@@ -10,7 +10,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.colors import UntypedScale
 from taichi_svo.core.errors import InputError, warn
-from taichi_svo.core.textures import Image, Texture, Wrap
+from taichi_svo.core.mesh import Image, Texture, Wrap
 from taichi_svo.formats.finding import current_reach, find_file, spellings
 from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.numbers import parse_numbers

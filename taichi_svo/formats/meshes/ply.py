@@ -11,8 +11,7 @@ from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import TypedScale
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Triangles, unit_vectors
-from taichi_svo.core.textures import Texture
+from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Texture, Triangles, unit_vectors
 from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.meshes.checks import no_faces
 from taichi_svo.formats.meshes.faces import VERTEX, Columns

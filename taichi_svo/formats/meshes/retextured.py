@@ -8,8 +8,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles
-from taichi_svo.core.textures import Texture
+from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Texture, Triangles
 from taichi_svo.formats.meshes.images import BadImage, decoded
 from taichi_svo.storage.spool import Spool
 

@@ -10,8 +10,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import linear_to_srgb, unit_colors
 from taichi_svo.core.errors import InputError, warn
-from taichi_svo.core.mesh import NO_TEXTURE, unit_vectors
-from taichi_svo.core.textures import Texture
+from taichi_svo.core.mesh import NO_TEXTURE, Texture, unit_vectors
 from taichi_svo.formats.finding import current_reach, find_file
 from taichi_svo.formats.meshes.checks import check_indices, no_faces
 from taichi_svo.formats.meshes.loaded import LoadedMesh, flat_colors

@@ -14,8 +14,7 @@ from taichi_svo.core.colors import srgb_to_linear
 from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, Branches, Leaves
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.vdb import kernels
-from taichi_svo.formats.vdb.leaves import IN_LEAF, encode_dense, encode_field
-from taichi_svo.formats.vdb.tree import VdbTree
+from taichi_svo.formats.vdb.tree import IN_LEAF, VdbTree, encode_dense, encode_field
 from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.runtime.host import saved_host_device
 from taichi_svo.storage.spool import Spool

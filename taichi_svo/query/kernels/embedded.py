@@ -7,7 +7,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.kernels.vectors import ivec3, vec3
-from taichi_svo.query.kernels import interpolate, leaves, traverse
+from taichi_svo.query.kernels import interpolate, traverse
 from taichi_svo.runtime.decorators import func, kernel, public_func
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import Field, FlatArray, IVec3, Vec3, Vector, f32, i32, ti, u1
@@ -151,10 +151,10 @@ class DeviceSparseDistanceField(_Placed):
         if ((in_grid >= 0) & (in_grid <= ivec3(self._shape))).all():
             centred = ti.min(ti.max(in_grid - 0.5, 0), ivec3(self._shape) - 1)
             voxel = ti.cast(centred, ti.i32)
-            leaf, _ = leaves.find_leaf(self._nodes, self._levels, voxel)
+            leaf, _ = interpolate.find_leaf(self._nodes, self._levels, voxel)
             if leaf > 0:
-                first = leaves.first_value(leaf, voxel)
-                value = between(self._values, ivec3(leaves.WIDE), first, centred - voxel)
+                first = interpolate.first_value(leaf, voxel)
+                value = between(self._values, ivec3(interpolate.WIDE), first, centred - voxel)
             elif leaf < 0:
                 value = -value
         return value

@@ -4,7 +4,7 @@ docs/rendering.md derives the safe radius and the frustum's step. Lengths are in
 """
 
 from taichi_svo.kernels.vectors import ivec3, vec3
-from taichi_svo.query.kernels import interpolate, leaves
+from taichi_svo.query.kernels import interpolate
 from taichi_svo.query.kernels.traverse import MISS
 from taichi_svo.rendering.kernels import lighting
 from taichi_svo.rendering.kernels.lighting import EYE, RIGHT, SUN, Exposure, View
@@ -53,15 +53,15 @@ def _sparse_radius(field: TracedField, point: Vec3) -> f32:
     """The distance itself in a leaf. An empty cell is clear to its walls, and a band beyond."""
     centred = ti.min(ti.max(point - 0.5, 0), field.width() - 1)
     voxel = ti.cast(centred, ti.i32)
-    leaf, height = leaves.find_leaf(field.nodes, field.levels, voxel)
+    leaf, height = interpolate.find_leaf(field.nodes, field.levels, voxel)
     within = centred - ((voxel >> height) << height)
     distance = ti.select(
         leaf < 0, -field.band, field.band + ti.min(within, (1 << height) - within).min()
     )
     if leaf > 0:
-        first = leaves.first_value(leaf, voxel)
+        first = interpolate.first_value(leaf, voxel)
         distance = interpolate.trilinear(
-            field.leaf_values, ivec3(leaves.WIDE), first, centred - voxel
+            field.leaf_values, ivec3(interpolate.WIDE), first, centred - voxel
         )
         distance *= field.scale * field.cell
     return distance - field.offset

@@ -8,7 +8,7 @@ each image first. An entry is:
     '-- of the image -----'-- of the cutout's --'                            0 for no cutout
 """
 
-from taichi_svo.core.textures import Wrap
+from taichi_svo.core.mesh import Wrap
 from taichi_svo.kernels.bits import three_at
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import F32s, Flag, I32s, Vec2, Vec3, f32, i32, ti, u1

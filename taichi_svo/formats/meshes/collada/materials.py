@@ -3,7 +3,7 @@
 from xml.etree.ElementTree import Element
 
 from taichi_svo.core.colors import unit_colors
-from taichi_svo.core.textures import Texture, Wrap
+from taichi_svo.core.mesh import Texture, Wrap
 from taichi_svo.formats.meshes.collada.document import Document
 from taichi_svo.formats.meshes.materials import Material, TextureSet
 

@@ -10,8 +10,7 @@ from taichi_svo.core.arrays import ranks_in_runs
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, reading, warn
-from taichi_svo.core.mesh import PerCorner
-from taichi_svo.core.textures import Image, Texture, Wrap
+from taichi_svo.core.mesh import Image, PerCorner, Texture, Wrap
 from taichi_svo.formats.extras import DecoderCrashed, require, run_apart
 from taichi_svo.formats.meshes.fbx.extract import FbxMaterial, FbxMesh, FbxTexture, extract
 from taichi_svo.formats.meshes.graph import MOST_DEPTH

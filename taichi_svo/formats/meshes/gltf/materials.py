@@ -6,7 +6,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.colors import unit_colors
-from taichi_svo.core.textures import Image, Texture, Wrap
+from taichi_svo.core.mesh import Image, Texture, Wrap
 from taichi_svo.formats.meshes.gltf.accessors import Accessors, embedded_bytes
 from taichi_svo.formats.meshes.gltf.document import Document, Entry
 from taichi_svo.formats.meshes.materials import Material, TextureSet

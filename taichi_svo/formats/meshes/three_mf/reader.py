@@ -14,8 +14,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, warn
-from taichi_svo.core.mesh import PerCorner
-from taichi_svo.core.textures import Texture, Wrap
+from taichi_svo.core.mesh import PerCorner, Texture, Wrap
 from taichi_svo.formats.archives import opened_zip
 from taichi_svo.formats.meshes.checks import check_indices
 from taichi_svo.formats.meshes.graph import walk

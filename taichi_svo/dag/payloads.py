@@ -1,4 +1,4 @@
-"""Payloads in blocks of variable bit rate: version 2 of a DAG's companion file.
+"""A DAG's companion file: six floats for each voxel, or in version 2 *compact* stretches.
 
 As in Dolonius, Sintorn, Kämpe and Assarsson, *Compressing Color Data for Voxelized Surface
 Geometry*, 2017, the values stay in Morton order and are cut into blocks that each spend the bits
@@ -17,8 +17,10 @@ from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import unit_vectors
 from taichi_svo.dag import format as svdag
+from taichi_svo.formats.finding import require_size
 from taichi_svo.storage.records import RecordFile
 
+_ROWS_AT_ONCE = 1 << 16
 BLOCK_VOXELS = 4096
 _COLOR_STEPS = 32  # half a step is 3.98 / 255
 _NORMAL_STEPS = 127  # from the middle of the octahedral map to its side; at most 1 degree off
@@ -27,6 +29,32 @@ _QUANTIZED, _EXACT = b"\0", b"\1"
 _ENTRY = np.dtype([("end", "<u8"), ("crc", "<u4")])
 _PLANES = 7  # red, green, blue, two for the normal, and two for the run's length
 _CHECKSUM_BYTES = 4
+
+
+class RawPayloads:
+    def __init__(self, path: Path, header: svdag.DataHeader, crc32: int | None) -> None:
+        require_size(path, header.FORMAT.size + svdag.PAYLOAD.itemsize * header.voxels, path)
+        self._rows = RecordFile(path, svdag.PAYLOAD, header.voxels, header.FORMAT.size)
+        self.path, self.count = path, header.voxels
+        self._crc32, self.has_checksum = crc32, crc32 is not None
+
+    def read(self, start: int, stop: int) -> Array:
+        """Some rows. They cannot be checked, since the checksum covers the whole file."""
+        return self._rows.read(start, stop)
+
+    def batches(self) -> Iterator[Array]:
+        """All rows in order. The checksum is compared before the last ones are given."""
+        start = self._rows.offset
+        crc = zlib.crc32(RecordFile(self.path, np.uint8, start).read(0, start).data)
+        for span in spans(self.count, _ROWS_AT_ONCE):
+            rows = self.read(span.start, span.stop)
+            crc = zlib.crc32(rows.data, crc)
+            if span.stop == self.count and self._crc32 not in (None, crc):
+                raise InputError(
+                    f"{self.path}: damaged: its checksum differs from that in the sidecar. "
+                    "Copy or build it again."
+                )
+            yield rows
 
 
 class CompactWriter:
