@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from taichi_svo.api.batch import build_many, distance_many
+    from taichi_svo.api.batch import build_many
     from taichi_svo.api.batch_result import BuildResult
     from taichi_svo.api.build import build, load
     from taichi_svo.api.construct import from_coords, from_dense, from_points
     from taichi_svo.api.convert import convert
-    from taichi_svo.api.distance import distance_field, load_distance_field
+    from taichi_svo.api.distance import distance_field, distance_many, load_distance_field
     from taichi_svo.api.doctor import doctor
     from taichi_svo.api.field_voxelizer import FieldVoxelizer
     from taichi_svo.api.fields import DistanceField, SparseDistanceField
@@ -81,12 +81,12 @@ __all__ = [
 ]
 
 _MODULES = {
-    "api.batch": "build_many distance_many",
+    "api.batch": "build_many",
     "api.batch_result": "BuildResult",
     "api.build": "build load",
     "api.construct": "from_coords from_dense from_points",
     "api.convert": "convert",
-    "api.distance": "distance_field load_distance_field",
+    "api.distance": "distance_field distance_many load_distance_field",
     "api.doctor": "doctor",
     "api.field_voxelizer": "FieldVoxelizer",
     "api.info": "info",

@@ -133,7 +133,7 @@ def test_builds_from_several_threads():
         ),
         (
             "shifts",
-            "shift_bricks",
+            "classify_blocks",
             "count",
             lambda arch: taichi_svo.build(
                 taichi_svo.from_dense(np.ones((128,) * 3), crop=True), crop=True, arch=arch

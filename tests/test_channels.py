@@ -72,7 +72,7 @@ def test_a_solid_with_values_costs_its_surface(options):
         chunks = _chunks(tree)
         assert sum(chunk.listed_count for chunk in chunks) <= 192**3 - 160**3
         assert {v for chunk in chunks for v in chunk.span_values[LABEL].tolist()} == {7}
-    assert Path("t.svdagchannels").stat().st_size < 192**3 / 4
+    assert Path("t.svdagchannels").stat().st_size < 20 * 6 * 192**2  # A run takes 10 bytes.
 
 
 @pytest.mark.parametrize("seed", range(8))

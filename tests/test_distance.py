@@ -63,7 +63,7 @@ def test_look_ups_in_a_users_kernel(backend):
 
 
 def test_refusals():
-    with pytest.raises(taichi_svo.OutputError, match=r"2048\^3 needs 36\.0 GB"):
+    with pytest.raises(taichi_svo.OutputError, match=r"2048 x 2048 x 2048 needs 36\.0 GB"):
         taichi_svo.distance_field(blob(1), 2048)
     with pytest.raises(taichi_svo.InputError, match="no voxels"):
         taichi_svo.distance_field(taichi_svo.from_coords([], 4))

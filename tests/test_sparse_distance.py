@@ -289,7 +289,7 @@ def test_pictures_hit_the_surface_in_few_steps(backend, method, offset):
         ({"band": 0.5}, "from 1 to"),
         ({"offset": 0.1}, "needs --band"),
         ({"output": "t.vdb"}, "need --band"),
-        ({"band": 2, "output": "t.svdag"}, "saved as one of"),
+        ({"band": 2, "output": "t.svdag"}, "not a format for a sparse field"),
         ({"band": 2, "output": "t.stl"}, "unsigned"),
         ({"band": 2, "output": "t.stl", "offset": 0.35}, "--band 5 or more"),
         ({"band": 2, "output": "t.vdb", "offset": 0.1}, "smooth mesh"),

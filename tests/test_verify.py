@@ -68,7 +68,7 @@ def test_damaged_dag_pointers(place, target):
         ("t.octree", "gridlength 32", "gridlength 64"),
         ("t.octree.json", '"voxels": ', '"voxels": 1'),
         ("t.svdag.json", '"voxels": ', '"voxels": 1'),
-        ("t.svdag.json", '"version": 1', '"version": 3'),
+        ("t.svdag.json", '"version": 1', '"version": 4'),
     ],
 )
 def test_wrong_counts(name, old, new):

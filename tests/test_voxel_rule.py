@@ -14,6 +14,7 @@ from support.oracle import STEPS
 import taichi_svo
 from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.pipeline.devices import device_for
+from taichi_svo.voxelize.feed import records_on_host
 from taichi_svo.voxelize.kernels import binning
 from taichi_svo.voxelize.lattice import Frame, Snapper
 
@@ -178,7 +179,7 @@ def test_vertices_snap_as_float64_rounds(backend, corner, side, dtype):
         snapper = Snapper(
             device, Frame(np.full(3, float(corner)), side, (2**24,) * 3, clips=False), mesh, 9
         )
-        found = snapper.records(next(mesh.batches(1000, False)), 0).on_host(device)
+        found = records_on_host(device, snapper.records(next(mesh.batches(1000, False)), 0))
     assert np.array_equal(found.reshape(-1), expected)
 
 

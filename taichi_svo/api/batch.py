@@ -1,17 +1,14 @@
-"""`build_many` and `distance_many`."""
+"""`build_many`, and what `distance_many` shares with it."""
 
 import logging
 import os
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
-from taichi_svo.api.batch_local import on_this_machine
 from taichi_svo.api.batch_result import BuildResult, Maker, built
 from taichi_svo.api.build import build_with
-from taichi_svo.api.distance import DistanceOptions, measure_with
 from taichi_svo.core.arguments import PathLike, checked_progress
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import SvoError, writing
@@ -65,22 +62,6 @@ def build_many(sources: PathLike | Iterable[PathLike], options: BuildManyOptions
     return run_batch(build_with, sources, outputs_of, options)
 
 
-@dataclass(frozen=True)
-class DistanceManyOptions(DistanceOptions, BatchOptions):
-    pass
-
-
-@takes_options(DistanceManyOptions)
-def distance_many(sources: PathLike | Iterable[PathLike], options: DistanceManyOptions) -> Results:
-    """Measure each of several inputs as `distance_field` does, in the manner of `build_many`.
-
-    Args:
-        sources: files, and folders to search for known formats.
-        {options}
-    """
-    return run_batch(measure_with, sources, partial(output_paths, role="sparse field"), options)
-
-
 def run_batch(
     make: Maker,
     sources: PathLike | Iterable[PathLike],
@@ -123,6 +104,8 @@ class _Batch:
         options = replace(options, skip_existing=True)  # A later run may resume this one.
         checked_progress(options.progress)("models", 0.0)
         if not options.is_clustered:
+            from taichi_svo.api.batch_local import on_this_machine
+
             return on_this_machine(make, jobs, options, self._without_work)
         from taichi_svo.api.batch_cluster import on_a_cluster
 

@@ -16,12 +16,16 @@ from taichi_svo.core.options import GeometryOnly, TextureFile
 from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.archives import model_stem
 from taichi_svo.formats.meshes import tri
+from taichi_svo.formats.meshes.kernels import triangles as triangle_kernels
 from taichi_svo.formats.meshes.normals import triangle_normals
-from taichi_svo.pipeline import forecast, inputs
+from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.devices import lazy_device
+from taichi_svo.runtime.saved.library import expect_kernels
 from taichi_svo.storage.publish import publishing
 from taichi_svo.voxelize.kernels import textures
 from taichi_svo.voxelize.textures import Atlas
+
+_LARGE_FILE = 20 << 20  # Such a mesh has enough triangles for its normals to be found by kernels.
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,8 @@ def convert(source: Any, options: ConvertOptions) -> Path:
     budget = options.budget.beside([path])
     with publishing([path]) as (staged,):
         report("read", 0.0)
-        if named is not None:
-            forecast.load_for_convert(named, payload=not geometry_only)
+        if named and named.stat().st_size > _LARGE_FILE and not geometry_only:
+            expect_kernels("cpu", [triangle_kernels.__name__])
         mesh = inputs.open_mesh(source, budget, options, options.texture)
         staged.protect(mesh.files)
         if mesh.is_point_cloud:

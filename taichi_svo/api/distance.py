@@ -1,10 +1,13 @@
 """Measure and load distance fields."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
 
 from taichi_svo.api import job
+from taichi_svo.api.batch import Results, run_batch
 from taichi_svo.api.fields import DistanceField, SparseDistanceField
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import contents_of
@@ -13,7 +16,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import Grid, depth_to_hold
-from taichi_svo.core.job_options import BuildOptions, JobOptions
+from taichi_svo.core.job_options import BatchOptions, BuildOptions, JobOptions
 from taichi_svo.core.options import ShapeOptions
 from taichi_svo.core.stream import Band, VoxelSource
 from taichi_svo.formats import distances, table
@@ -70,6 +73,22 @@ def distance_field(source: Any, options: DistanceOptions) -> Field:
         cell, and is refused beyond the memory limit.
     """
     return measure_with(source, options)
+
+
+@dataclass(frozen=True)
+class DistanceManyOptions(DistanceOptions, BatchOptions):
+    pass
+
+
+@takes_options(DistanceManyOptions)
+def distance_many(sources: PathLike | Iterable[PathLike], options: DistanceManyOptions) -> Results:
+    """Measure each of several inputs as `distance_field` does, in the manner of `build_many`.
+
+    Args:
+        sources: files, and folders to search for known formats.
+        {options}
+    """
+    return run_batch(measure_with, sources, partial(output_paths, role="sparse field"), options)
 
 
 def measure_with(source: Any, options: DistanceOptions) -> Field:

@@ -8,20 +8,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import contents_of
-from taichi_svo.core.arguments import DEFAULT_GRID_SIZE, checked_progress
+from taichi_svo.core.arguments import checked_progress
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.grid import LATTICE_BITS
+from taichi_svo.core.grid import LATTICE_BITS, Cube, Grid
 from taichi_svo.core.job_options import BuildOptions, JobOptions
 from taichi_svo.core.mesh import Mesh
-from taichi_svo.core.stream import Band, VoxelSource
+from taichi_svo.core.stream import Band, Layout, VoxelSource
 from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
-from taichi_svo.pipeline import forecast, freshness, inputs, local
+from taichi_svo.pipeline import freshness, inputs, local
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.room import check_room
+from taichi_svo.runtime.saved.library import expect_kernels
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -48,7 +49,6 @@ def running(
     path, budget = inputs.input_path(source), options.budget.beside(paths)
     with publishing(paths) as outputs:
         progress = checked_progress(options.progress)
-        progress("read", 0.0)
         yield BuildContext(outputs, budget, options.arch, progress, **settings)
         if path:
             freshness.record(outputs, path, options)
@@ -61,6 +61,7 @@ def open_voxels(context: BuildContext, options: JobOptions, source: Any) -> Voxe
         return None
     if options.is_clustered:
         raise OptionError("A cluster voxelizes meshes, and the input is voxels already.")
+    context.progress("read", 0.0)
     if path:
         return inputs.open_voxels(path, _for_reading(context, options, path), options)
     inputs.refuse_threshold("The tree", options)
@@ -89,15 +90,16 @@ def from_mesh(
     cluster: "Cluster | None",
     band: Band | None = None,
 ) -> Made:
-    if not (cluster or band) and (path := inputs.input_path(source)):
-        forecast.load_for_build(context.arch, options.grid_size or DEFAULT_GRID_SIZE, path)
+    context.progress("read", 0.0)
+    if not (cluster or band):  # Whatever the mesh turns out to be, these load while it is read.
+        plain = VoxelizeSettings(Layout(Grid.filling(Cube(), 1)), options, has_short_path=False)
+        _expect_kernels(context, plain)
     budget = _for_reading(context, options, source)
     mesh = inputs.open_mesh(source, budget, options, options.texture)
     spool = cluster.spool if cluster else Spool(context.budget.times(2))
     settings = VoxelizeSettings.for_mesh(mesh, options, spool, band)
     if not cluster:
-        modules = [*settings.binning_modules, *local.kernel_modules(context, settings)]
-        forecast.load_modules(context.arch, modules, settings.layout.grid.size, mesh.triangle_count)
+        _expect_kernels(context, settings)
     in_memory = context.prepare(settings.layout, mesh.files)
     check_room(context, settings.layout)
     context.progress("partition", 0.0)
@@ -114,6 +116,11 @@ def from_mesh(
 
         return Made(in_memory, coordinator.voxelize(cluster, context, binned, in_memory))
     return Made(in_memory, local.voxelize(context, binned, in_memory))
+
+
+def _expect_kernels(context: BuildContext, settings: VoxelizeSettings) -> None:
+    modules = [*settings.binning_modules, *local.kernel_modules(context, settings)]
+    expect_kernels(context.arch, modules)
 
 
 def _for_reading(context: BuildContext, options: JobOptions, source: Any) -> Budget:

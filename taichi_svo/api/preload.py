@@ -1,22 +1,10 @@
 """`preload`, apart from the rest so that it can run before NumPy is imported."""
 
 from taichi_svo.runtime import cuda
-from taichi_svo.runtime.saved.library import load_ahead
-from taichi_svo.runtime.saved.loader import KernelName
+from taichi_svo.runtime.saved.library import expect_kernels
 
 _BINNING, _SURFACE = (f"taichi_svo.voxelize.kernels.{name}" for name in ("binning", "surface"))
 _BAND = "taichi_svo.distance.band_kernels"
-_FOR_TREES = (
-    KernelName(_BINNING, "snap_triangles"),
-    KernelName(_SURFACE, "count_bricks"),
-    KernelName(_SURFACE, "extract_bricks"),
-)
-_FOR_BANDS = (
-    KernelName(_BINNING, "snap_triangles"),
-    KernelName(_BAND, "measure_triangles"),
-    KernelName(_BAND, "take_bricks"),
-    KernelName(_BINNING, "sort_into_bins"),
-)
 
 
 def preload(arch: str = "auto", *, band: bool = False) -> None:
@@ -29,4 +17,4 @@ def preload(arch: str = "auto", *, band: bool = False) -> None:
     >>> taichi_svo.preload()
     """
     if arch != "auto" or not cuda.is_installed():  # asking that driver for a device takes long
-        load_ahead(arch, _FOR_BANDS if band else _FOR_TREES)
+        expect_kernels(arch, [_BINNING, _BAND if band else _SURFACE])

@@ -126,7 +126,7 @@ def view(source: Drawable, options: ViewOptions) -> None:
     from taichi_svo.rendering import viewer
 
     viewer.require_display()
-    with subject.device() as device:
+    with subject.device(needs_taichi=True) as device:
         stage, film = subject.stage(device)
         viewer.show(stage, film, subject.camera, options.shadows, "taichi-svo")
 
@@ -158,12 +158,14 @@ class _Subject:
         if layout.band and options.offset:
             check_offset(layout, options.offset)
 
-    def device(self) -> AbstractContextManager["Device"]:
+    def device(self, needs_taichi: bool = False) -> AbstractContextManager["Device"]:
         from taichi_svo.distance import kernels
         from taichi_svo.query.index import KERNEL_MODULES
+        from taichi_svo.rendering.kernels import draw_field, draw_tree, lighting
 
-        modules = KERNEL_MODULES if self.method == "tree" else [*KERNEL_MODULES, kernels.__name__]
-        return device_for(self._open.arch, modules, needs_taichi=True)
+        own = [lighting, draw_tree] if self.method == "tree" else [lighting, draw_field, kernels]
+        modules = [module.__name__ for module in own] + KERNEL_MODULES * (self.method == "tree")
+        return device_for(self._open.arch, modules, needs_taichi)
 
     def stage(self, device: "Device") -> tuple["Stage", "Film"]:
         from taichi_svo.rendering import film, staging

@@ -24,11 +24,11 @@ from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
-KERNEL_MODULES = [band_kernels.__name__]
-
 
 class BandVoxelizer(Voxelizer):
     """The triangles must have been binned with the band as their margin."""
+
+    own_modules = (band_kernels.__name__,)
 
     def __init__(
         self,

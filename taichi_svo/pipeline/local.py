@@ -10,7 +10,6 @@ from taichi_svo.core.census import Census
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.core.stream import Sink, VoxelSource
-from taichi_svo.distance import band
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for, lazy_device
 from taichi_svo.pipeline.outputs import Sinks
@@ -32,12 +31,19 @@ def kernel_modules(context: BuildContext, settings: VoxelizeSettings) -> list[st
 def voxelizer_for(
     device: Device, settings: VoxelizeSettings, budget: Budget, columns: Sequence[BinnedCell]
 ) -> Voxelizer:
-    kind = band.BandVoxelizer if settings.layout.band else Voxelizer
-    return kind(device, settings, budget, columns)
+    return _voxelizer_class(settings)(device, settings, budget, columns)
+
+
+def _voxelizer_class(settings: VoxelizeSettings) -> type[Voxelizer]:
+    if not settings.layout.band:
+        return Voxelizer
+    from taichi_svo.distance.band import BandVoxelizer
+
+    return BandVoxelizer
 
 
 def _voxelizing_modules(settings: VoxelizeSettings) -> list[str]:
-    return settings.kernel_modules + band.KERNEL_MODULES * bool(settings.layout.band)
+    return [*settings.kernel_modules, *_voxelizer_class(settings).own_modules]
 
 
 def census_of(context: BuildContext, mesh: BinnedMesh, arch: str | None) -> Census:
@@ -74,7 +80,9 @@ def transcode(
         context.progress("start", 0.0)
         arch = device().arch if modules or context.arch != "auto" else "cpu"
         sinks = Sinks(context, context.outputs, source.layout, device, in_memory)
-        dag = dag_behind(source) if source.layout.depth >= BRICK_HEIGHT else None
+        # Further channels are cut into runs by the voxels, so they cannot be copied by node.
+        is_plain = source.layout.depth >= BRICK_HEIGHT and not source.layout.extra_channels
+        dag = dag_behind(source) if is_plain else None
         if not (dag and sinks.copy(dag)):
             sinks.feed(_reported(source, context, voxels))
     return arch

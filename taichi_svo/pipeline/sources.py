@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,10 +19,12 @@ from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Grid
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.stream import Layout, VoxelSource, listed_chunks
-from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats.voxels.sorting import Batches, SortedVoxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.storage.spooled_tree import SpooledTree
+
+if TYPE_CHECKING:
+    from taichi_svo.dag.reader import DagReader
 
 # Sorting so many voxels takes about as long as shifting a partition, or as loading the kernels.
 _PARTITION_COST, _START_COST = 1 << 13, 1 << 20
@@ -73,10 +76,10 @@ def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
     return SortedVoxels(replace(source.layout, grid=fitted), moved, budget, source.files)
 
 
-def dag_behind(source: VoxelSource) -> DagReader | None:
-    """Return a DAG whose top levels are the source's voxels, with all of its channels."""
-    if source.layout.extra_channels:  # Their runs are cut by the voxels, not copied by node.
-        return None
+def dag_behind(source: VoxelSource) -> "DagReader | None":
+    """Return a DAG whose top levels are the source's voxels, with any payload unchanged."""
+    from taichi_svo.dag.reader import DagReader
+
     if isinstance(source, _RecoloredSource | _CoarseSource):
         is_changed = source.layout.payload and not source.keeps_payload
         return None if is_changed else dag_behind(source.original)
@@ -112,8 +115,8 @@ class _CoarseSource:
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         depth, channels = self.layout.depth, self.layout.channels
-        if isinstance(self.original, DagReader) and not channels:  # its top levels are enough
-            yield from self.original.geometry(depth, max_voxels)
+        if not channels and (dag := dag_behind(self)):  # Its top levels are enough.
+            yield from dag.geometry(depth, max_voxels)
             return
         fine, dropped = self.original.chunks(max_voxels), self.original.layout.depth - depth
         for chunk in coarsened_chunks(fine, depth, dropped, channels):

@@ -15,7 +15,6 @@ from taichi_svo.core.channels import Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError, OptionError
 from taichi_svo.core.stream import TreeSource, VoxelSource, listed_chunks
-from taichi_svo.distance.wide_leaves import BandLeaves
 from taichi_svo.formats.voxels.arrays import DenseVoxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.sources import at_depth
@@ -23,6 +22,7 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spooled_tree import SpooledTree
 
 if TYPE_CHECKING:
+    from taichi_svo.distance.wide_leaves import BandLeaves
     from taichi_svo.query.batched import Queries
     from taichi_svo.query.index import TreeIndex
 
@@ -53,7 +53,9 @@ class OpenVolume:
         return cast(TreeSource, self._unchecked)
 
     @cached_property
-    def band_leaves(self) -> BandLeaves:
+    def band_leaves(self) -> "BandLeaves":
+        from taichi_svo.distance.wide_leaves import BandLeaves
+
         leaves = BandLeaves(self.layout, self.budget)
         for chunk in self.source.chunks(self.budget.chunk_voxels(payload=False)):
             leaves.add(chunk)

@@ -20,13 +20,14 @@ from taichi_svo.voxelize.kernels import (
     owners,
     points,
     shading,
+    small,
     solid,
     surface,
     survey,
     textures,
 )
 
-# With fewer triangles, the short path saves less time than its kernels take to load.
+# With fewer triangles, the short path saves too little to be worth compiling.
 LEAST_FOR_SHORT_PATH = 1 << 18
 
 
@@ -97,6 +98,7 @@ class VoxelizeSettings:
         modules = (
             [binning] if self.layout.band and not self.options.is_solid else [binning, surface]
         )
+        modules += [small] if self.has_short_path and surface in modules else []
         modules += [cutouts if self.has_cutouts else owners, shading] if self.needs_owners else []
         modules += [points] if self.is_point_cloud and self.layout.payload else []
         modules += [solid] if self.options.is_solid else []

@@ -15,13 +15,9 @@ from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.activation import activate_blocks
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
+from taichi_svo.voxelize.kernels.small import mark_small
 from taichi_svo.voxelize.kernels.stores import BLOCKS, PortableStore, SparseStore, Store
-from taichi_svo.voxelize.kernels.surface import (
-    count_bricks,
-    extract_bricks,
-    mark_others,
-    mark_small,
-)
+from taichi_svo.voxelize.kernels.surface import count_bricks, extract_bricks, mark_others
 
 _GROUP_BLOCKS_ON_CPU = 64  # that one thread reads of the store; on a GPU it reads one
 

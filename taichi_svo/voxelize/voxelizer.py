@@ -22,6 +22,8 @@ class Voxelizer:
     A subclass makes other chunks of the same cells through `_gap_chunks` and `_chunks_at_once`.
     """
 
+    own_modules: tuple[str, ...] = ()  # A subclass launches their kernels too.
+
     def __init__(
         self,
         device: Device,

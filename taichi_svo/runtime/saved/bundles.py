@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import takewhile
 from typing import Any, TypedDict
 
 import taichi_svo
@@ -24,27 +25,31 @@ class Bundle(TypedDict):
     files: dict[str, bytes]  # as ``ti.aot.Module`` saves them
     signatures: dict[str, list[str]]  # the kinds of each kernel's parameters
     sources: dict[str, int]  # the checksum of each file of ours that went into the kernels
+    processor: dict[str, str]  # Their machine code runs on this one alone.
 
 
 class Bundles:
-    """Those of this installation, for this Taichi and this number of threads."""
+    """Those of this installation, for this Taichi, this processor and this number of threads."""
 
     def __init__(self, library_path: str) -> None:
         setting = (
             (sys.version_info[:2], taichi_svo.__file__),
             (os.path.getsize(library_path), os.path.getmtime(library_path)),
             (os.cpu_count(), len(os.sched_getaffinity(0)), os.environ.get(THREADS_VARIABLE)),
+            processor(),  # The machines of a cluster may differ, and share a home folder.
         )
         self.folder = os.path.join(cache_folder("aot"), f"{zlib.crc32(repr(setting).encode()):08x}")
 
     def read(self, module: str) -> Bundle | None:
-        """None if it is missing, damaged, or made from source that has changed since."""
+        """Return None if it is missing, damaged, or made from source that has changed since."""
         try:
             with open(os.path.join(self.folder, module), "rb") as file:
                 checksum, data = file.read(4), file.read()
             if not data or checksum != _checksum(data):
                 return None
             bundle: Bundle = marshal.loads(data)
+            if bundle["processor"] != processor():  # Two folders' names may collide.
+                return None
             sources = bundle["sources"].items()
             return bundle if all(source_checksum(path) == then for path, then in sources) else None
         except OSError:
@@ -90,6 +95,18 @@ class Bundles:
             for module in modules:
                 os.replace(os.path.join(folder, module), os.path.join(self.folder, module))
         source_checksum.cache_clear()  # a file may have changed while this process ran
+
+
+@cache
+def processor() -> dict[str, str]:
+    """Return what LLVM names the first processor by, and its enabled features."""
+    facts = {}
+    with suppress(OSError), open("/proc/cpuinfo") as file:
+        for line in takewhile(str.strip, file):
+            name, _, value = map(str.strip, line.partition(":"))
+            if name in ("vendor_id", "cpu family", "model", "stepping", "flags"):
+                facts[name] = value
+    return facts
 
 
 def encode(bundle: Bundle) -> bytes:

@@ -84,7 +84,7 @@ class CRuntime:
         return module
 
     def kernel(self, module: int, name: str, kinds: Sequence[str]) -> "SavedKernel":
-        """Make machine code of a kernel. The folder of its module must be there."""
+        """Load a kernel. The folder of its module must be there."""
         with self._module_turns[module]:
             handle = self._call_at_once("ti_get_aot_module_kernel", module, name.encode())
         return SavedKernel(self, module, handle, kinds)
@@ -136,6 +136,7 @@ class SavedKernel:
             elif kind == FLOAT:
                 argument.type, argument.value.real = _F32_ARGUMENT, value
             elif kind in (INTEGERS, FLOATS):
+                value = value.ravel().tolist() if hasattr(value, "ravel") else value
                 argument.type, tensor = _TENSOR_ARGUMENT, argument.value.tensor
                 tensor.type, tensor.contents.length = _F32 if kind == FLOATS else _I32, len(value)
                 getattr(tensor.contents.elements, kind)[: len(value)] = value

@@ -23,6 +23,7 @@ class Library:
         runtime = CRuntime()
         self._bundles = Bundles(runtime.library_path)
         self._loader = Loader(runtime, self._bundles)
+        self._expected: list[str] = []
         # Neither ending nor forking may catch LLVM at work.
         atexit.register(self._loader.stop)
         os.register_at_fork(before=self._loader.stop)
@@ -32,9 +33,10 @@ class Library:
         """With a runtime of its own, since one runs a single kernel at a time."""
         return Library()
 
-    def load_ahead(self, kernels: Sequence[KernelName]) -> None:
-        """Start on those that are in the cache, on another thread."""
-        self._loader.ask_for(kernels)
+    def expect(self, modules: Sequence[str]) -> None:
+        """Load these on another thread. Any that are not in the cache join the next compilation."""
+        self._expected = list(dict.fromkeys([*self._expected, *modules]))
+        self._loader.ask_for_all(modules)
 
     def open(self, modules: Sequence[str]) -> bool:
         """Whether `kernel` can now give theirs. Those that are not in the cache are compiled."""
@@ -42,7 +44,9 @@ class Library:
         try:
             if missing := [name for name in closed if not self._bundles.read(name)]:
                 with preparing_kernels():
-                    self._bundles.make(missing)
+                    self._bundles.make([*missing, *self._expected])
+                self._loader.ask_for_all(self._expected)
+                self._expected.clear()
             self._loader.wait_for([KernelName(name) for name in closed])
         except OSError:
             return False  # the cache cannot be written
@@ -57,7 +61,7 @@ class Library:
 
 
 def library_for(arch: str) -> Library | None:
-    """None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
+    """Return None unless ``arch`` means the CPU, in a program that has no use for Taichi itself."""
     settings = {name for name in os.environ if name.startswith("TI_")} - _HARMLESS_VARIABLES
     if arch in ("auto", "cpu") and (forks.has_inherited_taichi() or cuda.is_lost()):
         # Taichi's Python side is of no use in this process.
@@ -76,9 +80,10 @@ def library_beside_taichi() -> Library | None:
     return _library() if is_usable else None
 
 
-def load_ahead(arch: str, kernels: Sequence[KernelName]) -> None:
+def expect_kernels(arch: str, modules: Sequence[str]) -> None:
+    """This is only a hint. A wrong one costs time and nothing else."""
     if library := library_for(arch):
-        library.load_ahead(kernels)
+        library.expect(modules)
 
 
 def _has_been_tried_here() -> bool:

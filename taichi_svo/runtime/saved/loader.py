@@ -1,7 +1,4 @@
-"""Turn saved kernels into machine code on a thread of their own, beside whatever else goes on.
-
-That takes 30 to 300 ms for each, in every process, so none is loaded unless it is asked for.
-"""
+"""Load saved kernels on a thread of their own, beside whatever else goes on."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -36,6 +33,7 @@ class Loader:
         self._queue: list[KernelName] = []
         self._current: KernelName | None = None  # what the thread is busy with
         self._failure: Exception | None = None
+        self._wanted_whole: set[str] = set()
         self._modules: dict[str, _Module] = {}
         self._kernels: dict[KernelName, SavedKernel] = {}
 
@@ -49,6 +47,16 @@ class Loader:
             if self._queue and self._current is None:
                 self._current = self._queue.pop(0)
                 Thread(target=self._work, name="taichi-svo kernels").start()
+
+    def ask_for_all(self, modules: Sequence[str]) -> None:
+        """Ask for these modules, and then for each of their kernels."""
+        self._wanted_whole.update(modules)
+        names = [KernelName(module) for module in modules]
+        self.ask_for(names + [kernel for module in modules for kernel in self._kernels_of(module)])
+
+    def _kernels_of(self, name: str) -> list[KernelName]:
+        kernels = self._modules[name].bundle["signatures"] if name in self._modules else ()
+        return [KernelName(name, kernel) for kernel in kernels]
 
     def wait_for(self, names: Sequence[KernelName]) -> None:
         """Raises OSError or BackendError if one cannot be loaded."""
@@ -66,6 +74,7 @@ class Loader:
     def stop(self) -> None:
         """Drop what has not been begun, and wait for the rest."""
         with self._changed:
+            self._wanted_whole.clear()
             self._queue.clear()
             self._changed.wait_for(lambda: self._current is None)
 
@@ -87,6 +96,8 @@ class Loader:
             folder = os.path.join(self._bundles.folder, f"unpacked-{os.urandom(8).hex()}")
             with _unpacked(bundle, folder, None):
                 self._modules[wanted.module] = _Module(bundle, folder, self._runtime.open(folder))
+            if wanted.module in self._wanted_whole:
+                self.ask_for(self._kernels_of(wanted.module))
         if wanted.name and (module := self._modules.get(wanted.module)):
             kinds = module.bundle["signatures"][wanted.name]
             with _unpacked(module.bundle, module.folder, wanted.name):
@@ -95,7 +106,7 @@ class Loader:
 
 @contextmanager
 def _unpacked(bundle: Bundle, folder: str, kernel: str | None) -> Iterator[None]:
-    """The code of one kernel, or else the files that describe the module."""
+    """Write out the code of one kernel, or else the files that describe the module."""
     os.makedirs(folder)
     try:
         for name, data in bundle["files"].items():

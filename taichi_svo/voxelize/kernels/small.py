@@ -14,9 +14,10 @@ The box may reach into 8 bricks. Within it no two voxels have the same coordinat
 from taichi_svo.kernels.bits import has_bit, lowest_wide_bit
 from taichi_svo.kernels.morton import next_along, spread
 from taichi_svo.kernels.overlap import area_normal, edge_tests, edges_of, plane_terms
-from taichi_svo.runtime.decorators import func, while_translating
+from taichi_svo.runtime.decorators import func, kernel, while_translating
 from taichi_svo.runtime.language import I32s, IVec3, LVec3, i32, ti, u1, u64
 from taichi_svo.runtime.target import atomic_block_size, block_size
+from taichi_svo.voxelize.kernels.inputs import Region
 from taichi_svo.voxelize.kernels.orthants import WIDEST_SHIFT, missed_orthants
 from taichi_svo.voxelize.kernels.rasterize import BrickTarget
 from taichi_svo.voxelize.kernels.stencils import (
@@ -26,11 +27,19 @@ from taichi_svo.voxelize.kernels.stencils import (
     box_stencil,
     half_planes,
 )
+from taichi_svo.voxelize.kernels.stores import SparseStore, Store
 from taichi_svo.voxelize.kernels.tiles import Batch, Triangle
 
+SAVED_WITH, BORROWS_FIELDS = SparseStore, True  # Those of `surface` are always loaded too.
 SMALL_WIDTH = 4
 # From the lowest hex digit up: the x bits of a brick's bit for x = 0, 1, 2, 3, and again.
 _X_BITS = 0x9810_9810
+
+
+@kernel
+def mark_small(region: Region, others: I32s, store: Store) -> None:
+    """Set the voxels of the small triangles, and list the rest in ``others``."""
+    rasterize_small_ones(region, store, others)
 
 
 @func

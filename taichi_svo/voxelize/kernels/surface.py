@@ -6,17 +6,10 @@ from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, U64s, i32, ti
 from taichi_svo.runtime.target import block_size
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.rasterize import rasterize
-from taichi_svo.voxelize.kernels.small import rasterize_small_ones
 from taichi_svo.voxelize.kernels.stores import BLOCK_BRICKS, SparseStore, Store
 from taichi_svo.voxelize.kernels.tiles import Chosen, for_each_tile
 
 SAVED_WITH = SparseStore
-
-
-@kernel
-def mark_small(region: Region, others: I32s, store: Store) -> None:
-    """Set the voxels of the small triangles, and list the rest in ``others``."""
-    rasterize_small_ones(region, store, others)
 
 
 @kernel
