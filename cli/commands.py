@@ -20,7 +20,7 @@ _MODULES = {
 
 
 def make_app(first_word: str = "") -> typer.Typer:
-    """If the word names a command, the others are left out: they take a while to import."""
+    """Return the application. If the word names a command, skip the others' slow imports."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,

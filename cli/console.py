@@ -22,7 +22,7 @@ class _Terminated(BaseException):
 
 
 def printable(text: str) -> str:
-    """With control characters escaped, since a terminal would obey them."""
+    """Return the text with control characters escaped, since a terminal would obey them."""
     escaped = (
         c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text
     )
@@ -30,7 +30,7 @@ def printable(text: str) -> str:
 
 
 def _time_left(spent: float, fraction: float) -> str:
-    """Of a stage, at its pace so far."""
+    """Return a note on the time that a stage has left at its pace so far, or "" if unknown."""
     if spent < _LEAST_SECONDS_TO_GUESS or not 0 < fraction < 1:
         return ""
     left = spent * (1 - fraction) / fraction
@@ -76,7 +76,7 @@ class Console(logging.Handler):
         self._write(printable(line) + "\n")
 
     def report(self, error: BaseException, about: str = "") -> int:
-        """Returns the exit status for it. ``about`` is named, if the message does not."""
+        """Print an error, naming ``about`` if its message does not. Return the exit status."""
         message, status = explain(error)
         if about not in message:
             message = message.replace("Error: ", f"Error: {about}: ", 1)

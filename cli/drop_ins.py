@@ -32,7 +32,7 @@ def svo_builder_binary() -> None:
 
 
 def partition_count(grid_size: int, memory_limit: int) -> int:
-    """The number that the original puts into the output's name."""
+    """Return the partition count that ooc_svo_builder puts into the output's name."""
     megabytes, partitions = grid_size**3 >> 20, 1
     while megabytes > memory_limit:
         megabytes, partitions = megabytes // 8, partitions * 8
@@ -73,9 +73,9 @@ def _build(name: str, geometry_only: bool) -> None:
     extra = given.d if given.d < 1 else given.d / 100
     output = f"{given.f.stem}{given.s}_{partition_count(given.s, given.l)}.octree"
     with reporting(given.v) as console:
-        if given.s < 2 or given.s.bit_count() != 1:  # other readers know no shape
+        if given.s < 2 or given.s.bit_count() != 1:  # Other readers know only full cubes.
             raise taichi_svo.OptionError(f"-s must be a power of two, not {given.s}.")
-        if given.c not in _COLOR_MODES:  # the original goes on too
+        if given.c not in _COLOR_MODES:  # ooc_svo_builder also warns and goes on.
             console.say(f"Warning: unknown colour mode {given.c!r}; using model.")
             given.c = "model"
         tree = taichi_svo.build(

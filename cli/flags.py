@@ -18,7 +18,7 @@ Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Stage times and 
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Only warnings and errors.")]
 
 Command = Callable[..., None]
-# Call it for the keywords that the flags stand for. It may raise OptionError.
+# A `Keywords` returns the keywords that the flags stand for. It may raise OptionError.
 Keywords = Callable[[], dict[str, Any]]
 
 _SIZE = "WxH"
@@ -51,13 +51,13 @@ def with_flags_of(
 
 
 def _option(parameter: Parameter) -> Any:
-    """The declaration of a parameter that the command line offers, or None."""
+    """Return a parameter's `Option` if the command line offers it, and otherwise None."""
     notes = getattr(parameter.annotation, "__metadata__", ())
     return notes[0] if notes and notes[0].is_flag else None
 
 
 def _enum_of(choices: Collection[str]) -> Any:
-    """Typer learns a flag's choices from an enumeration."""
+    """Return the choices as an enumeration, which is how Typer learns them."""
     return Enum("Choice", {choice: choice for choice in choices})
 
 
@@ -89,7 +89,7 @@ class _Flag:
         return Parameter(self.name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
     def keyword(self, value: Any) -> Any:
-        """What the library takes for the value that Typer gives."""
+        """Convert the value that Typer gives into the one that the library takes."""
         if value in (None, []) or (value is False and self._default is None):
             return None
         if isinstance(value, Enum):

@@ -7,7 +7,7 @@ import taichi_svo
 
 from .process import run_and_exit
 
-# A look at the words, before Typer has parsed them. A wrong guess costs time and nothing else.
+# These words rule out preloading. They are sought before parsing; a wrong guess costs only time.
 _NOT_ON_THIS_CPU = {"-h", "--help", "--scheduler", "cuda", "vulkan", "metal"}
 
 

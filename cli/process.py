@@ -9,17 +9,17 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-_START_UP_SECONDS = 1.5  # which make many objects and little garbage
-_SWITCH_SECONDS = 2e-4  # or the thread that loads kernels waits 5 ms after each system call
+_START_UP_SECONDS = 1.5  # Start-up makes many objects and little garbage, so it is not collected.
+_SWITCH_SECONDS = 2e-4  # By default the kernel loader would wait 5 ms after each system call.
 
 
 def run_and_exit(command: Callable[[], object]) -> NoReturn:
-    """Tidy up, but leave it to the system to free the interpreter, which takes Python a while."""
+    """Run a command, tidy up, and exit without Python's slow teardown of the interpreter."""
     gc.disable()
     collector = threading.Timer(_START_UP_SECONDS, _start_collecting)
     collector.daemon = True
     collector.start()
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin beside ours
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads would spin beside ours.
     sys.setswitchinterval(_SWITCH_SECONDS)
     status = 0
     try:
@@ -39,5 +39,5 @@ def run_and_exit(command: Callable[[], object]) -> NoReturn:
 
 
 def _start_collecting() -> None:
-    gc.freeze()  # or the first collection would walk all that the imports made
+    gc.freeze()  # Otherwise the first collection would walk all that the imports made.
     gc.enable()

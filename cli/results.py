@@ -19,7 +19,7 @@ def print_result(facts: dict[str, Any], summary: str, as_json: bool, quiet: bool
 def describe_build(
     of_tree: dict[str, Any], outputs: Sequence[Path], console: Console
 ) -> tuple[dict[str, Any], str]:
-    """``of_tree`` is what `Volume.describe` gives."""
+    """Return a build's facts and summary line. ``of_tree`` comes from `Volume.describe`."""
     timing = {"seconds": console.seconds, "stages": console.finish()}
     facts = of_tree | timing | {"outputs": list(map(str, outputs))}
     return facts, summary_of_build(facts)

@@ -30,7 +30,7 @@ def render(
 ) -> None:
     """Draw a tree or a distance field to a PNG, without a display."""
     with reporting(verbose, quiet) as console:
-        path = output or file.parent / f"{file.name}.png"  # MODEL.png is often its texture
+        path = output or file.parent / f"{file.name}.png"  # MODEL.png is often its texture.
         camera = taichi_svo.Camera(**camera_keywords())
         picture = taichi_svo.render(file, path, camera=camera, **keywords())
         height, width, _ = picture.pixels.shape

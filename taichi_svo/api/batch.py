@@ -112,7 +112,7 @@ class _Batch:
         return on_a_cluster(make, jobs, options, self._without_work)
 
     def _without_work(self, job: Job) -> BuildResult | None:
-        """Returns None if the job is to be built. Its folders are then ready."""
+        """Return the result of a job that is skipped or invalid, or else make its folders."""
         try:
             if job.error:
                 raise job.error

@@ -28,16 +28,16 @@ def on_a_cluster(
     options: BatchOptions,
     without_work: Callable[[Job], BuildResult | None],
 ) -> Generator[BuildResult, None, None]:
-    """Results come in the order of the jobs. Those that ``without_work`` settles stay here."""
+    """Yield the jobs' results in order. Jobs that ``without_work`` settles are not sent out."""
     needs_outputs(any(job.outputs for job in jobs))
     progress, remote = checked_progress(options.progress), _for_workers(options)
     with client_for(options.scheduler, options.client, options.arch) as client:
         workers, checked, waiting = Workers(client), set[str](), deque(enumerate(jobs))
-        under_way: dict[Any, int] = {}  # The number of each future's job.
+        under_way: dict[Any, int] = {}  # It maps each future to the number of its job.
         results: dict[int, BuildResult] = {}
 
         def hand_out() -> None:
-            """Workers are counted each time, since more may have joined."""
+            """Submit jobs until all workers are busy. Count them anew, as more may join."""
             addresses = set(workers.workers())
             while waiting and len(under_way) < _UNDER_WAY_PER_WORKER * max(1, len(addresses)):
                 number, job = waiting.popleft()
@@ -74,7 +74,7 @@ def _result(workers: Workers, job: Job, pending: Any) -> BuildResult:
 
 
 def _absolute(job: Job) -> Job:
-    """A worker has a current folder of its own."""
+    """Return the job with absolute paths, since a worker has its own current folder."""
     return Job(job.source.absolute(), tuple(path.absolute() for path in job.outputs))
 
 
@@ -87,7 +87,7 @@ def _for_workers(options: BatchOptions) -> BatchOptions:
 
 
 def _on_a_worker(make: Maker, job: Job, options: BatchOptions) -> tuple[BuildResult, list[str]]:
-    """Also returns the warnings, for the client to show. One thread at a time can catch them."""
+    """Return a job's result and its warnings, which only one thread at a time can catch."""
     with kernel_lock(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SvoWarning)
         if options.timeout is None:

@@ -26,7 +26,7 @@ from taichi_svo.runtime.helper import Helper
 from taichi_svo.voxelize.kernels import binning
 
 _MOST_TRACKS = 8
-_LEAST_MEGABYTES = 256  # A track has at least so many, beside its process's allowance.
+_LEAST_MEGABYTES = 256  # A track gets at least this, beside its process's allowance.
 _MANY_JOBS = 16  # With fewer, the first track is usually done before a helper has started.
 _PATIENCE_SECONDS = 1.0  # After this, helpers start however few jobs there are.
 _LARGE = 1 / 64  # A file is large if it has this share of a track's memory.
@@ -41,7 +41,7 @@ def on_this_machine(
     options: BatchOptions,
     without_work: Callable[[Job], BuildResult | None],
 ) -> Generator[BuildResult, None, None]:
-    """Results come in the order of the jobs. Those that ``without_work`` settles are not built."""
+    """Yield the jobs' results in order. Jobs that ``without_work`` settles are not built."""
     has_helpers = can_start_python() and not table.has_additions()
     if options.timeout is not None and not has_helpers:
         raise OptionError("A timeout needs a second process, which this program cannot start.")
@@ -135,7 +135,7 @@ class _Tracks:
             self._finish(number, result, helper.take_remarks())
 
     def _take(self) -> int | None:
-        """The first job that may begin now. The caller holds the lock."""
+        """Claim the first job that may begin now, if any. The caller must hold the lock."""
         ahead = len(self._jobs) if self._jobs[0].outputs else _TREES_PER_TRACK * self._count
         end = self._wanted + (ahead if self._is_wanted_now else _AHEAD_PER_TRACK * self._count)
         takes_large = not any(self._is_large[number] for number in self._running)
@@ -156,7 +156,7 @@ class _Tracks:
         return built_by(helper, self._make, job, options)
 
     def _built_alone(self, number: int) -> BuildResult:
-        """A track's share of the memory was too little, so the job gets all of it."""
+        """Build a job again with all the memory, after a track's share proved too little."""
         with self._changed:
             self._is_paused = True
             self._changed.wait_for(lambda: not self._running)
@@ -181,7 +181,7 @@ class _Tracks:
             self._changed.notify_all()
 
     def _report(self, *_: object) -> None:
-        """The caller's own track calls this while it builds, so the count keeps moving."""
+        """Report finished jobs. The caller's track also calls this while it builds."""
         while self._reported < self._done:
             self._reported += 1
             self._progress("models", self._reported / len(self._jobs))

@@ -30,7 +30,7 @@ class BuildResult:
         status: ``built``, ``skipped`` or ``failed``.
         error: why it failed, or None.
         facts: those of `Volume.describe`, if it was built.
-        seconds: that it took.
+        seconds: the time that it took.
         tree: the tree if there are no outputs, else None.
         stale: why ``skip_existing`` could not keep the outputs that were there, or None.
         volume: the tree or the field if there are no outputs, else None.

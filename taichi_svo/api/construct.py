@@ -1,4 +1,4 @@
-"""Trees from arrays."""
+"""Functions that make trees from arrays."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -36,7 +36,7 @@ def from_dense(
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """The cells of an (X, Y, Z) array that are not zero, or that pass a threshold.
+    """Make a tree of the cells of an (X, Y, Z) array that are not zero, or pass a threshold.
 
     Args:
         array: indexed [x, y, z].
@@ -70,7 +70,7 @@ def from_coords(
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """Listed voxels. One that is listed several times gets its values as a coarser cell would.
+    """Make a tree of listed voxels. Repeats are merged as the voxels of a coarser cell are.
 
     Args:
         coords: (n, 3) whole grid coordinates, in any order.
@@ -108,7 +108,7 @@ def from_points(
     arch: str = "auto",
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Tree:
-    """The voxels that hold (n, 3) world points, with the mean colour and normal of those.
+    """Make a tree of the voxels that hold (n, 3) world points, with mean colours and normals.
 
     ``grid_size``, ``voxel_size``, ``bounds`` and ``crop`` choose the grid as in `build`.
     ``colors``, ``normals``, ``channels``, ``arch`` and ``memory_limit`` are as in `from_coords`.

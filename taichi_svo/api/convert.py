@@ -1,4 +1,4 @@
-"""`convert`: from any mesh to .tri and .tridata."""
+"""`convert`, which writes any mesh as .tri and .tridata."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass

@@ -38,7 +38,7 @@ def doctor() -> dict[str, dict[str, str]]:
 
 
 def _examine(arch: str) -> dict[str, str]:
-    """The child reports after each step, so that a crash leaves what was known by then."""
+    """Check a back end in a child process, which reports each step in case it then crashes."""
     command = [*python_command(__name__, "_report"), arch]
     try:
         result = subprocess.run(command, capture_output=True, timeout=_TIMEOUT_SECONDS)

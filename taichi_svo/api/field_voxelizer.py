@@ -93,7 +93,7 @@ class FieldVoxelizer:
 
 
 def _describe(what: str, array: Any) -> tuple[int, ArrayForm]:
-    """The number of triples in an array, and how it holds them."""
+    """Return the number of triples in an array, and the form in which it holds them."""
     if isinstance(array, ti.Field | ti.Ndarray):
         shape, is_field = tuple(array.shape), isinstance(array, ti.Field)
         width = getattr(array, "n", 1) * getattr(array, "m", 1)

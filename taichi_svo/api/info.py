@@ -36,7 +36,7 @@ class InfoOptions(VoxelFileOptions):
 
 @takes_options(InfoOptions)
 def info(path: PathLike, options: InfoOptions) -> dict[str, Any]:
-    """Facts about a tree, voxels, distances or a mesh, as plain JSON values.
+    """Return facts about a tree, voxels, distances or a mesh, as plain JSON values.
 
     ``format``, ``grid_size``, ``voxels`` and ``nodes`` are always there, and None where they do
     not apply. With ``verify`` the whole file is decoded, and damage raises `InputError`. The list

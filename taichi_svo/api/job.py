@@ -55,7 +55,7 @@ def running(
 
 
 def open_voxels(context: BuildContext, options: JobOptions, source: Any) -> VoxelSource | None:
-    """Return None if the source is no tree or file of voxels, and so must be a mesh."""
+    """Open the source as voxels. Return None if it holds none, and so must be a mesh."""
     path = inputs.input_path(source)
     if not (isinstance(source, Tree) or (path and table.holds_voxels(path))):
         return None
@@ -124,7 +124,7 @@ def _expect_kernels(context: BuildContext, settings: VoxelizeSettings) -> None:
 
 
 def _for_reading(context: BuildContext, options: JobOptions, source: Any) -> Budget:
-    """An archive is unpacked among an output's files, which the next run clears after a kill."""
+    """Return a budget that unpacks archives in an output's folder, which later runs clear."""
     path = inputs.input_path(source)
     if path and is_archive(path) and context.outputs and options.temp_dir is None:
         return Budget(context.budget.total, context.outputs[0].folder)
@@ -132,7 +132,7 @@ def _for_reading(context: BuildContext, options: JobOptions, source: Any) -> Bud
 
 
 def _least_dag_nodes(mesh: Mesh, binned: BinnedMesh, budget: Budget) -> int:
-    """Return 0 where a DAG is sure to be too small to worry about."""
+    """Return a low estimate of the DAG's nodes, or 0 if it is sure to be too small to matter."""
     if estimate.most_estimated(binned.surface_voxels) < _WORTH_ESTIMATING:
         return 0
     frame, depth = Frame.of(mesh, binned.settings), binned.settings.layout.depth

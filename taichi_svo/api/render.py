@@ -58,7 +58,7 @@ class Picture:
     pixel_level_lookups: float | None
 
     def _repr_png_(self) -> bytes:
-        """The file's bytes. A notebook looks for this name."""
+        """Return the picture as PNG bytes. A notebook looks for a method of this name."""
         from PIL import Image
 
         file = io.BytesIO()

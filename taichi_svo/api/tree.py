@@ -44,7 +44,7 @@ class Tree(Volume):
 
     @property
     def node_count(self) -> int:
-        """The nodes of the DAG if the tree was opened from one, else of the octree."""
+        """The number of nodes in the DAG if the tree was opened from one, else in the octree."""
         return self._open.counts.node_count
 
     @property
@@ -73,25 +73,25 @@ class Tree(Volume):
         raise OptionError(f"This tree has no channel {name!r}. It has {known}.")
 
     def coords(self, level: int | None = None) -> Array:
-        """(n, 3) int32 grid coordinates of the voxels, or of the cells of a ``level``."""
+        """Return (n, 3) int32 grid coordinates of the voxels, or of the cells of a ``level``."""
         return self._open.coords(level)
 
     def colors(self, level: int | None = None) -> Array:
-        """(n, 3) float32 RGB in [0, 1]; white without a payload. A ``level`` has means."""
+        """Return (n, 3) float32 RGB in [0, 1] (white if absent), or the means of a ``level``."""
         return self._open.values(COLOR, level)
 
     def normals(self, level: int | None = None) -> Array:
-        """(n, 3) float32 unit normals; zero without a payload or inside. A ``level`` has means."""
+        """Return (n, 3) float32 unit normals (0 inside or if absent), or a ``level``'s means."""
         return self._open.values(NORMAL, level)
 
     def triangle_ids(self) -> Array:
-        """(n,) int64: the lowest-numbered triangle that sets each voxel; -1 inside a solid."""
+        """Return (n,) int64: the lowest-numbered triangle of each voxel, or -1 inside a solid."""
         if TRIANGLE_ID not in self._open.layout.channels:
             raise OptionError("This tree has no triangle ids. Build it with triangle_ids=True.")
         return self._open.values(TRIANGLE_ID)
 
     def contains(self, coords: ArrayLike) -> Array:
-        """(...) bool: whether each of the (..., 3) whole ``coords`` is a set voxel.
+        """Return whether each of the (..., 3) whole ``coords`` is a set voxel, as (...) bool.
 
         >>> tree = taichi_svo.from_coords([[1, 2, 3]])
         >>> tree.contains([[1, 2, 3], [3, 2, 1], [-1, 0, 9]]).tolist()
@@ -104,7 +104,7 @@ class Tree(Volume):
     def raycast(
         self, origins: ArrayLike, directions: ArrayLike, *, max_distance: float = math.inf
     ) -> Hits:
-        """The first voxel on each ray.
+        """Return the first voxel that each ray hits.
 
         Args:
             origins: (n, 3) world coordinates, or (3,) for all rays.
@@ -121,7 +121,7 @@ class Tree(Volume):
             return queries.raycast(starts, headings, max_distance)
 
     def to_dense(self, level: int | None = None, *, crop: bool = False) -> Array:
-        """A bool array of the tree's `shape`, indexed [x, y, z]. Refused beyond the memory limit.
+        """Return a bool array of the tree's `shape`, indexed [x, y, z], if the memory limit allows.
 
         Args:
             level: a coarser grid, ``2**level`` wide.
@@ -138,13 +138,13 @@ class Tree(Volume):
         return dense
 
     def to_trimesh(self, level: int | None = None) -> "trimesh.Trimesh":
-        """The exposed faces of the voxels or of a ``level``, in the world, with any colours."""
+        """Return a world mesh of the voxels' or a ``level``'s exposed faces, with any colours."""
         from taichi_svo.formats.voxels.faces import world_mesh
 
         return world_mesh(self._open.at_level(level, PAYLOAD), self._open.budget)
 
     def to_device(self) -> "DeviceTree":
-        """A copy in Taichi fields, whose ``contains`` and ``raycast`` your kernels can call."""
+        """Return a copy in Taichi fields, with ``contains`` and ``raycast`` for your kernels."""
         from taichi_svo.query.index import KERNEL_MODULES
         from taichi_svo.query.kernels.embedded import DeviceTree
 

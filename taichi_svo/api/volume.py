@@ -90,7 +90,7 @@ class Volume:
 
 
 def contents_of(volume: Volume) -> OpenVolume:
-    """This is how the package's own functions, and no user, get at what a volume holds."""
+    """Return what a volume holds. This is for the package's own functions, not for users."""
     return volume._open
 
 

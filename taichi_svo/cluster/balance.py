@@ -15,14 +15,14 @@ from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _CELLS_PER_STRETCH = 8
 _SAMPLE = 32
-_TAPER = 1.5  # the last stretches are short, so that all workers end at about the same time
-_VOXELS_PER_TRIANGLE = 8  # a triangle's set-up costs about as much
+_TAPER = 1.5  # The last stretches are short, so that all workers end at about the same time.
+_VOXELS_PER_TRIANGLE = 8  # Setting up a triangle costs about as much as this many voxels.
 
 
 def balanced_stretches(
     mesh: BinnedMesh, count: int, partitioner: Partitioner, spool: Spool
 ) -> list[list[BinnedCell]]:
-    """Up to ``count`` stretches, in Morton order."""
+    """Return up to ``count`` stretches in Morton order, splitting cells if there are too few."""
     cells = mesh.cells
     while len(cells) < _CELLS_PER_STRETCH * count and not all(map(partitioner.is_final, cells)):
         cells = [
@@ -42,7 +42,7 @@ def balanced_stretches(
 def enclosing_cells(
     stretches: list[list[BinnedCell]], depth: int
 ) -> Iterator[list[tuple[Cell, list[BinnedCell]]]]:
-    """Each stretch, grouped by the largest cells that hold nothing of another stretch."""
+    """Yield each stretch, grouped by the largest cells that hold nothing of another stretch."""
     for number, cells in enumerate(stretches):
         before = [stretch[-1].cell for stretch in stretches[max(number - 1, 0) : number]]
         after = [stretch[0].cell for stretch in stretches[number + 1 : number + 2]]
@@ -57,7 +57,7 @@ def _largest_cell(strangers: list[Cell], depth: int, binned: BinnedCell) -> Cell
 
 
 def _work(cells: list[BinnedCell], depth: int) -> Array:
-    """The surface in each cell, estimated from a few of its triangles."""
+    """Estimate the work in each cell from the surface of a few of its triangles."""
     samples = [binned.triangles.last_rows(_SAMPLE)[:, :GEOMETRY_WIDTH] for binned in cells]
     sizes = np.array([len(sample) for sample in samples], int)
     owners = np.repeat(np.arange(len(cells)), sizes)

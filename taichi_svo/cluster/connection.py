@@ -40,23 +40,23 @@ class Workers:
         return list(self._client.nthreads())
 
     def submit(self, task: Callable[..., Any], *needs: Sequence[Any], on: str | None = None) -> Any:
-        """A future of ``task``, called with a list of results for each of these lists of futures.
+        """Submit ``task``, which is called with a list of results for each list of futures.
 
         It runs on the named worker, if that lives. Dask runs again whatever a lost worker had.
         """
-        # As bytes, which Dask neither searches nor rebuilds, and the scheduler need not unpack.
+        # The task goes as bytes, so Dask does not search it and the scheduler need not unpack it.
         arguments = pickle.dumps(task), *map(list, needs)
         place = {"workers": [on], "allow_other_workers": True} if on else {}
         number = next(self._numbers)
         key = f"{self._name}-{number}"
         future = self._client.submit(probe.call, *arguments, key=key, priority=-number, **place)
-        self._unfinished.difference_update(*needs)  # they go with the future that needs them
+        self._unfinished.difference_update(*needs)  # They end with the future that needs them.
         self._unfinished.add(future)
         return future
 
     @contextmanager
     def cancelling(self) -> Iterator[None]:
-        """Whatever is unfinished when the block ends is called off."""
+        """Cancel whatever is still unfinished when the block ends."""
         try:
             yield
         finally:
@@ -78,7 +78,7 @@ class Workers:
                 return result
 
     def finished_among(self, futures: Iterable[Any]) -> list[Any]:
-        """Waits a moment for one to finish, so the list may be empty."""
+        """Return the futures that are done, after a short wait for one. There may be none."""
         pending, deadline = list(futures), time.monotonic() + _GLANCE_SECONDS
         while pending and not any(future.done() for future in pending):
             if time.monotonic() > deadline:
@@ -98,7 +98,7 @@ class Workers:
             time.sleep(0.2)
 
     def check(self, shared: dict[Path, Path], temp_dir: PathLike | None) -> None:
-        """``shared`` maps the folders to try to the names by which the user knows them."""
+        """Check the workers' version and write access. ``shared`` maps folders to shown names."""
         shared = shared | {Path(temp_dir): Path(temp_dir)} if temp_dir else shared
         folders = {str(folder.absolute()): name for folder, name in shared.items()}
         remedy = f"Install taichi-svo {__version__} on every worker."
@@ -117,7 +117,7 @@ class Workers:
 
 
 class Cluster(Workers):
-    """For one build: also the folder that the client shares with the workers."""
+    """The workers of one build, and the folder that the client shares with them."""
 
     def __init__(self, client: Any, context: BuildContext) -> None:
         context.progress("connect", 0.0)
@@ -183,7 +183,7 @@ def _connect(address: str) -> Any:
 
 
 def _local_cluster(arch: str) -> Any:
-    """A single-threaded worker for each core, or one worker for a GPU."""
+    """Start a cluster with a single-threaded worker for each core, or one worker for a GPU."""
     from dask.system import CPU_COUNT
 
     is_cpu = arch == "cpu" or (arch == "auto" and not cuda.suits_auto())

@@ -35,7 +35,7 @@ from taichi_svo.storage.stored_image import copied_into
 from taichi_svo.voxelize.binning import BinnedMesh, partitioner_for
 
 _STRETCHES_PER_WORKER = 8
-_TURNS_AHEAD = 2  # for each worker, so that none waits for the client
+_TURNS_AHEAD = 2  # Each worker has this many turns submitted, so none waits for the client.
 
 
 def voxelize(
@@ -111,7 +111,7 @@ def _voxelize(
             top.advance_to(piece.cell)
             top.add(root, piece.size)
         files.finish(top.finish(), top.position, placer.voxels)
-    if others or in_memory:  # formats that only one writer can lay out
+    if others or in_memory:  # Only a single writer can lay these out.
         Sinks(context, others, layout, device, in_memory).feed(chunks())
     return "+".join(sorted({result.arch for result in results})) or context.arch
 
@@ -157,7 +157,7 @@ class _Placer:
         self.has_files, self.voxels = bool(self._octrees or self._payloads), 0
 
     def place(self, pieces: list[Piece]) -> WriteTask | None:
-        """What there is to write of the next stretch."""
+        """Place the next stretch's pieces, and return the task that writes them, if any."""
         for piece in pieces if self._octrees else ():
             self._rehearsal.advance_to(piece.cell)
             piece.start = replace(self._rehearsal.position)
@@ -168,7 +168,7 @@ class _Placer:
 
 
 class _Runner:
-    """A `StepRunner` that goes round the workers, or Dask would keep steps near their inputs."""
+    """A `StepRunner` that uses the workers in turn, as Dask would keep steps near their inputs."""
 
     def __init__(self, cluster: Cluster, setup: WorkerSetup) -> None:
         self._cluster, self._setup, addresses = cluster, setup, cluster.workers()

@@ -1,4 +1,4 @@
-"""How a client first reaches into a worker. Every version must keep this as it is."""
+"""The first functions that a client calls on a worker. No version may change them."""
 
 import os
 import pickle
@@ -7,7 +7,7 @@ import taichi_svo
 
 
 def inspect_worker(folders: list[str]) -> tuple[str, list[str]]:
-    """The version here, and those of the folders that cannot be written from here."""
+    """Return this worker's version, and those of the folders that it cannot write to."""
     return taichi_svo.__version__, [name for name in folders if not os.access(name, os.W_OK)]
 
 

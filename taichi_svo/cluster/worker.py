@@ -52,9 +52,9 @@ class VoxelizeTask:
     settings: VoxelizeSettings  # with their textures in the shared folder
     columns: list[BinnedCell]
     cells: list[tuple[Cell, list[BinnedCell]]]
-    count_records: bool  # of an .octree
-    store_chunks: bool  # for the second phase
-    reduce: bool  # to a DAG
+    count_records: bool  # whether to size its .octree records
+    store_chunks: bool  # whether to keep its chunks for the second phase
+    reduce: bool  # whether to reduce it to a DAG
 
 
 @dataclass
@@ -63,9 +63,9 @@ class Piece:
 
     cell: Cell
     voxels: int = 0
-    size: Position = field(default_factory=Position)  # of its .octree records
+    size: Position = field(default_factory=Position)  # the counts of its .octree records
     chunks: list[StoredChunk] = field(default_factory=list)
-    start: Position = field(default_factory=Position)  # which the client fills in
+    start: Position = field(default_factory=Position)  # The client fills this in.
 
 
 @dataclass
@@ -81,7 +81,7 @@ class WriteTask:
 
 @dataclass
 class Outcome:
-    """Of a turn: what it made of one stretch, and the roots of the pieces that it wrote."""
+    """The result of a turn: what it made of one stretch, and the roots of the pieces it wrote."""
 
     arch: str
     pieces: list[Piece] = field(default_factory=list)
@@ -161,7 +161,7 @@ def _voxelize(
 def _write(
     device: Device, budget: Budget, task: WriteTask, outcome: Outcome, files: ExitStack
 ) -> Iterator[float]:
-    """Write the pieces to their places. Yields the share done."""
+    """Write the pieces to their places in the files, and yield the share that is done."""
 
     def opened(name: str) -> BackgroundWriter:
         return files.enter_context(closing(BackgroundWriter(name, name in task.dag_payloads)))

@@ -13,12 +13,12 @@ DEFAULT_GRID_SIZE = 1024
 DEFAULT_MEMORY_LIMIT = 2048
 
 PathLike: TypeAlias = str | os.PathLike[str]
-# Called with the name of a stage and how much of it is done, from 0 to 1.
+# A `Progress` is called with the name of a stage and how much of it is done, from 0 to 1.
 Progress: TypeAlias = Callable[[str, float], None]
 
 
 def ignore_progress(stage: str, fraction: float) -> None:
-    """The default `Progress`."""
+    """Do nothing. This is the default `Progress`."""
 
 
 def checked_progress(progress: Progress | None) -> Progress:
@@ -28,7 +28,7 @@ def checked_progress(progress: Progress | None) -> Progress:
     def report(stage: str, fraction: float) -> None:
         try:
             (progress or ignore_progress)(stage, fraction)
-        except Exception as error:  # or it would be taken for a fault of our files
+        except Exception as error:  # Unmarked, it could pass for a fault of our files.
             setattr(error, CALLERS_OWN, True)
             raise
 

@@ -18,28 +18,28 @@ def spans(count: int, size: int) -> Iterator[slice]:
 
 
 def run_starts(values: Array) -> Array:
-    """Index of the first element of each run of equal values."""
+    """Return the index of the first element of each run of equal values."""
     first = np.ones(len(values), bool)
     np.not_equal(values[1:], values[:-1], out=first[1:])
     return np.flatnonzero(first)
 
 
 def ranks_in_runs(lengths: Array) -> Array:
-    """``0 .. length - 1`` for each of ``lengths``, joined."""
+    """Return ``0 .. length - 1`` for each of ``lengths``, joined into one array."""
     lengths = lengths.astype(np.int64)
     ranks: Array = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     return ranks
 
 
 class RowQueue:
-    """Hands out the rows of some batches in other portions."""
+    """A queue that takes rows in batches and hands them out in portions of any size."""
 
     def __init__(self, batches: Iterator[Array]) -> None:
         self._batches = batches
         self._held: list[Array] = []
 
     def take(self, count: int) -> Array:
-        """The caller has made sure that so many are left, and asks for one at least."""
+        """Return the next ``count`` rows. It must be at least 1, and no more than are left."""
         missing = count - sum(map(len, self._held))
         while missing > 0:
             self._held.append(next(self._batches))
@@ -50,12 +50,12 @@ class RowQueue:
 
 
 def halves(number: int) -> tuple[int, int]:
-    """A number below 2**62 for `kernels.bits.joined`. Taichi's C API passes only 32 bits."""
+    """Split a number below 2**62 for `kernels.bits.joined`, as the C API passes only 32 bits."""
     return number & (2**31 - 1), number >> 31
 
 
 def point_bounds(points: Array) -> tuple[Array, Array]:
-    """Lowest and highest float64 corner of ``(n, 3)`` points, n > 0. NaN propagates."""
+    """Return the low and high float64 corner of ``(n, 3)`` points, n > 0. NaN propagates."""
     # NumPy reduces rows of three slowly, so fold most of the points into wide rows first.
     width = 256
     folded = len(points) // width * width
@@ -70,7 +70,7 @@ def point_bounds(points: Array) -> tuple[Array, Array]:
 def triples(
     name: object, what: str, values: object, count: int | None = None, any_rank: bool = False
 ) -> Array:
-    """``values`` as an (n, 3) array of finite numbers, or with ``any_rank`` as (..., 3)."""
+    """Return ``values`` as an (n, 3) array of finite numbers, or with ``any_rank`` as (..., 3)."""
     try:
         array = np.asarray(values)
     except ValueError:

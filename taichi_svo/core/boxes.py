@@ -9,7 +9,7 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Grid
 
-# By axis and count, these are the voxels of a brick's first so many layers.
+# _FIRST_LAYERS[axis, count] is the mask of a brick's first ``count`` layers along the axis.
 _FIRST_LAYERS = np.pad(LAYERS.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
@@ -46,7 +46,7 @@ def check_within(name: object, chunk: Chunk, grid: Grid) -> Chunk:
 
 
 def voxel_bounds(chunk: Chunk) -> Array:
-    """Return (2, 3): the lowest and the highest coordinates of a chunk's voxels."""
+    """Return the lowest and the highest coordinates of a chunk's voxels, as a (2, 3) array."""
     bounds, last_keys = np.empty((2, 3), int), chunk.keys + (1 << (3 * chunk.spans.astype(int))) - 1
     for axis in range(3):
         for end, keys, extreme in ((0, chunk.keys, np.min), (-1, last_keys, np.max)):
@@ -66,7 +66,7 @@ def _cut_spans(chunk: Chunk, grid: Grid) -> Array:
 
 
 def _room(keys: Array, grid: Grid) -> Array:
-    """Return (n, 3) voxels from the low corner of each brick to the grid's far sides."""
+    """Return (n, 3) distances in voxels from each brick's low corner to the grid's far sides."""
     room: Array = grid.shape - 4 * morton.decode(keys)
     return room
 

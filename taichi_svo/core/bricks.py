@@ -27,41 +27,41 @@ LAYERS = np.array(
 
 
 def moved_layer(masks: Array, axis: int, source: int, target: int) -> Array:
-    """One layer of each brick, moved to another position along its axis."""
+    """Return one layer of each brick, moved to another position along its axis."""
     down, up = (np.uint64((p & 1 | (p & 2) << 2) << axis) for p in (source, target))
     moved: Array = (masks & LAYERS[axis, source]) >> down << up
     return moved
 
 
 def pack_bricks(voxel_keys: Array) -> tuple[Array, Array]:
-    """Ascending voxel keys as brick keys and masks."""
+    """Return the keys and masks of the bricks that hold these ascending voxel keys."""
     starts = run_starts(voxel_keys >> BRICK_BITS)
     bits = np.uint64(1) << (voxel_keys & 63).astype(np.uint64)
     return voxel_keys[starts] >> BRICK_BITS, np.bitwise_or.reduceat(bits, starts)
 
 
 def unpack_bricks(keys: Array, masks: Array) -> Array:
-    """The inverse of `pack_bricks`."""
+    """Return the ascending keys of the bricks' voxels, which undoes `pack_bricks`."""
     bits = np.flatnonzero(np.unpackbits(masks.view(np.uint8), bitorder="little").view(bool))
     voxel_keys: Array = (keys[bits >> BRICK_BITS] << BRICK_BITS) | (bits & 63)
     return voxel_keys
 
 
 def bricks_from_octants(keys: Array, masks: Array) -> tuple[Array, Array]:
-    """Bricks from the ascending keys and 8-bit masks of 2 x 2 x 2 nodes."""
+    """Return brick keys and masks for the ascending keys and 8-bit masks of 2 x 2 x 2 nodes."""
     starts = run_starts(keys >> 3)
     shifted = masks.astype(np.uint64) << (8 * (keys & 7)).astype(np.uint64)
     return keys[starts] >> 3, np.bitwise_or.reduceat(shifted, starts)
 
 
 def child_keys(keys: Array, places: Array) -> Array:
-    """Keys of the children given as ``8 * node + octant``."""
+    """Return the keys of the children whose ``places`` are given as ``8 * node + octant``."""
     result: Array = (keys[places >> 3] << 3) | (places & 7)
     return result
 
 
 def split_by_child(cell: Cell, keys: Array, height: int) -> Iterator[tuple[Cell, slice]]:
-    """The occupied children of a cell, with their share of ascending keys of cells this high."""
+    """Yield a cell's occupied children, each with its slice of ascending keys of this height."""
     children = cell.children()
     corners = [child.first_key >> (3 * height) for child in children]
     edges = [*np.searchsorted(keys, corners).tolist(), len(keys)]

@@ -35,13 +35,13 @@ class Budget:
         )
 
     def beside(self, outputs: Sequence[Path]) -> "Budget":
-        """Scratch files default to the output's folder, since the system's may be in memory."""
+        """Put scratch files beside the output by default, as the system's folder may be RAM."""
         if self.temp_dir is None and outputs:
             return Budget(self.total, outputs[0].absolute().parent)
         return self
 
     def times(self, factor: float) -> "Budget":
-        """For a stage that gets more or less than the usual shares."""
+        """Return a scaled budget, for a stage that gets more or less than the usual shares."""
         return Budget(int(self.total * factor), self.temp_dir)
 
     def require(self, what: str, size: float, is_estimate: bool = False) -> None:
@@ -99,6 +99,6 @@ class Budget:
 
 
 def format_size(size: float) -> str:
-    """Bytes for a message, in units of 1024."""
+    """Format a number of bytes for a message, in units of 1024."""
     power = min(max(int(size).bit_length() - 1, 0) // 10, 6)
     return f"{size / 1024**power:,.1f} {'KMGTPE'[power - 1]}B" if power else f"{size:.0f} bytes"

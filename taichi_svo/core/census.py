@@ -15,7 +15,7 @@ from taichi_svo.core.leaves import LEAF_VOXELS
 class Census:
     voxels: float = 0
     bricks: float = 0  # A solid span counts as one.
-    leaves: float = 0  # Only those count that are not full.
+    leaves: float = 0  # Full leaves are not counted.
     surface: float = 0  # These are the voxels in such leaves, or those of a field's band.
     faces: float = 0  # Each lies between a voxel and an empty neighbour.
 
@@ -36,7 +36,7 @@ class Census:
 
     @classmethod
     def at_most(cls, voxels: float, surface: float) -> "Census":
-        """A generous guess, for a model with no more voxels and no more surface than these."""
+        """Guess generously for a model that has at most these voxels and this surface."""
         return cls(voxels, surface, surface / 8, min(voxels, 8 * surface), 3 * surface)
 
     def __add__(self, other: "Census") -> "Census":

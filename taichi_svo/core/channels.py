@@ -75,7 +75,7 @@ COLOR = Channel("color", np.float32, 3, 1, "mean")  # It is RGB from 0 to 1.
 NORMAL = Channel("normal", np.float32, 3, 0, "normalized mean")
 # This is the lowest-numbered triangle that sets the voxel.
 TRIANGLE_ID = Channel("triangle_id", np.int64, fill=-1)
-# This is to a mesh's triangles, in world units. Voxels without one of their own are deep inside.
+# This is the distance to the triangles in world units. Voxels without one are deep inside.
 DISTANCE = Channel("distance", np.float32, fill=-np.inf, coarsening="least")
 
 # The inherited formats have room for these two. A tree has both or neither.

@@ -63,7 +63,7 @@ class Chunk:
 
     @staticmethod
     def of_voxels(cell: Cell, voxel_keys: Array, channels: ChannelValues | None = None) -> "Chunk":
-        """The Morton keys must be distinct and ascending."""
+        """Make a chunk from the Morton keys of voxels, which must be distinct and ascending."""
         return Chunk(cell, *pack_bricks(voxel_keys), len(voxel_keys), channels or {})
 
     @staticmethod
@@ -76,7 +76,7 @@ class Chunk:
 
     @staticmethod
     def joined(cell: Cell, pieces: Sequence["Chunk"]) -> "Chunk":
-        """The pieces must lie within the cell, in order."""
+        """Join pieces into one chunk. They must lie within the cell, in Morton order."""
         if len(pieces) == 1:
             return replace(pieces[0], cell=cell)
         return Chunk(
@@ -127,7 +127,7 @@ class Chunk:
         return replace(self, channels=values)
 
     def with_spans(self, keys: Array, spans: Array, values: ChannelValues | None = None) -> "Chunk":
-        """Add solid spans, by their ascending first bricks. With ``values`` they must be all."""
+        """Add solid spans by their ascending first bricks. ``values`` must cover every span."""
         at = np.searchsorted(self.keys, keys)
         keys, masks = np.insert(self.keys, at, keys), np.insert(self.masks, at, FULL_BRICK)
         spans = np.insert(self.spans, at, spans)

@@ -21,13 +21,13 @@ _EXTREMES = {"least": np.minimum, "greatest": np.maximum}
 class Pool:
     """Values on their way into cells. A key may repeat until the pool is `merged`."""
 
-    keys: Array  # of the cells, ascending
-    counts: Array | None  # of the voxels behind each row; None for one each
+    keys: Array  # the cells' keys, ascending
+    counts: Array | None  # the number of voxels behind each row; None for one each
     partial: ChannelValues  # for a mean, the sum over those voxels; otherwise their value so far
 
     @staticmethod
     def joined(pools: Sequence["Pool"]) -> "Pool":
-        """The pools must have counts."""
+        """Concatenate pools, which must all have counts."""
         return Pool(
             np.concatenate([pool.keys for pool in pools]),
             np.concatenate([pool.counts for pool in pools if pool.counts is not None]),
@@ -77,7 +77,7 @@ def coarsened_chunks(
     """Drop the last levels of some chunks, whose grid is then ``depth`` deep."""
 
     def coarse_cell(chunk: Chunk) -> Cell:
-        """Several small chunks may fall into one brick of the coarse grid."""
+        """Return the chunk's cell in the coarse grid, where several may share one brick."""
         height = max(chunk.cell.height - dropped, min(BRICK_HEIGHT, depth))
         return Cell(height, chunk.cell.first_key >> (3 * (height + dropped)))
 
@@ -96,7 +96,7 @@ def coarsened_chunks(
 
 
 def _pool_of(chunk: Chunk, dropped: int, channels: Sequence[Channel]) -> Pool:
-    """Return all of a chunk but its lasting spans, merged."""
+    """Pool a chunk into coarse cells, leaving out the spans that stay larger than a brick."""
     shift, spans = 3 * dropped, chunk.spans
     # Without channels only the cells matter, and any voxel of a brick tells which.
     needs_voxels = channels or dropped < BRICK_HEIGHT

@@ -12,11 +12,11 @@ from taichi_svo.core.chunk import Chunk
 
 WHITE = (1.0, 1.0, 1.0)
 COLOR_MODES = ("model", "linear", "normal", "fixed")
-_BRIGHTEST_FLOAT = 2  # a file with higher ones counts to 255; one with lower ones just overshoots
+_BRIGHTEST_FLOAT = 2  # Higher values mean a scale up to 255; lower ones merely overshoot 1.
 
 
 def unit_colors(values: Array, white: float | None = None) -> Array:
-    """As float32, clipped to [0, 1]. By default white is 1 in floats, else `integer_white`."""
+    """Return float32 colours in [0, 1]. By default white is 1 for floats, else `integer_white`."""
     if white is None:
         white = (
             1 if values.dtype.kind == "f" else integer_white(values.dtype, values.max(initial=0))
@@ -27,7 +27,7 @@ def unit_colors(values: Array, white: float | None = None) -> Array:
 
 
 def integer_white(dtype: DTypeLike, highest: float) -> int:
-    """255 in any width. Only uint16 may use its whole range, which shows in its highest value."""
+    """Return the value of white: 65535 for uint16 with a value above 255, and otherwise 255."""
     kind = np.dtype(dtype)
     return 65535 if (kind.kind, kind.itemsize) == ("u", 2) and highest > 255 else 255
 
@@ -42,13 +42,13 @@ def linear_to_srgb(colors: Array) -> Array:
 
 
 class TypedScale:
-    """For colours of a declared type, whose white shows only when all have been seen."""
+    """The scale of colours of a declared type, whose white is known only once all are seen."""
 
     def __init__(self) -> None:
         self._white = 1
 
     def observed(self, values: Array, declared: DTypeLike) -> Array:
-        """The values as float32, to be kept for `unit_colors`."""
+        """Note the values' range, and return them as float32 to be kept for `unit_colors`."""
         highest = float(values[np.isfinite(values)].max(initial=0))
         if np.dtype(declared).kind != "f" or highest > _BRIGHTEST_FLOAT:
             self._white = max(self._white, integer_white(declared, highest))
@@ -56,12 +56,12 @@ class TypedScale:
             return np.nan_to_num(values.astype(np.float32))
 
     def unit_colors(self, values: Array) -> Array:
-        """NaN stands for no colour, and gives white."""
+        """Return the values scaled to [0, 1]. NaN stands for no colour, and gives white."""
         return unit_colors(np.nan_to_num(values, nan=self._white), self._white)
 
 
 class UntypedScale:
-    """For text that declares no type: its numbers are bytes if all are whole and any exceeds 1."""
+    """The scale of colours in untyped text: they are bytes if all are whole and any exceeds 1."""
 
     def __init__(self) -> None:
         self._exceeds_one, self._all_whole = False, True
@@ -73,13 +73,13 @@ class UntypedScale:
         return self
 
     def unit_colors(self, values: Array) -> Array:
-        """NaN stands for no colour, and gives white."""
+        """Return the values scaled to [0, 1]. NaN stands for no colour, and gives white."""
         white = 255 if self._exceeds_one and self._all_whole else 1
         return unit_colors(np.nan_to_num(values, nan=white), white)
 
 
 def color_bytes(colors: Array) -> Array:
-    """Colours from 0 to 1 as uint8."""
+    """Convert colours from 0 to 1 into uint8."""
     result: Array = np.rint(unit_colors(colors) * 255).astype(np.uint8)
     return result
 
@@ -87,7 +87,7 @@ def color_bytes(colors: Array) -> Array:
 def recolored(
     chunk: Chunk, mode: str, fixed: Sequence[float], depth: int, max_voxels: int
 ) -> Iterator[Chunk]:
-    """Colour a chunk's payload without a model, for which the mode ``model`` takes ``fixed``."""
+    """Yield a chunk recoloured by the mode. With no model at hand, ``model`` takes ``fixed``."""
 
     def colors(normals: Array) -> Array:
         return (normals + 1) / 2 if mode == "normal" else np.full_like(normals, fixed)

@@ -23,19 +23,19 @@ _INDENT = " " * 8
 @dataclass(frozen=True, repr=False)
 class Option:
     help: str
-    short_flag: str | None = None  # the long one is the name, with dashes
-    metavar: str | None = None  # with commas in it, the value is that many numbers
+    short_flag: str | None = None  # The long flag is the name, with dashes.
+    metavar: str | None = None  # With commas in it, the value is that many numbers.
     choices: tuple[str, ...] = ()
     is_repeatable: bool = False  # The flag may be given several times, which makes a list.
     is_flag: bool = True  # False if only Python offers it
     meshes_only: bool = False  # refused for an input that is voxels already
 
     def __repr__(self) -> str:
-        return "..."  # which keeps a printed signature short
+        return "..."  # This keeps a printed signature short.
 
 
 def options_of(function: Callable[..., Any]) -> dict[str, Option]:
-    """The declared options of a function or a dataclass, by name."""
+    """Return the declared options of a function or a dataclass, by name."""
     parameters = inspect.signature(function).parameters.values()
     return {
         parameter.name: note

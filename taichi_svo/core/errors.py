@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# What messages show in place of the scratch folders that archives are unpacked into.
+# This maps the scratch folders of unpacked archives to the names that messages show instead.
 shown_instead: dict[str, str] = {}
 
 
@@ -12,7 +12,7 @@ CALLERS_OWN = "_is_from_a_callback"  # marks an exception that is to pass throug
 
 
 def printable(text: str) -> str:
-    """Names and file contents may hold control characters, which a terminal would obey."""
+    """Hide scratch folders in a message, and escape control characters that a terminal obeys."""
     for hidden, shown in list(shown_instead.items()):
         text = text.replace(hidden, shown)
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -50,7 +50,7 @@ class SvoWarning(UserWarning):
 
 
 def is_passing_through(error: BaseException | None) -> bool:
-    """Whether it is a callback's own, or an interruption, which Taichi may have wrapped."""
+    """Return whether an error is a callback's own or an interruption, even if Taichi wrapped it."""
     while error is not None:
         if hasattr(error, CALLERS_OWN) or not isinstance(error, Exception):
             return True

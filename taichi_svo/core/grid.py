@@ -40,7 +40,7 @@ class Cube:
 
     @classmethod
     def around(cls, low: Array, high: Array) -> "Cube":
-        """A box padded evenly to a cube. A single point gets a cube of side 1."""
+        """Pad a box evenly to a cube. A single point gets a cube of side 1."""
         extent = high - low
         side = float(extent.max()) or 1.0
         return cls.at(low - (side - extent) / 2, side)
@@ -92,7 +92,7 @@ class Grid:
         return replace(cls.of_shape(cube.origin, steps, shape), depth=depth)
 
     def stored(self) -> dict[str, Any]:
-        """Return what our files keep of it, but for the depth."""
+        """Return the fields that our files keep of the grid, apart from its depth."""
         fields: dict[str, Any] = {"origin": self.origin, "side": self.cube.side}
         fields |= {"shape": self.shape} if min(self.output_shape) < self.size else {}
         return fields | ({} if self.is_cubic else {"steps": self.steps})
@@ -109,7 +109,7 @@ class Grid:
 
     @property
     def voxel_size(self) -> float:
-        """Only cubic voxels have one. Whatever assumes them is refused by asking for it."""
+        """The width of a voxel. Asking for it raises `OptionError` unless voxels are cubes."""
         self.require_cubes("This")
         return self.steps[0][0]
 
@@ -139,18 +139,18 @@ class Grid:
 
     @property
     def cube(self) -> Cube:
-        """The tree's cube. With other voxels it is only nominal, for headers that need one."""
+        """The tree's cube. If voxels are not cubes it is nominal, for headers that need one."""
         return Cube(self.origin, max(self.spacing) * self.size)
 
     def coarsened(self, depth: int) -> "Grid":
-        """The same cube with fewer levels."""
+        """Return the grid of the same cube with fewer levels."""
         factor = 1 << (self.depth - depth)
         shape = (-(-cells // factor) for cells in self.shape)
         steps = np.multiply(self.steps, factor)
         return replace(Grid.of_shape(self.origin, steps, shape, self.is_padded), depth=depth)
 
     def padded(self, voxels: int) -> "Grid":
-        """With so many more on every side."""
+        """Return the grid with this many more voxels on every side."""
         shape = np.add(self.shape, 2 * voxels)
         checked_size(int(shape.max()))
         return Grid.of_shape(self.to_world(np.full(3, -voxels)), self.steps, shape)
@@ -159,7 +159,7 @@ class Grid:
         return replace(self, is_padded=False)
 
     def holds(self, cell: "Cell") -> bool:
-        """Whether all of a cell lies within the shape."""
+        """Return whether all of a cell lies within the shape."""
         return self._room_at(cell) >= 1 << cell.height
 
     def meets(self, cell: "Cell") -> bool:
@@ -215,7 +215,7 @@ def checked_size(grid_size: int) -> int:
 
 
 def depth_of(grid_size: int) -> int:
-    """log2 of a tree's width."""
+    """Return log2 of a tree's width, which must be a power of two."""
     size = checked_size(grid_size)
     depth = depth_to_hold(size)
     if size != 1 << depth:
@@ -224,5 +224,5 @@ def depth_of(grid_size: int) -> int:
 
 
 def depth_to_hold(cells: int) -> int:
-    """Depth of the smallest grid with at least ``cells`` voxels a side."""
+    """Return the depth of the smallest grid with at least ``cells`` voxels a side."""
     return max(1, (cells - 1).bit_length())

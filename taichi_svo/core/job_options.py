@@ -39,7 +39,7 @@ Outputs: TypeAlias = Annotated[
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions(Options):
-    """Every function that opens a file takes these."""
+    """The options of every function that opens a file."""
 
     confine: Annotated[bool, Option("Let a model name only files below its own folder.")] = False
     memory_limit: Annotated[
@@ -56,7 +56,7 @@ class FileOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class VoxelFileOptions(FileOptions):
-    """A function takes these if the file may hold voxels."""
+    """The options of a function whose file may hold voxels."""
 
     threshold: Annotated[
         float | str | None,
@@ -78,7 +78,7 @@ class VoxelFileOptions(FileOptions):
 
 @dataclass(frozen=True)
 class JobOptions(VoxelFileOptions):
-    """A function takes these if it makes a volume."""
+    """The options of a function that makes a volume."""
 
     output: Outputs = None
     _: KW_ONLY
@@ -111,14 +111,14 @@ class BuildOptions(JobOptions, TreeOptions):
 
 @dataclass(frozen=True)
 class _OutputFirst:
-    """The last base gives the first field, and a batch takes its output before its grid size."""
+    """A last base class that makes ``output`` a batch's first field, before the grid size."""
 
     output: Outputs = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class BatchOptions(JobOptions, _OutputFirst):
-    """A function of many inputs takes these beside those of one."""
+    """The options that a function of many inputs takes beside those of a single input."""
 
     include: Annotated[
         str | Sequence[str] | None,

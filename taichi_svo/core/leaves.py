@@ -1,4 +1,4 @@
-"""Leaves: cells of 8 x 8 x 8 voxels as dense arrays, which fields and OpenVDB are worked on in."""
+"""Leaves: dense cells of 8 x 8 x 8 voxels, the unit of work for fields and OpenVDB."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ BRANCH_HEIGHT = 7  # A *branch* has 16 x 16 x 16 leaves, the most that are dense
 
 
 def x_major(height: int) -> Array:
-    """The Morton key of each place in an array that is indexed [x, y, z]."""
+    """Return the Morton key of each place in a flattened cube that is indexed [x, y, z]."""
     return morton.encode(np.indices((1 << height,) * 3).reshape(3, -1).T)
 
 
@@ -27,7 +27,7 @@ class Leaves:
     keys: Array  # (n,) among all leaves, ascending
     masks: Array  # (n, 8) uint64, a brick each
     solid_keys: Array  # the first leaf of each solid span
-    solid_heights: Array  # of those, in levels above a leaf
+    solid_heights: Array  # the height of each span, in levels above a leaf
 
     @classmethod
     def of(cls, chunk: Chunk) -> "Leaves":
@@ -40,14 +40,14 @@ class Leaves:
         return cls(keys, masks, chunk.keys[spans > 0] >> 3, spans[spans > 0] - 1)
 
     def flags(self) -> Array:
-        """(n, 512) bool."""
+        """Return whether each voxel of each leaf is set, as (n, 512) bool."""
         return np.unpackbits(self.masks.view(np.uint8), axis=1, bitorder="little").view(bool)
 
     def dense(self, listed: Array, absent: float) -> Array:
-        """(n, 512, ...) of a channel's rows."""
+        """Spread a channel's listed rows over (n, 512, ...), with ``absent`` in the gaps."""
         row = listed.shape[1:]
         values = np.full((len(self.keys) * LEAF_VOXELS, *row), absent, listed.dtype)
-        values[np.flatnonzero(self.flags())] = listed  # several times as fast as by the flags
+        values[np.flatnonzero(self.flags())] = listed  # Indices are much faster than flags.
         return values.reshape(-1, LEAF_VOXELS, *row)
 
 
@@ -58,7 +58,7 @@ class Branches:
         self._pieces: list[Chunk] = []
 
     def add(self, chunk: Chunk) -> Iterator[Chunk]:
-        """Those that are complete with this one."""
+        """Take a chunk, and yield the branches that are now known to be complete."""
         for piece in chunk.cut_at(BRANCH_HEIGHT):
             if self._pieces and self._branch_of(piece) != self._branch_of(self._pieces[0]):
                 yield from self.finish()

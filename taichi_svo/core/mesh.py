@@ -27,7 +27,7 @@ class Image(Protocol):
     def height(self) -> int: ...
 
     def strips(self) -> Iterator[Array]:
-        """(rows, width, 4) uint8 RGBA, from the top down."""
+        """Yield the image as strips of (rows, width, 4) uint8 RGBA, from the top down."""
 
 
 class Wrap(IntEnum):
@@ -42,20 +42,20 @@ class Wrap(IntEnum):
 class Cutout:
     """A surface is absent where one channel of an image is below ``least``."""
 
-    image: Image | None  # None is white and opaque
+    image: Image | None  # None stands for opaque white.
     channel: int
     least: int  # from 1 to 256
 
 
 @dataclass(frozen=True)
 class Texture:
-    image: Image | None  # it multiplies the corners' colours; None is white
+    image: Image | None  # It multiplies the corners' colours. None stands for white.
     wraps: tuple[Wrap, Wrap] = (Wrap.REPEAT, Wrap.REPEAT)  # along u and v
     cutout: Cutout | None = None
 
     @property
     def images(self) -> tuple[Image | None, Image | None]:
-        """Its own, and its cutout's."""
+        """The texture's own image, and that of its cutout."""
         return self.image, self.cutout.image if self.cutout else None
 
 
@@ -68,7 +68,7 @@ class PerCorner:
 
     @staticmethod
     def of(values: Array) -> "PerCorner":
-        """From (n, 3, k) values."""
+        """Wrap (n, 3, k) values, so that each corner has a row of its own."""
         return PerCorner(values.reshape(-1, values.shape[2]))
 
     def __getitem__(self, triangles: slice | Array) -> "PerCorner":
@@ -77,7 +77,7 @@ class PerCorner:
         return PerCorner(self.table, self.indices[triangles])
 
     def expanded(self) -> Array:
-        """(n, 3, k)."""
+        """Return the value of every corner, as an (n, 3, k) array."""
         if self.indices is None:
             return self.table.reshape(-1, 3, self.table.shape[1])
         return self.table.take(self.indices, axis=0)
@@ -89,7 +89,7 @@ class Triangles:
 
     positions: PerCorner  # float32 or float64
     normals: Array | None = None  # (n, 3) float32 of the triangles, unit length or zero
-    corner_normals: PerCorner | None = None  # instead: float32, of which each takes the mean
+    corner_normals: PerCorner | None = None  # or float32 per corner, which each triangle averages
     colors: PerCorner | None = None  # float32 RGB in [0, 1]
     uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
@@ -104,7 +104,7 @@ class Triangles:
 
     @property
     def corners(self) -> Array:
-        """(n, 3, 3) positions: triangle, corner, axis."""
+        """The (n, 3, 3) positions, indexed by triangle, corner and axis."""
         return self.positions.expanded()
 
 
@@ -116,17 +116,17 @@ class Mesh(ABC):
     triangle_count: int
     has_colors = False  # from vertices, faces, materials or textures
     has_uvs = False
-    has_linear_colors = False  # as glTF has; those of other meshes, and of all voxels, are sRGB
-    is_point_cloud = False  # each triangle is one point
+    has_linear_colors = False  # True for glTF. Other meshes, and all voxels, are sRGB.
+    is_point_cloud = False  # If so, each triangle is one point.
     textures: Sequence[Texture] = ()
 
     @abstractmethod
     def bounds(self) -> tuple[Array, Array]:
-        """Lowest and highest float64 corner of the vertices that triangles use."""
+        """Return the lowest and highest float64 corner of the vertices that triangles use."""
 
     @abstractmethod
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
-        """The triangles in order, at most ``size`` at a time."""
+        """Yield the triangles in order, at most ``size`` at a time."""
 
     @property
     def offset(self) -> Array:
@@ -143,7 +143,7 @@ class Mesh(ABC):
 
 
 def unit_vectors(vectors: Array) -> Array:
-    """``(n, 3)`` vectors scaled to length 1, as float32. Those without a length become zero."""
+    """Scale ``(n, 3)`` vectors to length 1, as float32. Those without a length become zero."""
     with np.errstate(all="ignore"):
         units = vectors / np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
     units[~np.isfinite(units)] = 0
@@ -152,7 +152,7 @@ def unit_vectors(vectors: Array) -> Array:
 
 
 def area_vectors(corners: Array) -> Array:
-    """Each triangle's float64 normal, as long as twice its area."""
+    """Return each triangle's float64 normal, whose length is twice its area."""
     first = np.subtract(corners[:, 1], corners[:, 0], dtype=np.float64)
     second = np.subtract(corners[:, 2], corners[:, 0], dtype=np.float64)
     return np.cross(first, second)

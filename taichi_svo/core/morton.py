@@ -4,7 +4,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 
-# (shift, mask) pairs that open two-bit gaps between the bits of a coordinate.
+# These (shift, mask) pairs open two-bit gaps between the bits of a coordinate.
 SPREAD_STEPS = (
     (32, 0x001F00000000FFFF),
     (16, 0x001F0000FF0000FF),
@@ -23,7 +23,7 @@ AXIS_BITS = SPREAD_STEPS[-1][1]
 
 
 def encode(coords: Array) -> Array:
-    """``(..., 3)`` integer coordinates to ``(...)`` int64 keys."""
+    """Return the ``(...)`` int64 keys of ``(..., 3)`` integer coordinates."""
     bits = np.array(coords, np.int64)
     for shift, mask in SPREAD_STEPS:
         bits |= bits << shift
@@ -33,7 +33,7 @@ def encode(coords: Array) -> Array:
 
 
 def decode(keys: Array | int) -> Array:
-    """``(...)`` keys to ``(..., 3)`` int32 coordinates."""
+    """Return the ``(..., 3)`` int32 coordinates of ``(...)`` keys."""
     bits = np.asarray(keys, np.int64)[..., None] >> np.arange(3) & AXIS_BITS
     for shift, mask in COMPACT_STEPS:
         bits |= bits >> shift
@@ -42,7 +42,7 @@ def decode(keys: Array | int) -> Array:
 
 
 def compact(key: int) -> int:
-    """The x coordinate of one key, without the overhead of NumPy."""
+    """Return the x coordinate of one key, without the overhead of NumPy."""
     bits = key & AXIS_BITS
     for shift, mask in COMPACT_STEPS:
         bits = (bits | bits >> shift) & mask

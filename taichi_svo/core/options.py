@@ -1,4 +1,4 @@
-"""The options that say what a volume is to hold. Those that stand twice are named types."""
+"""The options that say what a volume is to hold. Those that are used twice have type aliases."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
@@ -37,7 +37,7 @@ class Options:
         """Each group checks its own options here, after calling this method of the others."""
 
     def only(self, group: type[Subset], **others: Any) -> Subset:
-        """Those of these options that a group has too, with ``others`` in their place."""
+        """Make a ``group`` from the options that it shares with this one, and from ``others``."""
         names = {field.name for field in fields(group)} & {field.name for field in fields(self)}
         return group(**{name: getattr(self, name) for name in names} | others)
 
@@ -67,7 +67,7 @@ class Options:
 
 @dataclass(frozen=True)
 class ShapeOptions(Options):
-    """These choose the grid, and which of its voxels belong to the model."""
+    """The options that choose the grid, and which of its voxels belong to the model."""
 
     grid_size: GridSize = None
     _: KW_ONLY
@@ -170,7 +170,7 @@ class TreeOptions(ShapeOptions):
 
     @property
     def wants_payload(self) -> bool | None:
-        """None leaves it to the input."""
+        """Whether the options ask for a payload, or None if they leave that to the input."""
         if self.geometry_only or self.payload is not None:
             return bool(self.payload)
         return True if self._asks_for_colors or self.levels else None

@@ -13,9 +13,9 @@ from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, checked_size
 
 Box: TypeAlias = tuple[Array, Array]  # the low corner and the high one
 
-_TEXT_ROUNDING = 1e-6  # of a model's size, as six digits leave it
-_FLOAT32_ROUNDING = 2.0**-23  # of its distance from the origin
-_MOST_ROUNDING = 0.1  # of a voxel; more than that is geometry
+_TEXT_ROUNDING = 1e-6  # the share of a model's size that six digits may lose
+_FLOAT32_ROUNDING = 2.0**-23  # the share of a coordinate that float32 may lose
+_MOST_ROUNDING = 0.1  # Beyond this share of a voxel, an excess is real geometry.
 
 
 class Placement:
@@ -38,7 +38,7 @@ class Placement:
         self.crop = crop
 
     def grid(self, model: Box, natural: Cube | None = None) -> Grid:
-        """The grid for a model with this box. ``natural`` is a cube that the model brings."""
+        """Return the grid for a model with this box. ``natural`` is the model's own cube."""
         low, high = box = self.box or model
         cube = Cube.around(*box) if self.box or self.crop or not natural else natural
         size = self.size or DEFAULT_GRID_SIZE
@@ -65,7 +65,7 @@ class Placement:
 
 
 def rounding_of(box: Box, voxel_size: float) -> float:
-    """How much too large a box may be, just because its numbers were rounded when stored."""
+    """Return how much too large a box may be just because its numbers were stored rounded."""
     corners = np.array(box)
     with np.errstate(over="ignore"):
         are_float32 = (corners.astype(np.float32) == corners).all()

@@ -51,7 +51,7 @@ class RunQueue:
     """Gives the chunks of a tree, one after another, their values of one channel."""
 
     def __init__(self, channel: Channel, batches: Iterator[Runs]) -> None:
-        """``batches`` must cover all voxels, or raise an error when it ends too early."""
+        """Take ``batches`` that cover all voxels, or that raise an error if they end early."""
         self._channel, self._batches = channel, batches
         self._held = Runs.of_rows(channel.filled(0))
 

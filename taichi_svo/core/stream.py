@@ -24,7 +24,7 @@ class Layout:
 
     grid: Grid
     channels: tuple[Channel, ...] = ()
-    levels: bool = False  # an .octree's inner nodes have data too
+    levels: bool = False  # If so, an .octree's inner nodes have data too.
     band: Band | None = None  # for the channel DISTANCE
 
     @property
@@ -38,7 +38,7 @@ class Layout:
 
     @property
     def extra_channels(self) -> tuple[Channel, ...]:
-        """Those for which the inherited formats have no room."""
+        """The channels for which the inherited formats have no room."""
         return tuple(channel for channel in self.channels if channel not in PAYLOAD)
 
 
@@ -71,8 +71,8 @@ class TreeSource(VoxelSource, Protocol):
 class Sink:
     """Takes the chunks of one tree in Morton order."""
 
-    takes_device_chunks = False  # otherwise it is given `chunk.on_host()`
-    takes_solid_spans = False  # otherwise it is given `chunk.expanded()`
+    takes_device_chunks = False  # If not, it is given `chunk.on_host()`.
+    takes_solid_spans = False  # If not, it is given `chunk.expanded()`.
 
     def add(self, chunk: Chunk) -> None:
         raise NotImplementedError

@@ -12,12 +12,12 @@ _WORTH_A_THREAD_SECONDS = 0.005
 
 
 def prefetched(items: Iterable[T]) -> Iterator[T]:
-    """The same items, none of them None. Each is made on another thread during the one before."""
+    """Yield the items, none of which may be None, while another thread makes the next one."""
     iterator, started = iter(items), time.perf_counter()
     item = next(iterator, None)
     if item is not None and time.perf_counter() - started < _WORTH_A_THREAD_SECONDS:
         yield item
-        item = next(iterator, None)  # of a small input, there is no second
+        item = next(iterator, None)  # A small input ends here, and needs no thread.
     with ThreadPoolExecutor(1) as thread:
         while item is not None:
             coming = thread.submit(next, iterator, None)
@@ -29,7 +29,7 @@ class Background:
     """Runs jobs in order on another thread. A job's error is raised by a later call."""
 
     def __init__(self, most_waiting: int) -> None:
-        """``most_waiting`` bounds the summed sizes of the jobs that have not ended."""
+        """Let the sizes of the unfinished jobs add up to at most ``most_waiting``."""
         self._thread, self._most_waiting = ThreadPoolExecutor(1), most_waiting
         self._jobs: deque[tuple[Future[None], int]] = deque()
 

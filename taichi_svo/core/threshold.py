@@ -1,4 +1,4 @@
-"""Which cells of an array of numbers are voxels."""
+"""The comparison that decides which cells of an array of numbers are voxels."""
 
 import math
 import re
@@ -19,7 +19,7 @@ class Threshold:
 
     @classmethod
     def parse(cls, given: float | str) -> "Threshold":
-        """From a number, which the cells must exceed, or from text such as ``<0``."""
+        """Parse a number, which the cells must exceed, or text such as ``<0``."""
         comparison, number = ">", given
         if isinstance(given, str) and (found := re.fullmatch(r"\s*([<>]=?)(.*)", given)):
             comparison, number = found.groups()
@@ -32,7 +32,7 @@ class Threshold:
         return cls(comparison, value)
 
     def passed_by(self, values: Array) -> Array:
-        """Floats are compared in their own precision, so a stored 0.1 does not exceed 0.1."""
+        """Flag the values that pass. Floats keep their precision, so 0.1 does not exceed 0.1."""
         with np.errstate(over="ignore"):
             flags: Array = _COMPARISONS[self.comparison](values, self.value)
         return flags

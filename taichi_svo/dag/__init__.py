@@ -1,1 +1,1 @@
-"""From chunks to a minimal DAG, and back. `generations` defines the terms, and `builder` starts."""
+"""Turn chunks into a minimal DAG and back. Read `generations` for the terms, then `builder`."""

@@ -15,7 +15,7 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spool import Spool
 
 KERNEL_MODULES = [kernels.__name__]
-_LEAST_DEPTH_FOR_TWIN = 12  # a smaller DAG is done before a second runtime has paid for its start
+_LEAST_DEPTH_FOR_TWIN = 12  # A smaller DAG is done before a second runtime pays off.
 
 
 class DagBuilder:
@@ -27,9 +27,9 @@ class DagBuilder:
         spool: Spool | None = None,
         alone: bool = True,
     ) -> None:
-        """``spool`` takes the generations, if another process is to read them.
+        """Store the generations in ``spool``, if another process is to read them.
 
-        Unless it is to work ``alone``, it may do so on another thread, while chunks are being made.
+        Unless ``alone``, the reduction may run on another thread while chunks are being made.
         """
         twin = None if alone or depth < _LEAST_DEPTH_FOR_TWIN else device.twin()
         device = twin or device
@@ -39,7 +39,7 @@ class DagBuilder:
         self._background = Background(4 * budget.batch_nodes) if twin else None
 
     def add(self, chunk: Chunk) -> None:
-        """Chunks come in Morton order, on the host, with or without solid spans."""
+        """Add the next chunk in Morton order. It must be on the host, and may have spans."""
         reduce = partial(self._reducer.add, Entries(chunk.keys, chunk.masks, chunk.spans))
         if self._background:
             self._background.submit(reduce, len(chunk.keys))
@@ -47,13 +47,13 @@ class DagBuilder:
             reduce()
 
     def generations(self) -> list[Generation]:
-        """End the building, and leave `write_dag` to the caller."""
+        """Finish reducing and return the generations, leaving `write_dag` to the caller."""
         if self._background:
             self._background.finish()
         return self._reducer.finish()
 
     def write(self, write: Write) -> Counts:
-        """End the building, and hand over all words from the first to the last."""
+        """Finish the DAG, and pass all its words to ``write`` from the first to the last."""
         runner = InlineRunner(Resources(self._device, self._budget, Spool(self._budget)))
         counts: Counts = write_dag(runner, self._depth, self.generations(), write)
         return counts

@@ -11,7 +11,7 @@ from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, Cell
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.walk import DamagedError, LevelSpan, child_places
 
-Take = Callable[[Array], Array]  # It gathers words.
+Take = Callable[[Array], Array]  # A `Take` returns the words at some offsets.
 
 
 def expand(take: Take, levels: list[LevelSpan], limit: int) -> Iterator[Chunk]:
@@ -69,7 +69,7 @@ class _Unfolding:
         return child_keys(keys, places), children
 
     def _are_full(self, height: int, nodes: Array) -> Array:
-        """Equal subtrees are merged, so a full node has eight equal pointers to a full node."""
+        """Flag the full nodes. As equal subtrees are merged, their eight pointers are equal."""
         is_full: Array = self._masks(height, nodes) == 255
         if height > 1 and is_full.any():
             pointers = self._take((nodes[is_full, None] + np.arange(1, 9)).ravel()).reshape(-1, 8)

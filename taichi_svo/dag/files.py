@@ -47,9 +47,9 @@ class DagFiles:
         # An .ssvdag is made from the plain DAG, which is kept beside it until then.
         self._words = output.folder / "plain" if self._is_symmetric else Path(self._file.name)
         self._words.touch()
-        self.write_words = partial(_write_words, self._words)  # in any process
+        self.write_words = partial(_write_words, self._words)  # Any process may call it.
 
-        self.raw_payloads: BackgroundWriter | None = None  # others may write into its file
+        self.raw_payloads: BackgroundWriter | None = None  # Others may write into its file.
         self.compact_payloads: CompactWriter | None = None
         self.channels = ChannelWriter(destination)
         data_suffix = self._suffix + svdag.DATA_ENDING
@@ -67,7 +67,7 @@ class DagFiles:
         writer.append(rows)
 
     def finish(self, counts: Counts, voxels: int) -> None:
-        """After `write_words` has been given all words."""
+        """Complete the files, once `write_words` has been given all words."""
         if not self._is_symmetric:
             self._complete(counts, voxels)
             return

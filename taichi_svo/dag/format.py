@@ -21,17 +21,17 @@ LEAST_WORDS_PER_NODE = 4  # on average, where a surface passes through
 BIT_OF_OCTANT = np.array([0, 4, 2, 6, 1, 5, 3, 7])
 _MASK_BITS = np.arange(256)[:, None] >> np.arange(8) & 1
 SWAP_AXES = (_MASK_BITS << BIT_OF_OCTANT).sum(axis=1).astype(np.uint8)
-# Pointers run from the highest bit down: where, after the mask word, is that of each octant?
+# By mask and octant, this is a pointer's offset in its node. They run from the highest bit down.
 POINTER_SLOTS = np.bitwise_count(np.arange(256)[:, None] >> BIT_OF_OCTANT)
 
 
 def child_masks(children: Array) -> Array:
-    """A byte for each row of eight, with a bit for each entry that is not zero."""
+    """Return a byte for each row of eight, with a bit for each entry that is not zero."""
     return np.packbits(children.reshape(-1) != 0, bitorder="little")
 
 
 def pack_nodes(children: Array, child_level_start: int) -> Array:
-    """Words for (n, 8) children by octant: 0 for none, or 1 plus the offset in their level."""
+    """Return the words of nodes whose (n, 8) children are 0 or 1 plus an offset in their level."""
     nodes = np.empty((len(children), 9), np.uint32)
     nodes[:, 1:] = children.take(BIT_OF_OCTANT[::-1], axis=1)
     nodes[:, 0] = 1
@@ -74,7 +74,7 @@ class Header:
 
     @classmethod
     def read(cls, path: Path, has_words: bool = True) -> "Header":
-        """An .ssvdag's ends before the two counts of words."""
+        """Read and check a header. That of an .ssvdag ends before the two counts of words."""
         values = _unpack(path, cls.FORMAT)
         box = np.array(values[:7], np.float64)
         depth, nodes, _, words = map(int, values[7:])
@@ -98,9 +98,9 @@ class DataHeader:
     RAW: ClassVar = 1  # the versions
     COMPACT: ClassVar = 2
 
-    levels: bool  # the tree had inner payloads, which are means and so are not stored
+    levels: bool  # The tree had inner payloads. They are means, and so are not stored.
     voxels: int
-    words: int  # of the .svdag that it belongs to, or the length of an .ssvdag's first array
+    words: int  # the length of its .svdag, or of its .ssvdag's first array
     is_compact: bool = False
 
     def encode(self) -> bytes:

@@ -10,12 +10,12 @@ from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import I32s, I64s, i32, ti, u1
 from taichi_svo.runtime.target import atomic_block_size, block_size
 
-FREE = 2**31 - 1  # in a slot; higher than any row's index
+FREE = 2**31 - 1  # This marks an empty slot, and is higher than any row's index.
 
 
 @kernel
 def mark_parents(keys: I64s, count: i32, marks: I32s) -> None:
-    """1 for each entry that is its parent's first child."""
+    """Set the mark to 1 for each entry that is its parent's first child, and otherwise to 0."""
     ti.loop_config(block_dim=block_size(1024))
     for i in range(count):
         marks[i] = ti.i32((i == 0) | ((keys[i] >> 3) != (keys[ti.max(i - 1, 0)] >> 3)))
@@ -35,7 +35,7 @@ def gather_parents(
     """Collect each parent's children. An entry with a solid span is all eight of them."""
     ti.loop_config(block_dim=block_size(1024))
     for i in range(count):
-        parent = marks[i]  # they have been scanned
+        parent = marks[i]  # The marks have been scanned.
         if marks[i + 1] > parent:
             parent_keys[parent] = keys[i] >> 3
             parent_spans[parent] = ti.max(spans[i] - 1, 0)
@@ -62,7 +62,7 @@ class Rows:
 
     @func
     def equal(self, index: i32, others: "Rows", other: i32) -> u1:
-        """False if ``other`` is FREE. Callers cannot test that first: Taichi runs both sides."""
+        """Compare two rows. A FREE ``other`` gives False, as Taichi's ``and`` runs both sides."""
         difference = ti.i32(other == FREE)
         for word in range(self.width * (1 - difference)):
             ours, theirs = index * self.width + word, other * self.width + word
@@ -80,7 +80,7 @@ class Table:
 
     @func
     def find(self, rows: Rows, index: i32, hashed: i32) -> i32:
-        """The index of the row that equals one of ``rows``, or FREE."""
+        """Return the index of the table's row that equals ``rows[index]``, or FREE."""
         slot = hashed & self.last_slot
         while self.slots[slot] != FREE and not rows.equal(index, self.rows, self.slots[slot]):
             slot = (slot + 1) & self.last_slot
@@ -88,7 +88,7 @@ class Table:
 
     @func
     def insert(self, index: i32, hashed: i32, may_repeat: bool) -> None:
-        """Of equal rows, only the lowest index stays. A displaced index moves on in its stead."""
+        """Insert a row, moving on any that it displaces. Of equal rows the lowest index stays."""
         slot, moving = hashed & self.last_slot, index
         while moving != FREE:
             held = ti.atomic_min(self.slots[slot], moving)

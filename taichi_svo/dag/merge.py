@@ -58,13 +58,13 @@ from taichi_svo.storage.spool import Spool, Stored
 BRICK_ROW_WIDTH, NODE_ROW_WIDTH = 2, 8
 ANSWER = np.dtype([("id", "<u4"), ("local_address", "<u4")])
 _TRANSLATED_ROWS = 1 << 12
-LEAST_SHARE_BYTES = 4 << 20  # for less, handing it over takes longer than merging it
-_MOST_SHARES = 64  # each reads from every other
-_BYTES_PER_BUCKETED_ROW = 64  # 40 for it and 24 to sort it, in the room that the tables have left
-_CACHED_ROWS = 1 << 17  # a bucket of this size stays in the processor's cache
-_MOST_CACHED_BUCKETS = 32  # more would be read in too small pieces
+LEAST_SHARE_BYTES = 4 << 20  # A smaller share takes longer to hand over than to merge.
+_MOST_SHARES = 64  # Each share reads from every other, so they must be few.
+_BYTES_PER_BUCKETED_ROW = 64  # A row takes 40 bytes, and 24 more while it is sorted.
+_CACHED_ROWS = 1 << 17  # A bucket of this size stays in the processor's cache.
+_MOST_CACHED_BUCKETS = 32  # More buckets would be read in pieces that are too small.
 
-# What follows each row in a bucket, as two more columns.
+# This tag follows each row in a bucket, as two more columns.
 _TAG = np.dtype([("generation", "<u4"), ("id", "<u4")])
 _TAG_WIDTH = 2
 _QUESTION = np.dtype([("original_id", "<u4"), ("repeat", _TAG)])
@@ -77,9 +77,9 @@ class Share:
     """The nodes that first appear in some consecutive generations."""
 
     rows: dict[int, Stored]  # of each of those generations, by its number; repeats included
-    # For each of them, by id: the row's local address, or 0 if it repeats an earlier node.
+    # By generation and id, this is the row's local address, or 0 if it repeats an earlier node.
     local_addresses: dict[int, Stored] = field(default_factory=dict, kw_only=True)
-    # For every generation, also of later shares: an ANSWER for each row that repeats a node here.
+    # Each generation, in later shares too, has an ANSWER for each row that repeats a node here.
     answers: Bins
     nodes: int = 0
     words: int = 0
@@ -93,7 +93,7 @@ def words_in(shares: Level) -> int:
 
 
 def addresses_by_id(level: Level, generation: int, batch: int) -> Array:
-    """The address of each id of one generation. The id 0, for no child, keeps the address 0."""
+    """Return the address of each id of one generation. The id 0, for no child, stays 0."""
     check_size(words_in(level))
     home = next(number for number, share in enumerate(level) if generation in share.rows)
     local = level[home].local_addresses[generation].load()
@@ -107,17 +107,17 @@ def addresses_by_id(level: Level, generation: int, batch: int) -> Array:
 
 
 def translate(rows: Array, addresses: Array | None, result: Array) -> Array:
-    """Fill ``result`` with the rows, their ids turned into addresses; as they are without any."""
+    """Fill ``result`` with the rows, turning their ids into addresses if any are given."""
     if addresses is None:
         result[:] = rows
-    else:  # in pieces, because NumPy first widens the ids to 64 bits
+    else:  # This goes in pieces, because NumPy first widens the ids to 64 bits.
         for span in spans(len(rows), _TRANSLATED_ROWS):
             result[span] = addresses.take(rows[span])
     return result
 
 
 def batches_with_ids(rows: Stored, size: int) -> Iterator[tuple[slice, Array]]:
-    """The rows of one generation, some at a time, with the range of their ids."""
+    """Yield the rows of one generation in batches, each after the range of its ids."""
     first = 1
     for batch in rows.batches(size):
         yield slice(first, first + len(batch)), batch
@@ -125,13 +125,13 @@ def batches_with_ids(rows: Stored, size: int) -> Iterator[tuple[slice, Array]]:
 
 
 def children_of(rows: Array) -> Array:
-    """(n, 8), zero where there is no child. A brick's children are the bytes of its mask."""
+    """Return (n, 8) children, with 0 for none. A brick's children are the bytes of its mask."""
     return rows if rows.shape[1] == NODE_ROW_WIDTH else rows.view(np.uint8)
 
 
 @dataclass
 class _Findings:
-    """The repeats in some buckets. Both have a bin for each generation."""
+    """The repeats in some buckets. Both fields have a bin for each generation."""
 
     skips: Bins  # the ids of its rows that are repeats
     questions: Bins  # a _QUESTION for each repeat of one of its rows
@@ -140,7 +140,7 @@ class _Findings:
 def merge_level(
     runner: StepRunner, rows: Sequence[Stored], below: Sequence[Pending]
 ) -> list[Pending]:
-    """The shares of a level, from the rows of each generation.
+    """Merge the rows of each generation, and return the shares of the level.
 
     ``below`` are the shares of the level below. A tier's lowest level has none, since its rows hold
     masks or addresses already.
@@ -160,14 +160,14 @@ def merge_level(
 
 
 def _even_shares(sizes: Array, count: int) -> list[range]:
-    """Up to ``count`` runs of generations, each going to the run in which its middle falls."""
+    """Cut the generations into up to ``count`` runs of about equal size, by their middles."""
     middles = (np.cumsum(sizes) - sizes / 2) / sizes.sum()
     starts = run_starts((middles * count).astype(int)).tolist()
     return list(itertools.starmap(range, itertools.pairwise([*starts, len(sizes)])))
 
 
 def _merge_alone(rows: RowsByGeneration, resources: Resources, below: Level) -> Share:
-    """All three phases as one step. Buckets and findings get spools that are freed with them."""
+    """Run all three phases as one step, with temporary spools for buckets and findings."""
 
     def with_own_spool() -> Resources:
         return replace(resources, spool=Spool(resources.budget))
@@ -181,7 +181,7 @@ def _merge_alone(rows: RowsByGeneration, resources: Resources, below: Level) -> 
 
 
 def _bucket_count(total_rows: int, workers: int, budget: Budget) -> int:
-    """A multiple of the workers, and enough for a bucket to fit in memory or even the cache."""
+    """Return a multiple of the workers at which a bucket fits in memory, or even in the cache."""
     for_memory = total_rows * _BYTES_PER_BUCKETED_ROW // budget.table_bytes
     for_cache = min(total_rows // _CACHED_ROWS, _MOST_CACHED_BUCKETS)
     return (max(for_memory, for_cache) // workers + 1) * workers
@@ -190,7 +190,7 @@ def _bucket_count(total_rows: int, workers: int, budget: Budget) -> int:
 def _scatter(
     rows: RowsByGeneration, total_rows: int, workers: int, resources: Resources, below: Level
 ) -> Bins:
-    """Phase 1, for the generations of one share."""
+    """Scatter the rows of one share's generations into buckets by their hashes (phase 1)."""
     size, width = resources.budget.batch_nodes, next(iter(rows.values())).shape[1]
     count = _bucket_count(total_rows, workers, resources.budget)
     buckets = Bins(resources.spool, count, width + _TAG_WIDTH, np.uint32)
@@ -209,7 +209,7 @@ def _scatter(
 def _compare(
     generations: int, worker: int, workers: int, resources: Resources, scattered: Sequence[Bins]
 ) -> _Findings:
-    """Phase 2, for every ``workers``-th bucket."""
+    """Find the repeats in every ``workers``-th bucket (phase 2)."""
     skips = Bins(resources.spool, generations, 1, np.uint32)
     questions = Bins(resources.spool, generations, _QUESTION.itemsize // 4, np.uint32)
     for bucket in range(worker, len(scattered[0].counts), workers):
@@ -230,7 +230,7 @@ def _compare(
 def _number(
     rows: RowsByGeneration, generations: int, resources: Resources, findings: Sequence[_Findings]
 ) -> Share:
-    """Phase 3, for the generations of one share."""
+    """Give addresses to the rows of one share, and answer the questions about them (phase 3)."""
     size = resources.budget.batch_nodes
     share = Share(rows, Bins(resources.spool, generations, ANSWER.itemsize // 4, np.uint32))
     for generation, stored in rows.items():
@@ -260,7 +260,7 @@ def _number(
 
 
 def _content_and_tags(tagged: Array) -> tuple[Array, Array]:
-    """Views of the two parts of a bucket's rows."""
+    """Return views of the content and of the tags of a bucket's rows."""
     return tagged[:, :-_TAG_WIDTH], tagged[:, -_TAG_WIDTH:].view(_TAG)[:, 0]
 
 

@@ -37,7 +37,7 @@ _SHORT_FORMATS = (SSVDAG, ".esvdag")
 
 
 class DagReader:
-    """Other layouts are turned into the plain one, in scratch storage, when they are first used."""
+    """A reader that turns other layouts into the plain one, in scratch storage, on first use."""
 
     def __init__(self, path: Path, budget: Budget) -> None:
         self.path, self._budget, self._suffix = path, budget, path.suffix.lower()
@@ -80,7 +80,7 @@ class DagReader:
             if self._suffix == SVDAG or depth < BRICK_HEIGHT:
                 try:
                     words = Words(stored, depth, self._budget)
-                    if self._facts is None:  # another program's may point across levels
+                    if self._facts is None:  # Another program's file may point across levels.
                         words.cells_by_level(depth)
                     return words
                 except walk.DamagedError:
@@ -96,7 +96,7 @@ class DagReader:
 
     @cached_property
     def cells_by_level(self) -> list[int]:
-        """The nodes that an octree has on each level, from the root to the voxels.
+        """The number of nodes that an octree has on each level, from the root to the voxels.
 
         Counting them checks every pointer and count.
         """
@@ -136,13 +136,13 @@ class DagReader:
             self._check_voxels(voxels)
 
     def geometry(self, depth: int, max_voxels: int) -> Iterator[Chunk]:
-        """The chunks of the top ``depth`` levels, without payloads."""
+        """Yield the chunks of the top ``depth`` levels, without payloads."""
         with self._checking():
             for chunk in expand(self.words.gatherer(), self.words.spans[:depth], max_voxels):
                 yield check_within(self.path, chunk, self.layout.grid.coarsened(depth))
 
     def _open_payloads(self, path: Path, length: int) -> bool:
-        """Returns whether the tree had levels."""
+        """Open the payload file if there is one, and return whether the tree had levels."""
         if not path.exists():
             if self._facts and self._facts.payload:
                 raise InputError(
@@ -167,7 +167,7 @@ class DagReader:
         return Words.written_by(partial(plain.write_words, levels, budget), depth, budget)
 
     def _check_count(self, facts: sidecar.Sidecar) -> None:
-        """A sidecar that fits the file but for its count of nodes shows damage to that count."""
+        """Report a damaged node count if the sidecar's count makes the file's checksum match."""
         start = RecordFile(self.path, "u1", ssvdag.HEADER.size).read(0, ssvdag.HEADER.size)
         mended = start[:-4].tobytes() + (facts.nodes % 2**32).to_bytes(4, "little")
         if facts.crc32 and facts.crc32 == checksum_of_file(self.path, len(mended), crc32(mended)):
@@ -187,7 +187,7 @@ class DagReader:
 
 
 def _with_payload(chunk: Chunk, rows: RowQueue, max_voxels: int) -> Iterator[Chunk]:
-    """The file has a row for every voxel. A span remains where all its rows are equal."""
+    """Yield a chunk with its rows of payload. A span remains only if all its rows are equal."""
     if chunk.voxel_count > max(max_voxels, LEAST_SPAN_VOXELS):
         for child in chunk.children():
             yield from _with_payload(child, rows, max_voxels)

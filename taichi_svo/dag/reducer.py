@@ -22,7 +22,7 @@ from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.spool import Stored
 
-HASH_MASK = 2**31 - 1  # tests narrow it to force collisions
+HASH_MASK = 2**31 - 1  # Tests narrow it to force collisions.
 _FIRST_SLOTS = 1 << 10
 
 
@@ -40,7 +40,7 @@ class NodeTable:
         return 4 * int(self._rows.shape[0] + self._slots.shape[0])
 
     def intern(self, rows: I32s, count: int) -> I32s:
-        """The id of each row. The result is overwritten by the next call on this scratch."""
+        """Return the id of each row, in an array that the next call on this scratch overwrites."""
         scratch, batch_slots = self._scratch, _slots_for(count)
         ids, marks = scratch.ints("ids", count), scratch.ints("new", count + 1)
         batch, launch = Rows(rows, self._width), self._device.launch
@@ -53,12 +53,12 @@ class NodeTable:
         return ids
 
     def rows(self) -> Array:
-        """(count, width) uint32, in host memory."""
+        """Return the distinct rows as (count, width) uint32, in host memory."""
         words = self._device.download(self._rows, self.count * self._width, np.int32)
         return words.view(np.uint32).reshape(-1, self._width)
 
     def _table(self) -> Table:
-        """The result serves one launch alone, since `_reserve` replaces the arrays."""
+        """Return the table for one launch only, since `_reserve` replaces the arrays."""
         return Table(Rows(self._rows, self._width), self._slots, self._slots.shape[0] - 1)
 
     def _free_slots(self, count: int) -> I32s:
@@ -77,7 +77,7 @@ class NodeTable:
 
 
 def _slots_for(count: int) -> int:
-    """A power of two that leaves at least half of the slots free."""
+    """Return a power of two that leaves at least half of the slots free."""
     return 1 << (2 * count - 1).bit_length()
 
 

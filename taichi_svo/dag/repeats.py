@@ -8,13 +8,13 @@ MIX = np.arange(3, 11, 2, dtype=np.uint64) ** 23 * np.uint64(0x9E3779B97F4A7C15)
 
 
 def hashes_of(rows: Array) -> Array:
-    """For up to four uint64 a row. The high bits are the good ones."""
+    """Hash rows of up to four uint64. The high bits are the best mixed."""
     hashes: Array = rows @ MIX[: rows.shape[1]]
     return hashes
 
 
 def find_repeats(rows: Array) -> tuple[Array, Array]:
-    """The indices of the rows that equal an earlier one, and of the first such for each."""
+    """Return the indices of the rows that equal an earlier one, and of each one's original."""
     # A key is a hash with the row's index in its low bits. Sorting them brings equal hashes
     # together in a run, which its earliest row leads.
     bits = len(rows).bit_length()

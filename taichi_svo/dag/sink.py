@@ -44,7 +44,7 @@ class DagWriter(Writer):
         self._files.finish(counts, self._voxels)
 
     def copy(self, source: DagReader) -> None:
-        """Instead of `add` and `finish`: a DAG's top levels, or all of it with its payloads."""
+        """Copy a DAG's top levels, or all of it with payloads, in place of `add` and `finish`."""
         voxels = source.cells_by_level[: self.layout.depth + 1][-1]
         if self.layout.payload and source.payloads:
             for rows in source.payloads.batches():

@@ -36,7 +36,7 @@ class LevelSpan:
 
 
 def _node_blocks(read: ReadWords, start: int, stop: int) -> Iterator[tuple[int, Array, Array]]:
-    """(position, words, indices of the nodes in them) for runs of whole inner nodes."""
+    """Yield (position, words, indices of the nodes in them) for runs of whole inner nodes."""
     while start < stop:
         # From word 256 on, every pointer is larger than any mask. Before it, go node by node.
         words = read(start, min(stop, start + (_BLOCK_WORDS if start >= _MASK_LIMIT else 9)))
@@ -51,7 +51,7 @@ def _node_blocks(read: ReadWords, start: int, stop: int) -> Iterator[tuple[int, 
 
 
 def level_spans(read: ReadWords, word_count: int, depth: int) -> list[LevelSpan]:
-    """Where each level lies, from the root down. A level ends where its first child begins."""
+    """Return where each level lies, from the root down. Each ends where its first child begins."""
     if word_count == 1 and read(0, 1)[0] == 0:
         return [LevelSpan(0, 1, 1)]
     spans: list[LevelSpan] = []
@@ -78,7 +78,7 @@ def level_spans(read: ReadWords, word_count: int, depth: int) -> list[LevelSpan]
 
 
 def _heads(read: ReadWords, span: LevelSpan) -> Iterator[tuple[int, Array, Array]]:
-    """`_node_blocks` for any level, including the last, whose nodes are single words."""
+    """Yield the `_node_blocks` of any level, including the last, whose nodes are single words."""
     if span.nodes < span.stop - span.start:
         yield from _node_blocks(read, span.start, span.stop)
         return
@@ -95,7 +95,7 @@ def _positions(read: ReadWords, span: LevelSpan) -> Array:
 
 
 def _children(words: Array, heads: Array, positions: Array) -> Array:
-    """The index in the next level of the node that each pointer leads to."""
+    """Return the index in the next level of the node that each pointer leads to."""
     pointers = np.delete(words, heads)
     children = np.minimum(np.searchsorted(positions, pointers), len(positions) - 1)
     if (positions[children] != pointers).any():
@@ -104,7 +104,7 @@ def _children(words: Array, heads: Array, positions: Array) -> Array:
 
 
 def count_cells(read: ReadWords, spans: list[LevelSpan]) -> list[int]:
-    """The occupied cells of each level, from the root to the voxels. Checks every pointer."""
+    """Count each level's occupied cells from the root to the voxels, and check every pointer."""
     cells, paths = [1], np.ones(1, np.uint64)  # how many paths lead to each node
     for span, below in zip(spans, [*spans[1:], None], strict=True):
         positions = _positions(read, below) if below else np.empty(0)
@@ -121,7 +121,7 @@ def count_cells(read: ReadWords, spans: list[LevelSpan]) -> list[int]:
 
 
 def sibling_ranks(read: ReadWords, spans: list[LevelSpan], before: Array) -> Array:
-    """Fill zeros with, at each pointer's index, the cells under the siblings of lower octant."""
+    """Store at each pointer's index in ``before`` the cells under its siblings of lower octant."""
     sizes = [np.bitwise_count(words[heads]) for _, words, heads in _heads(read, spans[-1])]
     counts = np.concatenate(sizes).astype(np.int64)
     for span, below in zip(spans[-2::-1], spans[:0:-1], strict=True):
@@ -142,11 +142,11 @@ def _rank_siblings(before: Array, words: Array, heads: Array, under: Array) -> N
 
 
 def children_by_octant(masks: Array) -> tuple[Array, Array]:
-    """For all children in Morton order: the index of the node, and of the pointer within it."""
+    """Return, for all children in Morton order, their node's index and their pointer's offset."""
     places = child_places(masks)
     return places >> 3, svdag.POINTER_SLOTS[masks[places >> 3], places & 7]
 
 
 def child_places(masks: Array) -> Array:
-    """``8 * node + octant`` for all children of nodes with these .svdag masks."""
+    """Return ``8 * node + octant`` for all children of nodes with these .svdag masks."""
     return np.flatnonzero(np.unpackbits(svdag.SWAP_AXES.take(masks), bitorder="little"))

@@ -30,11 +30,11 @@ class Words:
         return self._stored.read(slice(start, stop))[:, 0]
 
     def gatherer(self) -> Callable[[Array], Array]:
-        """For one pass of random access."""
+        """Return a function that gathers words by index, for one pass of random access."""
         if isinstance(stored := self._stored, RecordFile):
             return RandomAccess(stored, self._budget.file_window).take
         return lambda indices: stored.take(indices)[:, 0]
 
     def cells_by_level(self, depth: int) -> list[int]:
-        """From the root down to this depth. Checks every pointer on the way."""
+        """Count the cells of each level down to this depth, and check every pointer on the way."""
         return walk.count_cells(self.read, self.spans[:depth])

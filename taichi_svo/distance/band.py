@@ -26,7 +26,7 @@ from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
 class BandVoxelizer(Voxelizer):
-    """The triangles must have been binned with the band as their margin."""
+    """A voxelizer of distances, for triangles that were binned with the band as their margin."""
 
     own_modules = (band_kernels.__name__,)
 
@@ -108,7 +108,7 @@ class BandVoxelizer(Voxelizer):
         return self._device.download(masks, bricks, np.uint64)
 
     def _taken(self, bricks: Array, listed: Array, inside: Array) -> Array:
-        """Return the listed voxels' distances. Those include the band, so no square is left."""
+        """Return the listed voxels' distances, and reset their squares for the next branch."""
         scratch, counts = self._scratch, np.bitwise_count(listed)
         distances = np.empty(counts.sum(dtype=np.int64), np.float32)
         if len(bricks):
@@ -134,7 +134,7 @@ class BandVoxelizer(Voxelizer):
 
 
 def _bricks_in(cell: Cell) -> int:
-    """A cell that is smaller than a leaf is counted as a whole one."""
+    """Return the number of bricks in a cell, or in a leaf if the cell is smaller than that."""
     count: int = 8 ** (max(cell.height, LEAF_HEIGHT) - BRICK_HEIGHT)
     return count
 

@@ -29,7 +29,7 @@ from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 FAR = 0x7F800000  # the bits of infinity
 _WIDTH = 1 << LEAF_HEIGHT
 _SLACK = 0.01  # for rounding
-# By axis and child: from a cell's middle to the child's, in the child's widths.
+# By axis and child, this is the step from a cell's middle to the child's, in child widths.
 _TO_CHILDREN = [[(child >> axis & 1) - 0.5 for child in range(8)] for axis in range(3)]
 _SLABS = 1 << (BRANCH_HEIGHT - LEAF_HEIGHT)  # layers of leaves along z
 
@@ -41,14 +41,14 @@ class _Frame:
     weights: Vector
     offsets: Vector
     steps: Vector  # 7 x 8: how the terms change along each of `_TO_CHILDREN`
-    halves: Vec3  # of the edges' lengths, the longest first
+    halves: Vec3  # half of each edge's length, the longest first
 
 
 @func
 def _frame_of(first: IVec3, second: IVec3, third: IVec3, scale: f32) -> _Frame:
-    """For lattice points, of which ``scale`` voxels make one step."""
+    """Return the frame of a triangle of lattice points. One lattice step is ``scale`` voxels."""
     a, b, c = first, second, third
-    for _ in range(2):  # the longest edge comes first
+    for _ in range(2):  # The corners rotate until the longest edge comes first.
         ab, bc, ca = _length(b - a), _length(c - b), _length(a - c)
         if ab < ti.max(bc, ca):
             a, b, c = b, c, a
@@ -84,7 +84,7 @@ def _unit(steps: Vector, otherwise: Vec3) -> Vec3:
 
 @func
 def _larger(a: Vector, b: Vector) -> Vector:
-    """One instruction on a CPU, where ``ti.max`` takes three, for the sake of NaN."""
+    """Return the maximum in one CPU instruction, where ``ti.max`` takes three to handle NaN."""
     return ti.select(a > b, a, b)
 
 
@@ -95,7 +95,7 @@ def _smaller(a: Vector, b: Vector) -> Vector:
 
 @func
 def _to_children(frame: _Frame, terms: Vector, width: f32) -> Vector:
-    """The bits of the squared distances of eight children this wide, around a point's terms."""
+    """Return the squared distances, as float bits, of eight children this wide around a point."""
     moved = [terms[term] + width * frame.steps[term, :] for term in ti.static(range(7))]
     outside = [moved[4], moved[5], moved[6]]
     beyond = [
@@ -111,10 +111,10 @@ def _to_children(frame: _Frame, terms: Vector, width: f32) -> Vector:
 
 @func
 def _near_children(frame: _Frame, terms: Vector, width: f32, band: f32) -> i32:
-    """A bit for each that may hold a voxel centre of the band."""
+    """Return a mask with a bit for each child that may hold a voxel centre of the band."""
     reach = band + (width - 1) / 2 * 3**0.5 + _SLACK
     widest = ti.bit_cast(reach * reach, ti.i32)
-    one = ti.min(widest, 1)  # with a plain 1, LLVM would take the vectors apart
+    one = ti.min(widest, 1)  # With a plain 1, LLVM would take the vectors apart.
     bits = ti.Vector([one << child for child in ti.static(range(8))])
     return ti.select(_to_children(frame, terms, width) <= widest, bits, 0).sum()
 
@@ -128,7 +128,7 @@ def _at_child(frame: _Frame, terms: Vector, width: f32, child: i32) -> Vector:
 class _Branch:
     squares: I32s
     touched: I32s  # a flag for each brick
-    last: IVec3  # voxel
+    last: IVec3  # the last voxel to measure
     band: f32
 
 
@@ -137,7 +137,7 @@ def _keep_least(squares: I32s, octant: i32, found: Vector) -> None:
     # All are read before any is written, or LLVM would not use vectors.
     before = ti.Vector([squares[8 * octant + voxel] for voxel in ti.static(range(8))])
     for voxel in ti.static(range(8)):
-        if ti.static(target_arch() == "cpu"):  # where a slab has one thread
+        if ti.static(target_arch() == "cpu"):  # There a slab has one thread, so no write races.
             squares[8 * octant + voxel] = ti.min(before[voxel], found[voxel])
         elif found[voxel] < before[voxel]:
             ti.atomic_min(squares[8 * octant + voxel], found[voxel])
@@ -162,7 +162,7 @@ def _measure_leaf(branch: _Branch, frame: _Frame, leaf: IVec3) -> None:
 
 @func
 def _measure(branch: _Branch, a: IVec3, b: IVec3, c: IVec3, scale: f32, slab: i32) -> None:
-    """In those leaves of a slab that the triangle's band may reach."""
+    """Measure to a triangle from those leaves of a slab that its band may reach."""
     band = branch.band
     low = ti.max(ti.ceil(ti.cast(ti.min(a, b, c), ti.f32) * scale - band, ti.i32), 0)
     high = ti.min(ti.floor(ti.cast(ti.max(a, b, c), ti.f32) * scale + band, ti.i32), branch.last)
@@ -186,7 +186,7 @@ def measure_triangles(
     bricks: i32,
     masks: U64s,
 ) -> None:
-    """For geometry records, and the leaves of the voxels from ``corner`` to ``corner + last``.
+    """Measure to the triangles from the leaves of the voxels ``corner`` to ``corner + last``.
 
     ``masks`` gets the band so far, for each of the branch's ``bricks``.
     """
@@ -234,7 +234,7 @@ def take_bricks(
             left &= left - ti.u64(1)
             square = squares[first + bit]
             size = ti.bit_cast(ti.sqrt(ti.bit_cast(square, ti.f32)) * voxel_size, ti.i32)
-            # In integers, since a GPU need not know infinities.
+            # This is done in integers, since a GPU need not support infinities.
             size = ti.select(square > widest, FAR, size)
             signed = size | ((has_bit(signs, bit) & ti.i32(size != 0)) << 31)
             distances[row] = ti.bit_cast(signed, ti.f32)

@@ -21,7 +21,7 @@ _Triangles = list[tuple[int, int, int]]
 
 @cache
 def triangle_table() -> Array:
-    """(256, 5, 3) edges, counter-clockwise from outside; padded with NO_EDGE."""
+    """Return (256, 5, 3) edges by case, counter-clockwise from outside and padded with NO_EDGE."""
     table = np.full((256, 5, 3), NO_EDGE)
     for case in range(1, 255):
         triangles = [triangle for loop in _loops(case) for triangle in next(_triangulations(loop))]
@@ -30,7 +30,7 @@ def triangle_table() -> Array:
 
 
 def _sides() -> Iterator[list[int]]:
-    """The corners of each, counter-clockwise from outside the cube."""
+    """Yield the corners of each side, counter-clockwise from outside the cube."""
     for axis in range(3):
         u, v = 1 << (axis + 1) % 3, 1 << (axis + 2) % 3
         yield [0, v, u + v, u]
@@ -59,7 +59,7 @@ def _loops(case: int) -> Iterator[list[int]]:
 
 
 def _triangulations(loop: list[int]) -> Iterator[_Triangles]:
-    """Of a polygon whose last and first corner are joined already."""
+    """Yield each allowed triangulation of a polygon whose last and first corner are joined."""
 
     def may_join(first: int, second: int) -> bool:
         return second == first + 1 or not any(

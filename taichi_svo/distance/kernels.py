@@ -10,8 +10,8 @@ from taichi_svo.runtime.language import I32s, IVec3, f32, i32, ti
 from taichi_svo.runtime.target import atomic_block_size, block_size
 
 UNREACHED = 2**30
-LONGEST_LINE = 2**14  # Squares along all three axes then stay below that.
-ENTRY_WIDTH = 3  # of a parabola on a stack
+LONGEST_LINE = 2**14  # Squares along all three axes then stay below UNREACHED.
+ENTRY_WIDTH = 3  # the words of a parabola on a stack
 _POSITION, _VALUE, _LOWEST_FROM = range(ENTRY_WIDTH)
 
 

@@ -28,7 +28,7 @@ from taichi_svo.formats.writer import Destination, Writer
 if TYPE_CHECKING:
     import trimesh
 
-_OFF_THE_CENTRES = 1 / 128  # of an edge, or vertices would coincide where a value equals the offset
+_OFF_THE_CENTRES = 1 / 128  # This margin on an edge keeps vertices from coinciding at a centre.
 
 
 def check_offset(layout: Layout, offset: float) -> float:
@@ -70,11 +70,11 @@ class MeshWriter(Writer):
 def smooth_mesh(
     name: object, leaves: WideLeaves, offset: float, budget: Budget, bytes_per_face: int
 ) -> "trimesh.Trimesh":
-    """It is in grid coordinates. Leaves share a vertex by naming the edge that it lies on."""
+    """Return the surface in grid coordinates. Vertices on the same grid edge are merged."""
     import trimesh
 
     edges, shares = [np.empty(0, np.int64)], [np.empty(0, np.float32)]
-    homes = leaves.keys  # an edge that the surface cuts begins in the band, or next to it
+    homes = leaves.keys  # An edge that the surface cuts begins in the band, or next to it.
     for span in spans(len(leaves.keys), LEAVES_AT_ONCE):
         voxels, axes, along = _triangle_corners(leaves, leaves.keys[span], offset)
         keys = morton.encode(voxels)
@@ -93,7 +93,7 @@ def smooth_mesh(
 
 
 def _triangle_corners(leaves: WideLeaves, keys: Array, offset: float) -> tuple[Array, Array, Array]:
-    """Return the grid edge that each lies on, as a voxel and an axis, and how far along."""
+    """Return each triangle corner's grid edge, as a voxel and an axis, and its place along it."""
     values = leaves.at(keys) - np.float32(offset)
     is_inside = (values < 0).view(np.uint8)
     cases = np.zeros((len(keys), *[LEAF_WIDTH] * 3), np.uint8)

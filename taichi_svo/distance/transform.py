@@ -1,4 +1,4 @@
-"""From voxels to signed distances."""
+"""Turn voxels into a dense field of signed distances."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _LINES_AT_ONCE = {True: 1 << 10, False: 1 << 14}  # by whether the device is the
 
 
 def field_bytes(shape: Sequence[int]) -> int:
-    """A field has a float32 for each cell, and the occupancy that it is made from."""
+    """Return the bytes of a field: a float32 for each cell, and the occupancy it is made from."""
     return math.prod(shape) * 9 // 2
 
 
@@ -27,7 +27,7 @@ def require_room(budget: Budget, shape: Sequence[int]) -> None:
 def distances_of(
     device: Device, source: VoxelSource, budget: Budget, margin: int = 0, box: Sequence[int] = ()
 ) -> Array:
-    """Return float32 in world units, for a ``box`` or the whole cube, with a ``margin`` around."""
+    """Return float32 world distances for a ``box`` or the whole cube, plus a ``margin``."""
     grid = source.layout.grid
     _, high, deep = shape = tuple(cells + 2 * margin for cells in box or [grid.size] * 3)
     count, voxel_size = math.prod(shape), grid.voxel_size

@@ -28,10 +28,10 @@ OUTSIDE, INSIDE = 0, -1  # in place of a child
 
 
 class WideLeaves:
-    """Values are in world units."""
+    """A field whose values, in world units, are read by wide leaves."""
 
     grid: Grid
-    keys: Array  # These are of the leaves that a surface may pass through, ascending.
+    keys: Array  # These are the ascending keys of the leaves that a surface may cross.
 
     def at(self, keys: Array) -> Array:
         """Return (n, 9, 9, 9) values, indexed [x, y, z]."""
@@ -71,13 +71,13 @@ class DenseLeaves(WideLeaves):
         return values
 
     def _beyond(self, nearest: Array, gaps: Array) -> Array:
-        """This is a lower bound, as on the device."""
+        """Return a lower bound for points beyond the grid, as the device's look-up does."""
         gap = np.linalg.norm(gaps, axis=1).astype(np.float32) * self.grid.voxel_size
         return np.where(gap > 0, np.hypot(nearest, gap), nearest)
 
 
 class BandLeaves(WideLeaves, Sink):
-    """It takes a band's chunks. Beyond the band, values are plus or minus its `limit`."""
+    """Wide leaves made from a band's chunks. Beyond the band, values are plus or minus `limit`."""
 
     def __init__(self, layout: Layout, budget: Budget) -> None:
         assert layout.band is not None
@@ -137,7 +137,7 @@ class BandLeaves(WideLeaves, Sink):
 
 
 class LeafTree(NamedTuple):
-    """``nodes`` has eight children each, by Morton octant, with the root first.
+    """A tree of wide leaves. Its ``nodes``, root first, have eight children by Morton octant.
 
     A child is the index of a node, or on the last level 1 plus that of a wide leaf in ``values``.
     """
@@ -157,7 +157,7 @@ class LeafTree(NamedTuple):
 
 
 def _nodes(leaves: BandLeaves, levels: int) -> Array:
-    """Go from the root down, opening each cell that holds a leaf or a smaller solid."""
+    """Return the nodes from the root down, opening each cell with a leaf or a smaller solid."""
     rows: list[Array] = []
     keys, count = np.zeros(1, np.int64), 1
     for height in range(levels - 1, -1, -1):

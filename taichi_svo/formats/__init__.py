@@ -1,1 +1,1 @@
-"""One module a file format, and the `table` of them. The two tree formats are stages."""
+"""A module for each file format, and their `table`. Trees have `octree` and `dag` instead."""

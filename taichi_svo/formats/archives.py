@@ -18,7 +18,7 @@ from taichi_svo.formats.finding import Reach, checked_companion, current_reach, 
 from taichi_svo.storage.scratch_folder import ScratchFolder
 
 GZIP = ".gz"
-ZIPS = (".zip", ".zae")  # the second is Collada's name for one
+ZIPS = (".zip", ".zae")  # The second is Collada's name for a zip.
 EXTENSIONS = (GZIP, *ZIPS)
 
 # An archive may unpack to the larger of these. Text shrinks 20-fold, an empty grid 1000-fold.
@@ -39,12 +39,12 @@ def is_archive(path: Path) -> bool:
 
 
 def model_stem(path: Path) -> str:
-    """``bunny`` for bunny.obj, and for bunny.obj.gz."""
+    """Return a model's name: ``bunny`` for both bunny.obj and bunny.obj.gz."""
     return Path(path.stem).stem if is_archive(path) else path.stem
 
 
 def inner_name(path: Path, extensions: Collection[str]) -> str:
-    """The one file in an archive that has one of these extensions."""
+    """Return the name of the one file in an archive that has one of these extensions."""
     if path.suffix.lower() == GZIP:
         if Path(path.stem).suffix.lower() not in extensions:
             raise InputError(f"{path}: its name does not say what is in it, as model.obj.gz does.")
@@ -61,7 +61,7 @@ def inner_name(path: Path, extensions: Collection[str]) -> str:
 
 @contextmanager
 def opened_zip(path: Path) -> Iterator[zipfile.ZipFile]:
-    """Checked for its size. Damage that shows while it is being read is bad input too."""
+    """Open a zip file and check its size. Damage found while reading it raises `InputError`."""
     with _unpacking(path), reading(path), zipfile.ZipFile(path) as archive:
         members = archive.infolist()
         if len(members) > _MOST_MEMBERS:
@@ -79,7 +79,7 @@ def read_inside(
     budget: Budget,
     read: Callable[[Path, Budget], Opened],
 ) -> Opened:
-    """``read`` the file ``inner``. It stays unpacked for as long as the result is in use."""
+    """Unpack an archive and ``read`` the file ``inner``, which stays while the result lives."""
     scratch, outer = ScratchFolder(budget), current_reach()
     folder = scratch.path
     try:
@@ -121,7 +121,7 @@ def _unpack_zip(path: Path, inner: str, folder: Path) -> Path:
 
 
 def _unpack_gzip_with(path: Path, companions: Sequence[str], folder: Path) -> Path:
-    """Its companions lie beside it, packed or not."""
+    """Unpack a .gz into the folder, with the companions that lie beside it, packed or not."""
     for name in (str(Path(path.stem).with_suffix(suffix)) for suffix in companions):
         if (packed := path.with_name(name + path.suffix)).is_file():
             _unpack_gzip(checked_companion(packed), folder / name)

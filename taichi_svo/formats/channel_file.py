@@ -26,7 +26,7 @@ def _members(channel: Channel) -> tuple[str, str]:
 
 
 class ChannelWriter:
-    """Runs are as long as can be, so the file does not depend on how the chunks were cut."""
+    """A writer of the longest possible runs, so the file does not depend on how chunks were cut."""
 
     def __init__(self, destination: Destination) -> None:
         self._output, self._layout = destination.output, destination.layout
@@ -39,7 +39,7 @@ class ChannelWriter:
         for channel, last in self._last.items():
             values, lengths = last.followed_by(Runs.of(on_host, channel)).merged()
             self._keep(channel, Runs(values[:-1], lengths[:-1]))
-            self._last[channel] = Runs(values[-1:], lengths[-1:])  # It may go on in the next.
+            self._last[channel] = Runs(values[-1:], lengths[-1:])  # The next chunk may extend it.
 
     def finish(self) -> int | None:
         """Return the fingerprint for the sidecar, or None if no file is needed."""
@@ -58,7 +58,7 @@ class ChannelWriter:
 
 
 class ChannelReader:
-    """It has no channels unless the tree's sidecar states a fingerprint."""
+    """A reader of a tree's channel file. It has no channels unless given a fingerprint."""
 
     def __init__(self, tree: Path, fingerprint: int | None, budget: Budget) -> None:
         self.path, self._budget = companion(tree, tree.suffix.lower() + _ENDING), budget

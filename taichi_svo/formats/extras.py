@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class DecoderCrashed(Exception):
-    """Its process ended early, by a signal or by an error."""
+    """A decoder's process ended early, by a signal or by an error."""
 
 
 def require(module: str, name: object, what: str) -> None:
@@ -54,4 +54,4 @@ def _serve() -> None:
     for item in chain(function(*arguments), [None]):
         pickle.dump(item, sys.stdout.buffer)
     sys.stdout.buffer.flush()
-    os._exit(0)  # without freeing anything
+    os._exit(0)  # This exits without taking the time to free anything.

@@ -27,7 +27,7 @@ class Reach:
         return cls((folder,), "is not below the model's folder, as --confine demands")
 
     def allows(self, path: Path) -> bool:
-        """Links are followed first, so that none leads out."""
+        """Return whether a path is within reach. Links are followed first, so none leads out."""
         place = Path(os.path.realpath(path))
         return not self.roots or any(place.is_relative_to(root.resolve()) for root in self.roots)
 
@@ -41,7 +41,7 @@ def current_reach() -> Reach:
 
 @contextmanager
 def keeping_to(reach: Reach) -> Iterator[None]:
-    """Readers find all their files while they open an input, so wrapping that is enough."""
+    """Set the reach for a block. Readers find all their files while they open an input."""
     token = _reach.set(reach)
     try:
         yield
@@ -50,7 +50,7 @@ def keeping_to(reach: Reach) -> Iterator[None]:
 
 
 def spellings(name: str) -> Iterator[str]:
-    """A name, then its readings in legacy code pages if its file was not UTF-8."""
+    """Yield a name, and then its readings in legacy code pages if it was not valid UTF-8."""
     yield name
     if re.search("[\udc80-\udcff]", name):
         raw = name.encode("utf-8", "surrogateescape")
@@ -58,7 +58,7 @@ def spellings(name: str) -> Iterator[str]:
 
 
 def find_file(folder: Path, name: str) -> Path | None:
-    """The file that a model means, forgiving backslashes, %20, letter case and a stale folder."""
+    """Find the file that a model means, forgiving backslashes, %20, case and a stale folder."""
     reach = current_reach()
     names = dict.fromkeys([name, unquote(name.removeprefix("file://"), errors="surrogateescape")])
     folders = filter(None, (folder, reach.second_folder))
@@ -67,7 +67,7 @@ def find_file(folder: Path, name: str) -> Path | None:
 
 
 def companion(path: Path, suffix: str) -> Path:
-    """The file beside ``path`` with this suffix, in whichever letter case exists, if any does."""
+    """Return the path beside ``path`` with this suffix, in whichever letter case exists, if any."""
     for spelling in (suffix, suffix.upper(), path.suffix + suffix[len(path.suffix) :]):
         if os.path.exists(found := path.with_suffix(spelling)):
             return checked_companion(found)
@@ -75,7 +75,7 @@ def companion(path: Path, suffix: str) -> Path:
 
 
 def checked_companion(path: Path) -> Path:
-    """A pipe or a device could keep its reader waiting for ever, so only regular files count."""
+    """Return the path if it is a regular file within reach. A pipe could block for ever."""
     if not current_reach().allows(path):
         raise InputError(f"{path}: {current_reach().absence}. Put the file itself there.")
     if not os.path.isfile(path):
@@ -98,7 +98,7 @@ def require_size(path: Path, size: int, header: Path) -> None:
 
 
 def _candidates(folder: Path, name: str) -> Iterator[Path]:
-    """The whole name first, and then the name without more and more of its folders."""
+    """Yield the paths to try: the whole name first, and then with ever fewer of its folders."""
     for spelling in spellings(name.strip().strip('"').replace("\\", "/")):
         parts = [part for part in spelling.split("/") if part]
         if re.match("/[^/]", spelling):

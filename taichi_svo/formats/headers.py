@@ -9,7 +9,7 @@ _MAX_HEADER_BYTES = 1 << 20
 
 
 def read_header(path: Path, magic: str, arity: dict[str, int]) -> dict[str, list[str]]:
-    """The words after each keyword of ``arity``, from a version 1 header such as ``#tri 1``."""
+    """Return the words after each keyword of ``arity``, from a header such as ``#tri 1``."""
     with reading(path), path.open("rb") as file:
         lines = decode(file.read(_MAX_HEADER_BYTES)).lower().split("\n")
     # Any other line that starts with # is a comment, whose words must not pass for keywords.

@@ -10,13 +10,13 @@ from taichi_svo.core.grid import Grid
 if TYPE_CHECKING:
     import trimesh
 
-# At the peak, for each triangle, with what it takes to make the mesh.
+# This is the peak memory for each triangle, including what it takes to make the mesh.
 BYTES_PER_TRIANGLE = {".glb": 300, ".obj": 750, ".ply": 300, ".stl": 450}
-_COLOR = "_COLOR"  # trimesh exports floats only under a name of one's own
+_COLOR = "_COLOR"  # trimesh exports floats only under a custom name.
 
 
 def into_world(mesh: "trimesh.Trimesh", grid: Grid) -> "trimesh.Trimesh":
-    """Move a mesh from grid coordinates, and return it."""
+    """Move a mesh from grid coordinates into the world, and return it."""
     mesh.vertices = grid.to_world(mesh.vertices)
     if np.linalg.slogdet(grid.steps).sign < 0:  # A mirror would turn it inside out.
         mesh.faces = mesh.faces[:, ::-1]

@@ -32,7 +32,7 @@ def open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def load_arrays(path: Path, budget: Budget, leave: Collection[str] = ()) -> dict[str, Array]:
-    """The arrays of an archive. Memory follows the bytes really there, not what is announced."""
+    """Load an archive's arrays. Memory follows the bytes really there, not the stated shapes."""
     arrays = {}
     with open_archive(path) as archive:
         items = [item for item in archive.infolist() if _name_of(item) not in leave]
@@ -58,7 +58,7 @@ def _name_of(item: zipfile.ZipInfo) -> str:
 
 
 def member_rows(path: Path, name: str, count: int, budget: Budget) -> Iterator[Array]:
-    """One array, ``count`` rows at a time. It gives one batch at least."""
+    """Yield one array, ``count`` rows at a time. There is always at least one batch."""
     with open_archive(path) as archive:
         item = next(item for item in archive.infolist() if _name_of(item) == name)
         with archive.open(item) as file:
@@ -118,7 +118,7 @@ class Columns:
     """Arrays that grow in a spool, and are then written as an archive."""
 
     def __init__(self, budget: Budget, empty: Mapping[str, Array]) -> None:
-        """``empty`` gives their names, types and the shapes of their rows."""
+        """Start from ``empty`` arrays, which give the names, types and shapes of the rows."""
         self._spool, self._empty = Spool(budget), empty
         self._pieces: dict[str, list[Stored]] = {name: [] for name in empty}
 
@@ -126,7 +126,7 @@ class Columns:
         self._pieces[name] += [Stored.put(self._spool, rows)] if len(rows) else []
 
     def write(self, file: BinaryIO, tag: Mapping[str, Any]) -> int:
-        """Return the archive's `fingerprint`."""
+        """Write the tag and the arrays as an archive, and return its `fingerprint`."""
         with zipfile.ZipFile(file, "w") as archive:
             for name, value in tag.items():
                 array = np.asarray(value)
@@ -138,7 +138,7 @@ class Columns:
 
 
 def fingerprint(archive: zipfile.ZipFile) -> int:
-    """Return a checksum of the members' own, which are checked whenever those are read."""
+    """Return a checksum of the members' checksums, which are verified whenever they are read."""
     return zlib.crc32(np.array([item.CRC for item in archive.infolist()], "<u4").tobytes())
 
 

@@ -131,7 +131,7 @@ class SparseFieldReader:
 
 
 class _Queue:
-    """Batches of columns, whose first holds ascending Morton keys."""
+    """A queue of batches of columns, of which the first column holds ascending Morton keys."""
 
     def __init__(self, batches: Iterator[list[Array]], name: object) -> None:
         self._batches, self._name, self._columns = batches, name, next(batches)
@@ -142,7 +142,7 @@ class _Queue:
         return int(self._columns[0][0]) if len(self._columns[0]) else None
 
     def before(self, stop: int) -> list[Array]:
-        """Take the rows whose keys are less."""
+        """Take the rows whose keys are less than ``stop``."""
         while (
             self.next_key is not None
             and self._columns[0][-1] < stop

@@ -24,16 +24,16 @@ OCTREE, SVDAG, SSVDAG = ".octree", ".svdag", ".ssvdag"
 
 @dataclass(frozen=True)
 class Format:
-    """A reader or writer may be given as ``"module:name"``, to be imported when it is needed."""
+    """A file format. A reader or writer given as ``"module:name"`` is imported when needed."""
 
     extension: str
     read_mesh: Callable[[Path, Budget], Mesh] | str | None = None
     read_voxels: Callable[[Path, Budget], VoxelSource] | str | None = None
     writer: "type[Writer] | str | None" = None
-    band_writer: "type[Writer] | str | None" = None  # of a sparse distance field
-    write_dense: Callable[..., None] | str | None = None  # of a dense one
+    band_writer: "type[Writer] | str | None" = None  # the writer of a sparse distance field
+    write_dense: Callable[..., None] | str | None = None  # the writer of a dense field
     companions: tuple[str, ...] = ()  # the extensions of files that are useless on their own
-    is_tree: bool = False  # it keeps a whole tree, which is a `TreeSource` when read
+    is_tree: bool = False  # It keeps a whole tree, which is a `TreeSource` when read.
     is_dag: bool = False
 
 
@@ -123,12 +123,12 @@ def file_extensions(role: Role) -> tuple[str, ...]:
 
 
 def has_additions() -> bool:
-    """Whether this process has registered formats that a new one would not know."""
+    """Return whether this process has registered formats that a new one would not know."""
     return _formats != _BUILT_IN
 
 
 def format_of(path: Path) -> Format:
-    """The entry for a file's extension; one that can do nothing if that is unknown."""
+    """Return the entry for a file's extension, or one that can do nothing if it is unknown."""
     extension = path.suffix.lower()
     return _formats.get(extension, Format(extension))
 
@@ -181,7 +181,7 @@ def dense_writer_for(path: Path) -> Callable[..., None]:
 
 
 def _inner(path: Path) -> Path:
-    """The name of the input in an archive, or else the path itself."""
+    """Return the name of the input in an archive, or the path itself for any other file."""
     if not archives.is_archive(path):
         return path
     return Path(archives.inner_name(path, {*file_extensions("mesh"), *file_extensions("voxels")}))
@@ -197,7 +197,7 @@ def _read_packed(
 
 
 def _readable(path: Path) -> Format:
-    """Refuse a file that we know, and that is not one to read."""
+    """Return a file's format. Refuse a companion file, and a format that is only written."""
     found = format_of(path)
     for entry in _formats.values():
         if found.extension in entry.companions:

@@ -15,7 +15,7 @@ _MARKS = (
 
 
 def wide_encoding(start: bytes) -> str | None:
-    """The UTF-16 or UTF-32 codec that a file's first bytes call for, if any."""
+    """Return the UTF-16 or UTF-32 codec that a file's first bytes call for, if any."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -28,7 +28,7 @@ def wide_encoding(start: bytes) -> str | None:
 
 
 def decode(data: bytes) -> str:
-    """Text with ``\\n`` line ends. Bytes that are not UTF-8 survive as surrogate escapes."""
+    """Return text with ``\\n`` line ends. Bytes that are not UTF-8 survive as surrogate escapes."""
     if encoding := wide_encoding(data):
         text = data.decode(encoding, "replace")
     else:

@@ -10,11 +10,11 @@ from taichi_svo.formats.text import wide_encoding
 
 _LONGEST_WHOLE_LINE = 1 << 20
 _LINE_END = re.compile(rb"[\r\n]")
-_MOST_BLANKS = 256  # that are looked through, between a backslash and the end of its line
+_MOST_BLANKS = 256  # A backslash is sought this far before the end of its line.
 
 
 def text_blocks(path: Path, size: int, words_suffice: bool = False) -> Iterator[bytes]:
-    """A file as `text.decode` sees it, in blocks of about ``size`` bytes that `decode_block` reads.
+    """Yield a text file in blocks of about ``size`` bytes, which `decode_block` reads.
 
     Each ends with a line, and never with one that a backslash continues. If ``words_suffice``, a
     line that is longer than a block is broken at its blanks.
@@ -33,7 +33,7 @@ def text_blocks(path: Path, size: int, words_suffice: bool = False) -> Iterator[
 
 
 def line_end_after(data: bytes, position: int) -> int:
-    """Where the first line that reaches this far ends, with its continuations; or the data."""
+    """Return where the line at ``position`` ends with its continuations, or where the data does."""
     while found := _LINE_END.search(data, position):
         if not _is_continued(data, found.start()):
             return found.end()
@@ -50,7 +50,7 @@ def encode_block(text: str) -> bytes:
 
 
 def _narrow_bytes(path: Path, size: int) -> Iterator[bytes]:
-    """Without byte-order marks, and with UTF-16 and UTF-32 turned into UTF-8."""
+    """Yield a file's bytes without byte-order marks, and UTF-16 or UTF-32 turned into UTF-8."""
     with reading(path), path.open("rb") as file:
         data = file.read(max(size, 16))
         encoding = wide_encoding(data)
@@ -67,7 +67,7 @@ def _narrow_bytes(path: Path, size: int) -> Iterator[bytes]:
 
 
 def _last_line_end(data: bytes) -> int:
-    """Where the last whole line ends that is not continued; 0 if none does."""
+    """Return where the last whole line ends that is not continued, or 0 if there is none."""
     stop = len(data)
     while True:
         last = data.rfind(b"\n", 0, stop)

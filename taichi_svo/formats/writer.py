@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from taichi_svo.runtime.device import Device
     from taichi_svo.storage.publish import Output
 
-VERSIONS = (1, 2, 3)  # These are those of a sidecar, and of an .npz of voxels.
+VERSIONS = (1, 2, 3)  # These are the versions of a sidecar, and of an .npz of voxels.
 
 
 def version_for(layout: Layout) -> int:
-    """Return the lowest that can hold a tree, so that earlier releases open all that they can."""
+    """Return the lowest version that can hold a tree, so that earlier releases may open it."""
     stored = layout.grid.stored()
     return 3 if layout.extra_channels or "steps" in stored else 2 if "shape" in stored else 1
 
@@ -28,10 +28,10 @@ def version_for(layout: Layout) -> int:
 class Destination:
     """All that a writer is given."""
 
-    output: "Output"  # creates the files, which are published only if the whole build succeeds
+    output: "Output"  # It creates the files, which appear only if the whole build succeeds.
     layout: Layout
     budget: Budget
-    device: Callable[[], "Device"]  # starts the back end when it is first called
+    device: Callable[[], "Device"]  # It starts the back end when it is first called.
     compact: bool = False  # whether a DAG's payloads may be approximate
     offset: float = 0  # the distance at which a smooth mesh lies
 
@@ -48,15 +48,15 @@ class Writer(Sink):
 
     @staticmethod
     def file_bytes(layout: Layout, census: Census) -> float:
-        """About how much it will write. What cannot fit is refused by this, before any work."""
+        """Estimate the bytes that it will write, so that what cannot fit is refused early."""
         return 0
 
     @staticmethod
     def memory_bytes(path: Path, layout: Layout, census: Census) -> float:
-        """About how much it must hold in memory at once."""
+        """Estimate the bytes that it must hold in memory at once."""
         return 0
 
     @staticmethod
     def kernel_modules(layout: Layout) -> list[str]:
-        """The names of the modules whose kernels it launches."""
+        """Return the names of the modules whose kernels it launches."""
         return []

@@ -1,1 +1,1 @@
-"""From chunks to .octree records."""
+"""Turn chunks into .octree records, and back."""

@@ -1,4 +1,4 @@
-"""The few open levels above the chunks."""
+"""Assemble the few levels of an .octree that lie above the chunks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Subtree:
 
     @classmethod
     def blank(cls, cell: Cell, layout: Layout) -> "Subtree":
-        """Enough to count records with."""
+        """Return a placeholder subtree, which is enough for counting records."""
         has_payload = layout.payload and layout.levels
         return cls(cell, NodeRecord(), np.zeros(6, np.float32) if has_payload else None)
 
@@ -52,7 +52,7 @@ class Assembler:
     ) -> None:
         self._layout, self._top, self._write = layout, top, write
         self.position = Position(start.nodes, start.data)
-        self._open: list[Subtree] = []  # in Morton order, so their heights never increase
+        self._open: list[Subtree] = []  # They are in Morton order, so heights never increase.
 
     def advance_to(self, cell: Cell) -> None:
         """Close every node that ends before ``cell``; `position` is then where its records go."""
@@ -69,7 +69,7 @@ class Assembler:
         self._open.append(subtree)
 
     def finish(self) -> Subtree | None:
-        """The subtree of ``top``, or None if it is empty."""
+        """Close all open nodes, and return the subtree of ``top``, or None if it is empty."""
         while self._open and self._open[-1].cell != self._top:
             self._close_last()
         return self._open[-1] if self._open else None

@@ -18,7 +18,7 @@ DATA_SUFFIX = ".octreedata"
 NODE = np.dtype([("data", "<i8"), ("base", "<i8"), ("offsets", "<i8")])
 DATA = np.dtype([("key", "<i8"), ("payload", "<f4", 6)])
 SHARED_RECORD = 1  # the white record of a geometry-only tree
-CANCELLED = 1e-6  # a mean normal this short has no direction left
+CANCELLED = 1e-6  # A mean normal this short has no direction left.
 
 
 class NodeRecord(NamedTuple):
@@ -39,14 +39,14 @@ CHILD_OFFSETS = _child_offsets()  # the "offsets" field for each child mask
 
 
 def leading_records(payload: bool) -> Array:
-    """The null record, and for a geometry-only tree the shared one."""
+    """Return the first data records: the null one, and for a geometry-only tree the shared one."""
     records = np.zeros(1 if payload else 2, DATA)
     records["payload"][SHARED_RECORD:, :3] = 1
     return records
 
 
 def mean_payload(children: Sequence[Array]) -> Array:
-    """An inner node's payload: the mean colour and normalized mean normal of (6,) payloads.
+    """Return an inner node's payload: the mean colour and normalized mean normal of (6,) ones.
 
     The kernels round at the same steps, so it does not matter where a chunk ends.
     """

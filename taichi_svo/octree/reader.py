@@ -69,7 +69,7 @@ class OctreeReader:
         return self._extras.attached(self._chunks(max_voxels, self.layout.payload), max_voxels)
 
     def _has_payload(self) -> bool:
-        """Whether the first leaf, which is the first record, has more than the shared white one."""
+        """Return whether the leaves have data of their own, not just the shared white record."""
         if self.data_count < 2:
             return False
         shared = octree.leading_records(payload=False)[octree.SHARED_RECORD]
@@ -96,7 +96,7 @@ class OctreeReader:
     def _runs(
         self, cell: Cell, node: Array, start: int, stop: int, limit: int
     ) -> Iterator[tuple[Cell, Array, int, int]]:
-        """Subtrees of bounded size, each with the run of records that its descendants fill."""
+        """Yield subtrees of bounded size, each with the run of records of its descendants."""
         if stop - start <= limit // 2 or cell.height <= BRICK_HEIGHT:
             yield cell, node, start, stop
             return
@@ -114,7 +114,7 @@ class OctreeReader:
     def _expand(
         self, cell: Cell, nodes: Array, start: int, stop: int
     ) -> tuple[Array, Array, Array]:
-        """(brick keys, brick masks, data index of each voxel) under one node."""
+        """Return the brick keys, the brick masks and each voxel's data index under one node."""
         if cell.height <= BRICK_HEIGHT and stop - start > 8 + 64:
             raise self._damaged("it holds nodes that no pointer reaches, or n_nodes is wrong")
         records = self._nodes.read(start, stop)
@@ -139,7 +139,7 @@ class OctreeReader:
         return (*bricks_from_octants(keys, masks), nodes["data"])
 
     def _child_masks(self, nodes: Array, start: int, stop: int) -> Array:
-        """The masks of inner nodes, whose children must lie in a run of records."""
+        """Check and return the masks of inner nodes, whose children must lie in the given run."""
         offsets = np.ascontiguousarray(nodes["offsets"])
         masks = np.packbits(offsets.view(np.int8) >= 0, bitorder="little")
         if (octree.CHILD_OFFSETS.take(masks) != offsets).any():

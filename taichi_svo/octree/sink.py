@@ -28,7 +28,7 @@ class RecordWriters:
         self._writers[dtype].expect(count * dtype.itemsize)
 
     def reserve(self, dtype: np.dtype[np.void], index: int, count: int) -> Array:
-        """Records to fill, of which `keep` then takes the first few."""
+        """Return records to fill, of which `keep` then takes the first few."""
         self._writers[dtype].seek(index * dtype.itemsize)
         return self._writers[dtype].reserve(count * dtype.itemsize).view(dtype)
 
@@ -92,7 +92,7 @@ class SubtreeWriter(Sink):
         layout, at, files = self._encoder.layout, self.position, self._files
         size = Position(numbered.node_records - 1, numbered.data_records)
         inner_payloads = layout.payload and layout.levels
-        if chunk.cell.height < BRICK_HEIGHT:  # a grid of 2: its root is the brick's only child
+        if chunk.cell.height < BRICK_HEIGHT:  # In a grid of 2, the root is the brick's only child.
             size = Position(size.nodes - 1, size.data - inner_payloads)
         subtree = Subtree.blank(chunk.cell, layout)
         if files is not None:
@@ -122,7 +122,7 @@ class OctreeWriter(Writer):
         super().__init__(destination)
         layout = self.layout
         self._files = OctreeFiles(destination)
-        if layout.depth >= PARTITION_HEIGHT:  # first, while the device loads its kernels
+        if layout.depth >= PARTITION_HEIGHT:  # This overlaps with the device loading kernels.
             usual_surface = 2 * 4**PARTITION_HEIGHT
             self._files.expect(min(usual_surface, destination.budget.chunk_voxels(layout.payload)))
         encoder, root = ChunkEncoder(destination.device(), layout), Cell(layout.depth)

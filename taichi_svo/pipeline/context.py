@@ -29,7 +29,7 @@ class BuildContext:
     progress: Progress
     compact: bool = False
     offset: float = 0
-    wants_colors: bool = False  # The caller asked for them, and did not just leave them in.
+    wants_colors: bool = False  # The caller asked for colours explicitly.
     has_result: bool = True  # A volume that is only being saved has none.
 
     def __post_init__(self) -> None:
@@ -66,6 +66,6 @@ class BuildContext:
         return self.has_result and not any(format_of(o.path).is_tree for o in self.outputs)
 
     def kernel_modules(self, layout: Layout) -> list[str]:
-        """Return those that write the outputs."""
+        """Return the names of the kernel modules that the outputs' writers launch."""
         writers = (writer_for(output.path, layout) for output in self.outputs)
         return list(dict.fromkeys(name for w in writers for name in w.kernel_modules(layout)))

@@ -22,14 +22,14 @@ from taichi_svo.runtime.saved.library import library_for
 
 T = TypeVar("T")
 Options = TypeVar("Options", bound=JobOptions)
-_SELF_CHECK = "taichi_svo.self_check.run"  # by name, since it uses the stages that use this module
+_SELF_CHECK = "taichi_svo.self_check.run"  # It is imported late, as its stages import this module.
 
 
 @contextmanager
 def lazy_device(
     arch: str | None, modules: Sequence[str] = (), needs_taichi: bool = False
 ) -> Iterator[Callable[[], Device]]:
-    """An ``arch`` of None takes whatever is at hand, and leaves the choice to later calls."""
+    """Yield a function that borrows a device. An ``arch`` of None takes whatever is at hand."""
     with kernel_lock(), ExitStack() as stack:
 
         @cache
@@ -49,7 +49,7 @@ def device_for(
 
 
 def with_fallback(work: Callable[[Any, Options], T], source: Any, options: Options) -> T:
-    """If a GPU that ``auto`` chose fails in the middle of the work, the CPU does it again."""
+    """Do the work, and repeat it on the CPU if a GPU that ``auto`` chose fails in the middle."""
     try:
         return work(source, options)
     except DeviceError as error:

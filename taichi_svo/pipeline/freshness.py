@@ -28,7 +28,7 @@ _IRRELEVANT = _IRRELEVANT - {"threshold", "confine"} | {"dag"}
 
 
 def record(outputs: Iterable[Output], source: Path, options: JobOptions) -> None:
-    """Call it once the outputs know their inputs."""
+    """Note each output's options and inputs. Call it once the outputs know their inputs."""
     for output in outputs:
         inputs = {_from_folder_of(source, file): _size(file) for file in (source, *output.inputs)}
         output.provenance = Provenance(_relevant(options), inputs)
@@ -36,7 +36,7 @@ def record(outputs: Iterable[Output], source: Path, options: JobOptions) -> None
 
 
 def why_stale(source: Path, outputs: Sequence[Path], options: JobOptions) -> str | None:
-    """For outputs that are all there: why they must be made again, or None if they can stay."""
+    """Return why outputs that are all there must be made again, or None if they can stay."""
     return next(filter(None, (_why_stale(source, path, options) for path in outputs)), None)
 
 
@@ -60,7 +60,7 @@ def _why_stale(source: Path, output: Path, options: JobOptions) -> str | None:
 
 
 def _judged_by_header(source: Path, tree: Path, options: JobOptions) -> str | None:
-    """For a tree without a record, such as a copy or one of an earlier release."""
+    """Return why a tree without a record, such as a copy, is stale by its header, or None."""
     try:
         grid = table.read_voxels(tree, options.budget).layout.grid
     except SvoError:
@@ -76,7 +76,7 @@ def _is_older(output: Path, inputs: Iterable[Path]) -> bool:
 
 
 def _relevant(options: JobOptions) -> dict[str, Any]:
-    """Return them as JSON would, so that a tuple equals a list, and a path its text."""
+    """Return the options that affect the result, as JSON values so that they compare equal."""
 
     def plain(value: Any) -> Any:
         return os.fspath(value) if isinstance(value, os.PathLike) else np.asarray(value).tolist()

@@ -20,7 +20,7 @@ from taichi_svo.storage.spooled_tree import SpooledTree
 
 
 def input_path(source: object) -> Path | None:
-    """The file that ``source`` names, checked for being there; None if it names none."""
+    """Return the existing file that ``source`` names, or None if it is not a path."""
     if not isinstance(source, str | os.PathLike):
         return None
     return existing_file(source)
@@ -37,7 +37,7 @@ def existing_file(name: PathLike) -> Path:
 
 
 def confined(path: Path, options: FileOptions) -> AbstractContextManager[None]:
-    """Whatever opens the file at ``path`` does so within this."""
+    """Return the context in which ``path`` must be opened for ``confine`` to take effect."""
     return keeping_to(Reach.below(path.parent) if options.confine else Reach())
 
 
@@ -59,7 +59,7 @@ def refuse_threshold(name: object, options: VoxelFileOptions) -> None:
 
 
 def open_tree(path: Path, budget: Budget, options: VoxelFileOptions) -> TreeSource:
-    """A tree file as it lies, or other voxels read into a spool."""
+    """Open a tree file in place, or read other voxels into a spool."""
     if table.format_of(path).is_tree:
         return cast(TreeSource, open_voxels(path.absolute(), budget, options))
     return SpooledTree.of(open_voxels(path, budget, options), budget)

@@ -24,7 +24,7 @@ from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
 def kernel_modules(context: BuildContext, settings: VoxelizeSettings) -> list[str]:
-    """Return all that a build from a mesh launches."""
+    """Return the names of all kernel modules that a build from a mesh launches."""
     return [*_voxelizing_modules(settings), *context.kernel_modules(settings.layout)]
 
 
@@ -47,7 +47,7 @@ def _voxelizing_modules(settings: VoxelizeSettings) -> list[str]:
 
 
 def census_of(context: BuildContext, mesh: BinnedMesh, arch: str | None) -> Census:
-    """Make an estimate, which takes a second or two."""
+    """Estimate a mesh's census by voxelizing samples, which takes a second or two."""
     settings = mesh.settings
     if settings.needs_owners and not settings.has_cutouts:  # Its channels would only cost time.
         settings = replace(settings, layout=replace(settings.layout, channels=()))
@@ -70,7 +70,7 @@ def voxelize(context: BuildContext, mesh: BinnedMesh, in_memory: Sink | None) ->
 def transcode(
     context: BuildContext, source: VoxelSource, in_memory: Sink | None, original: VoxelSource
 ) -> str:
-    """The source was made from the ``original``, which may know its number of voxels."""
+    """Write voxels to the outputs. Their ``original`` may know how many there are."""
     most = min(getattr(original, "voxel_count", 0), math.prod(source.layout.grid.shape))
     voxels = most if source.layout.grid.steps == original.layout.grid.steps else 0
     count = partial(counted_census, source, context.budget.chunk_voxels(payload=True), voxels)

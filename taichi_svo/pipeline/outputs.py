@@ -61,7 +61,7 @@ class Sinks:
         self._background = Background(self._max_voxels * 8)
 
     def copy(self, source: "DagReader") -> bool:
-        """Give them a DAG node by node, if they are all DAGs themselves."""
+        """Copy a DAG node by node if all sinks are DAG writers, and return whether they are."""
         from taichi_svo.dag.sink import DagWriter
 
         writers = [sink for sink in self._sinks if isinstance(sink, DagWriter)]

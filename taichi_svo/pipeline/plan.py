@@ -22,7 +22,7 @@ _FIELD = re.compile(r"\{[a-z]+\}")
 class Job(NamedTuple):
     source: Path
     outputs: tuple[Path, ...] = ()
-    error: InputError | None = None  # of a folder that gave no input
+    error: InputError | None = None  # set for a folder that gave no input
 
 
 class _Input(NamedTuple):
@@ -36,7 +36,7 @@ def plan(
     outputs_of: Callable[[list[Path]], list[Path]],
     options: BatchOptions,
 ) -> list[Job]:
-    """Jobs come in the order of the sources, and within a folder in that of the names.
+    """Return the jobs in the order of the sources, and within a folder in that of the names.
 
     ``outputs_of`` checks the names of one job's outputs, and adds any that the options imply.
     """
@@ -57,7 +57,7 @@ def plan(
     outputs = {_key(path) for job, _ in jobs.values() for path in job.outputs}
 
     def is_earlier_output(job: Job) -> bool:
-        """A mesh may be somebody's original, so it counts only if it is to stay untouched."""
+        """Return whether the input is another job's output, and may safely be passed over."""
         is_harmless = options.skip_existing or table.format_of(job.source).read_mesh is None
         return is_harmless and _key(job.source) in outputs and job.source not in job.outputs
 
@@ -88,7 +88,7 @@ def _filled_in(template: Path, found: _Input) -> Path:
 
 
 def _key(path: Path) -> str:
-    """Equal for two spellings of one place."""
+    """Return a key that is equal for different spellings of one path."""
     key = os.path.normcase(os.path.abspath(path))
     return key.casefold() if sys.platform == "darwin" else key
 
@@ -118,7 +118,7 @@ def _remedy_for_clash(first: Path, second: Path) -> str:
 
 
 def _is_included(below_folder: Path, patterns: Sequence[str]) -> bool:
-    """A pattern is tried on a file's name and on its path below the folder, in any letter case."""
+    """Return whether a pattern matches a file's name or relative path, in any letter case."""
     spellings = below_folder.name.lower(), below_folder.as_posix().lower()
     return not patterns or any(fnmatchcase(s, p.lower()) for s in spellings for p in patterns)
 
@@ -146,7 +146,7 @@ def _inputs(path: Path, options: BatchOptions) -> Iterator[_Input | Job]:
 
 
 def _models_among(names: Iterable[str], takes_voxels: bool) -> list[str]:
-    """Voxels beside a mesh of their name, like a.solid.binvox beside a.obj, were made from it."""
+    """Return the inputs among the names. Voxels named after a mesh beside them are left out."""
     formats = {
         name: table.format_of(Path(name.lower().removesuffix(archives.GZIP)))
         for name in sorted(names)

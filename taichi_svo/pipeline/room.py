@@ -27,7 +27,7 @@ def check_room(
     estimate: Callable[[], Census] = Census,
     dag_nodes: int = 0,
 ) -> None:
-    """The ``estimate`` takes time, so it is made only if ``most`` would not fit.
+    """Check that the outputs fit. The slow ``estimate`` is made only if ``most`` would not.
 
     Without either, this checks the outputs whose size follows from the grid alone.
     """
@@ -44,7 +44,7 @@ def check_room(
 
 
 def counted_census(source: VoxelSource, max_voxels: int, voxels: int) -> Census:
-    """Of a large source, it counts what comes in a few seconds. ``voxels`` is 0 if unknown."""
+    """Count a source for up to a few seconds, and extrapolate to ``voxels`` (0 if unknown)."""
     census, deadline = Census(), time.monotonic() + _COUNTING_SECONDS
     for chunk in source.chunks(max_voxels):
         census += Census.of(chunk)
@@ -58,7 +58,7 @@ def counted_census(source: VoxelSource, max_voxels: int, voxels: int) -> Census:
 def _check(
     context: BuildContext, layout: Layout, sure: Census, likely: Census, dag_words: int
 ) -> None:
-    """It judges by what is ``sure``, and states what is ``likely``."""
+    """Refuse outputs for which the ``sure`` census is too large, stating the ``likely`` size."""
     budget, claimed = context.budget, dict[int, float]()
     for output in context.outputs:
         path, writer = output.path, writer_for(output.path, layout)

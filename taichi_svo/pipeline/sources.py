@@ -36,7 +36,7 @@ def at_depth(source: VoxelSource, depth: int, channels: tuple[Channel, ...]) -> 
 
 
 def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> VoxelSource:
-    """Follow the options. Voxels can be coarsened and cropped, but not placed anew."""
+    """Return the voxels as the options ask. They can be coarsened and cropped, but not moved."""
     options.refuse_those_for_meshes()
     depth, payload = _depth_for(source.layout.grid, options.placement.size), options.wants_payload
     channels = source.layout.extra_channels
@@ -49,7 +49,7 @@ def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> Voxel
 
 
 def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
-    """Keep the shape that it came with if that is no mere cube, and else fit its voxels' box."""
+    """Crop to a padded or oblong source's own shape, or otherwise to the box of its voxels."""
     grid, limit = source.layout.grid, budget.chunk_voxels(payload=True)
     if grid.is_padded or min(grid.shape) < max(grid.shape):
         same = copy(source)
@@ -87,7 +87,7 @@ def dag_behind(source: VoxelSource) -> "DagReader | None":
 
 
 def _depth_for(grid: Grid, size: int | None) -> int:
-    """Return that of the level whose tree, or whose longest side, is ``size`` wide."""
+    """Return the depth of the level whose tree, or whose longest side, is ``size`` wide."""
     levels = [grid.coarsened(depth) for depth in range(grid.depth, 0, -1)]
     for level in levels:
         if size in (None, level.size, max(level.shape)):
@@ -102,7 +102,7 @@ def _depth_for(grid: Grid, size: int | None) -> int:
 
 
 class _CoarseSource:
-    """A cell is set if a voxel in it is."""
+    """A source on a coarser grid, in which a cell is set if any voxel in it is."""
 
     keeps_payload = False
 
@@ -124,7 +124,7 @@ class _CoarseSource:
 
 
 class _RecoloredSource:
-    """``source`` with the channels of ``layout``, and colours by the options' mode."""
+    """A source with the channels of ``layout``, and coloured by the options' mode."""
 
     def __init__(self, source: VoxelSource, layout: Layout, options: TreeOptions) -> None:
         self.original, self.layout, self.files = source, layout, source.files

@@ -14,12 +14,12 @@ from taichi_svo.query.kernels import traverse
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
 
-_IN_CACHE = 1 << 13  # rays
+_IN_CACHE = 1 << 13  # So many rays fit in the processor's cache.
 _BATCH = 1 << 18
 
 
 class GridRays(NamedTuple):
-    """In voxels. The vectors are (3, n), since NumPy is far faster along long rows."""
+    """Rays measured in voxels. The vectors are (3, n), as NumPy is far faster along long rows."""
 
     bases: Array  # int32: the voxel in which each starts
     offsets: Array  # float32: from that voxel's corner
@@ -28,7 +28,7 @@ class GridRays(NamedTuple):
 
 
 def paired(origins: Array, directions: Array) -> tuple[Array, Array]:
-    """(n, 3) of each."""
+    """Broadcast origins and directions against each other, and return both as (n, 3)."""
     try:
         starts, headings = (a.reshape(-1, 3) for a in np.broadcast_arrays(origins, directions))
     except ValueError:
@@ -37,7 +37,7 @@ def paired(origins: Array, directions: Array) -> tuple[Array, Array]:
 
 
 def in_grid(grid: Grid, origins: Array, directions: Array) -> GridRays:
-    """For (n, 3) origins in world coordinates, and directions of any length."""
+    """Convert (n, 3) world origins, and directions of any length, into rays in the grid."""
     shape, corner = (3, len(origins)), np.reshape(grid.origin, (3, 1))
     rays = GridRays(
         bases=np.empty(shape, np.int32),
@@ -59,7 +59,7 @@ def in_grid(grid: Grid, origins: Array, directions: Array) -> GridRays:
 
 
 def _unit(vectors: Array) -> Array:
-    longest = np.abs(vectors).max(axis=0)  # dividing by it first keeps the squares in range
+    longest = np.abs(vectors).max(axis=0)  # Dividing by it first keeps the squares in range.
     if not longest.all():
         raise InputError("A ray's direction is zero.")
     vectors /= longest
@@ -68,7 +68,7 @@ def _unit(vectors: Array) -> Array:
 
 
 class Queries:
-    """A whole tree on one device."""
+    """The queries of a whole tree that is held on one device."""
 
     def __init__(self, index: TreeIndex, device: Device) -> None:
         self._index, self.device, self._layout = index, device, index.layout
@@ -90,7 +90,7 @@ class Queries:
         return found
 
     def raycast(self, origins: Array, directions: Array, max_distance: float) -> Hits:
-        """For (..., 3) origins in world coordinates, and directions of any length."""
+        """Return the hits of rays with (..., 3) world origins, and directions of any length."""
         origins, directions = paired(origins, directions)
         grid, count = self._layout.grid, len(origins)
         distances, ranks = np.empty(count), np.empty(count * self._layout.payload, np.int64)

@@ -22,7 +22,7 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.storage.mapped import large_zeros
 from taichi_svo.storage.row_table import RowTable
 
-KERNEL_MODULES = [*builder.KERNEL_MODULES, traverse.__name__]  # that make an index and walk it
+KERNEL_MODULES = [*builder.KERNEL_MODULES, traverse.__name__]  # They make and walk an index.
 _BYTES_PER_WORD = 4
 _BYTES_PER_RANK = 8
 _BYTES_PER_APPEARANCE = 8
@@ -30,7 +30,7 @@ _SCALES, _SHIFTS = np.array([[[1023], [511]], [[0], [511]]], np.float32)  # colo
 
 
 def packed_appearances(payloads: Array) -> Array:
-    """(n, 2) int32 for (n, 6) payloads: the colour and the normal, ten bits a component."""
+    """Pack (n, 6) payloads as (n, 2) int32: the colour and the normal, ten bits a component."""
     scaled = np.nan_to_num(payloads).reshape(-1, 2, 3) * _SCALES + _SHIFTS
     x, y, z = np.rint(np.clip(scaled, 0, 1023)).astype(np.int32).transpose(2, 0, 1)
     packed: Array = x | (y << 10) | (z << 20)
@@ -38,7 +38,7 @@ def packed_appearances(payloads: Array) -> Array:
 
 
 class TreeIndex:
-    """No word reaches a kernel before the pointers of its levels have been checked."""
+    """A tree's DAG for queries. No word reaches a kernel before its level has been checked."""
 
     def __init__(self, source: VoxelSource, budget: Budget, device: Device) -> None:
         self._source, self._budget, self.layout = source, budget, source.layout
@@ -46,7 +46,7 @@ class TreeIndex:
         self._cells: list[int] = []
 
     def size(self, depth: int, appearances: bool) -> int:
-        """Bytes of the top levels on the device."""
+        """Return the bytes that the top ``depth`` levels take on the device."""
         words = self.dag.spans[:depth][-1].stop
         if not self.layout.payload:
             return words * _BYTES_PER_WORD
@@ -70,7 +70,7 @@ class TreeIndex:
         return traverse.Resident(depth, words, before, self.layout.payload)
 
     def appearances(self, depth: int) -> Array:
-        """`packed_appearances` for each cell of a level."""
+        """Return the `packed_appearances` of all cells of a level, as a flat array."""
         packed = np.zeros((max(1, self._cells_at(depth) * self.layout.payload), 2), np.int32)
         if self.layout.payload:
             done = 0
@@ -81,7 +81,7 @@ class TreeIndex:
         return packed.reshape(-1)
 
     def outline(self, max_cells: int, max_depth: int) -> tuple[Array, int]:
-        """(coordinates, depth) of the finest level that has at most this many cells."""
+        """Return the coordinates and depth of the finest level with at most this many cells."""
         depth = 1
         while depth < max_depth and self._cells_at(depth + 1) <= max_cells:
             depth += 1
@@ -90,7 +90,7 @@ class TreeIndex:
         return np.concatenate([np.empty((0, 3), np.int32), *coords]), depth
 
     def payloads_at(self, ranks: Array) -> Array:
-        """(n, 6), exactly. Only the blocks that hold them are read."""
+        """Return the exact (n, 6) payloads at these ranks, reading only the blocks needed."""
         rows, payloads = np.empty((len(ranks), 6), np.float32), self._payloads
         order = np.argsort(ranks)
         for chosen in np.split(order, run_starts(ranks[order] // BLOCK_VOXELS))[1:]:

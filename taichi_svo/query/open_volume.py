@@ -37,7 +37,7 @@ class OpenVolume:
         self._queries: Queries | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """The indices belong to this process."""
+        """Return the state to pickle, without the indices, which belong to this process."""
         state = self.__dict__ | {"_index": None, "_queries": None}
         return {name: value for name, value in state.items() if name != "band_leaves"}
 
@@ -93,7 +93,7 @@ class OpenVolume:
         return self._index
 
     def whole_index(self, device: Device, appearances: bool) -> "TreeIndex":
-        """This is `index_on`, but is refused unless all levels fit in memory."""
+        """Return the result of `index_on`, or refuse if its levels do not all fit in memory."""
         index = self.index_on(device)
         self.budget.require("Querying this tree", index.size(self.layout.depth, appearances))
         return index

@@ -17,7 +17,7 @@ _Size: TypeAlias = Annotated[tuple[int, int], Option("Width and height in pixels
 
 @dataclass(frozen=True, kw_only=True)
 class ViewOptions(VoxelFileOptions):
-    """``arch`` and ``memory_limit`` apply to a source that is a file; a tree brings its own."""
+    """The options of `view`. ``arch`` and ``memory_limit`` apply only to a file as the source."""
 
     method: Annotated[
         str | None,
@@ -51,7 +51,7 @@ class ViewOptions(VoxelFileOptions):
         super().__post_init__()
         if not isinstance(self.camera, Camera | None):
             raise OptionError(f"The camera must be a taichi_svo.Camera, not {self.camera!r}.")
-        _ = self.pixels  # which checks the size
+        _ = self.pixels  # This checks the size.
         finite_numbers("The offset", [self.offset], 1)
         if self.method:
             check_choice("method", self.method, _METHODS)

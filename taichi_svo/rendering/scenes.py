@@ -67,7 +67,7 @@ class TreeScene:
 
 
 class FieldScene:
-    """``distances`` may reach beyond the grid, equally on all sides.
+    """A field to draw, whose ``distances`` may reach beyond the grid, equally on all sides.
 
     With a ``sparse`` field and its band's width, they are those to the coarse cells that hold it.
     """

@@ -23,7 +23,7 @@ from taichi_svo.rendering.scenes import FieldScene, TreeScene
 from taichi_svo.runtime.device import Device
 
 _OUTLINE_CELLS = 1 << 16
-_COARSE_DEPTH = 7  # of the dense field that takes the long steps toward a sparse one
+_COARSE_DEPTH = 7  # the depth of the dense field for long steps toward a sparse one
 _BLOCKY_PIXELS = 2
 
 
@@ -38,7 +38,7 @@ class Stage:
         return isinstance(self.scene, TreeScene) and self.scene.depends_on_view
 
     def focus(self, shot: Shot, size: tuple[int, int], hasty: bool = False) -> None:
-        """Call it for each new camera, before the scene is exposed."""
+        """Load what a new camera needs. Call it before the scene is exposed."""
         if isinstance(self.scene, TreeScene):
             pixels = self.scene.focus(shot.view(0), size, hasty)
             if pixels > _BLOCKY_PIXELS and not hasty and not self._has_warned:
@@ -64,10 +64,10 @@ def stage_field(
     frustums: bool,
     known: Array | None = None,
 ) -> Stage:
-    """``known`` is the source's own distance field, if that is at hand."""
+    """Stage the distance field of some voxels. ``known`` is that field, if it is at hand."""
 
     def margin(level: int) -> int:
-        """Room for a grown surface, which must lie within the field."""
+        """Return the voxels to add on each side, so that a grown surface lies in the field."""
         return math.ceil(max(offset, 0) / source.layout.grid.cube.side * (1 << level))
 
     def size(level: int) -> int:

@@ -14,7 +14,7 @@ preparation_listeners: list[Callable[[bool], None]] = []
 
 @contextmanager
 def preparing_kernels() -> Iterator[None]:
-    """The time spent in here is no input's fault, and does not count toward its time limit."""
+    """Mark a block as compiling or loading kernels, which no input's time limit counts."""
     for listener in preparation_listeners:
         listener(True)
     try:
@@ -35,7 +35,7 @@ def cache_folder(name: str) -> str:
 
 @cache
 def announce_compiling(arch: str) -> None:
-    """Once in a process."""
+    """Log that kernels are being compiled, once for each back end in a process."""
     import logging
 
     message = "Compiling kernels for %s. Later runs load them from a cache."

@@ -5,12 +5,12 @@ import sys
 
 
 def can_start_python() -> bool:
-    """A frozen program, or one that embeds Python, has another executable."""
+    """Return whether the executable is Python, which it is not if frozen or embedded."""
     return os.path.basename(sys.executable or "").lower().startswith("python")
 
 
 def python_command(module: str, function: str) -> list[str]:
-    """A command that calls the function, and finds every module where this process finds it."""
+    """Return a command that calls the function, and finds modules where this process does."""
     paths = [os.fspath(entry) for entry in sys.path]
     program = f"import sys; sys.path[:] = {paths!r}; from {module} import {function}; {function}()"
     return [sys.executable, "-c", program]

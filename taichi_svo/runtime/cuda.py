@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-_NAME = "nvcuda.dll" if os.name == "nt" else "libcuda.so"  # the only one that Taichi tries
-_VERSIONED_NAME = "libcuda.so.1"  # the only one that WSL 2 and some containers list
+_NAME = "nvcuda.dll" if os.name == "nt" else "libcuda.so"  # Taichi tries only this name.
+_VERSIONED_NAME = "libcuda.so.1"  # WSL 2 and some containers list only this name.
 _MEMORY_POOLS_SUPPORTED = 115  # an attribute of a device
 
 
@@ -17,12 +17,12 @@ _is_lost = False
 
 
 def is_lost() -> bool:
-    """Whether a kernel has faulted. The driver then fails every call until the process ends."""
+    """Return whether a kernel has faulted, after which the driver fails every call."""
     return _is_lost
 
 
 def check_for_loss() -> bool:
-    """Ask the driver, after one of its calls has failed. A lack of memory leaves it working."""
+    """Return whether a failed call has lost the device. A lack of memory leaves it working."""
     global _is_lost
     with current_context():
         _is_lost = _is_lost or bool(_driver().cuStreamSynchronize(None))
@@ -35,7 +35,7 @@ def is_installed() -> bool:
 
 @cache
 def problem() -> str | None:
-    """Why Taichi cannot use CUDA here, or None. It only checks that the library loads."""
+    """Return why CUDA is unusable, or None. Taichi itself only checks that the library loads."""
     if not is_installed():
         return "there is no CUDA driver"
     if (driver := _load(_NAME)) is None:
@@ -48,7 +48,7 @@ def problem() -> str | None:
 
 
 def suits_auto() -> bool:
-    """Whether ``auto`` should try CUDA. If a driver is there in vain, a notice says why."""
+    """Return whether ``auto`` should try CUDA, and log why not if there is a driver."""
     if is_installed() and (reason := problem()):
         announce_fallback(reason)
     return problem() is None
@@ -62,11 +62,11 @@ def announce_fallback(reason: str) -> None:
 
 
 def identity() -> tuple[str, str]:
-    """The device's name and the driver's version."""
+    """Return the device's name and the driver's version."""
     name, version = ctypes.create_string_buffer(256), ctypes.c_int(0)
     _driver().cuDeviceGetName(name, len(name), 0)
     _driver().cuDriverGetVersion(ctypes.byref(version))
-    path = _loaded_path()  # whose name has the release, on Linux
+    path = _loaded_path()  # On Linux, the library's file name holds the release.
     release = f", {path.name}" if path else ""
     major, minor = divmod(version.value // 10, 100)
     return name.value.decode(errors="replace"), f"CUDA {major}.{minor}{release}"
@@ -80,14 +80,14 @@ def has_memory_pools() -> bool:
 
 @contextmanager
 def current_context() -> Iterator[None]:
-    """A context is current for one thread. Taichi sees to that for launches, but not for memory."""
+    """Make CUDA's context current on this thread. Taichi does so for launches, but not memory."""
     previous = ctypes.c_void_p()
     _driver().cuCtxGetCurrent(ctypes.byref(previous))
     _driver().cuCtxSetCurrent(_context())
     try:
         yield
     finally:
-        if previous.value:  # perhaps that of another library, on another device
+        if previous.value:  # It may be another library's, on another device.
             _driver().cuCtxSetCurrent(previous)
 
 

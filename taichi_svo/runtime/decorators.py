@@ -43,7 +43,7 @@ class Kernel(Generic[P, R]):
 
     @cached_property
     def for_taichi(self) -> Any:
-        """What ``ti.kernel`` makes of it."""
+        """The kernel as ``ti.kernel`` makes it, with any records flattened."""
         from taichi_svo.runtime import translation
 
         if self._members == self._declared:
@@ -81,7 +81,7 @@ def _assembled(path: str, kind: Any, scope: dict[str, Any]) -> str:
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
-    """``ti.kernel``, for a function annotated with the types of `language`."""
+    """Declare a ``ti.kernel`` from a function annotated with the types of `language`."""
     return Kernel(function)
 
 
@@ -90,7 +90,7 @@ def kernels_in(module: ModuleType) -> list[Kernel[..., Any]]:
 
 
 def func(function: Callable[P, R]) -> Callable[P, R]:
-    """``ti.func``, for a function or a record's method annotated with the types of `language`."""
+    """Declare a ``ti.func`` from a function or record method with the types of `language`."""
 
     @cache
     def for_taichi() -> Callable[P, R]:
@@ -106,7 +106,7 @@ def func(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def public_func(function: Callable[P, R]) -> Callable[P, R]:
-    """`func` for users' kernels, whose default types may be wider than ours."""
+    """Declare a `func` for users' kernels, whose default types may be wider than ours."""
     inline = func(function)
 
     @wraps(function)
@@ -120,12 +120,12 @@ def public_func(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def while_translating(function: Callable[P, R]) -> Callable[P, R]:
-    """Plain Python that a kernel may call. It runs once, and its result is a constant there."""
+    """Let kernels call plain Python. It runs during translation, and its result is a constant."""
     return _callable_in_kernels(function)
 
 
 def holds_fields(cls: type[T]) -> type[T]:
-    """``ti.data_oriented`` for a class without kernels: Taichi passes its objects as they are."""
+    """Mark a class without kernels as ``ti.data_oriented``, so its objects pass as they are."""
     setattr(cls, "_data_oriented", True)  # noqa: B010
     return cls
 

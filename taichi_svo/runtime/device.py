@@ -26,8 +26,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 E = TypeVar("E", bound=np.generic)
 
-_MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers
-_MAX_SHADER_BYTES = 2**31 - 1  # and its Vulkan and Metal shaders compute byte offsets in them
+_MAX_ELEMENTS = 2**31 - 1  # Taichi indexes arrays with 32-bit integers.
+_MAX_SHADER_BYTES = 2**31 - 1  # Vulkan and Metal shaders also compute byte offsets in 32 bits.
 
 # The last two are Taichi's own words for a lack of memory.
 _CUDA_FAILURE = re.compile(
@@ -46,15 +46,15 @@ class Device:
         self.arch = arch
         self.sparse = sparse  # whether to use sparse SNodes
         self.is_cpu = arch == "cpu"
-        self.passed: set[str] = set()  # the parts of the self-check
-        self.field_trees = 1  # those that are ours, and the empty one that Taichi starts with
+        self.passed: set[str] = set()  # the families of the self-check that it has passed
+        self.field_trees = 1  # It counts ours, and the empty one that Taichi starts with.
         self.guard = MappingGuard(active=arch == "vulkan")
-        self.on_loss: Callable[[], None] = lambda: None  # for whoever started the runtime
+        self.on_loss: Callable[[], None] = lambda: None  # The runtime's starter sets this.
         self._residents: dict[object, Any] = {}
 
     @contextmanager
     def in_use(self) -> Iterator["Device"]:
-        """Around all use of the device by one thread."""
+        """Wrap one thread's use of the device, and turn known failures into our errors."""
         try:
             with cuda.current_context() if self.arch == "cuda" else nullcontext():
                 yield self
@@ -77,14 +77,14 @@ class Device:
         return cast(R, kernel.for_taichi(*kernel.in_order(*arguments, **keywords)))
 
     def resident(self, make: Callable[[], R]) -> R:
-        """An object with fields, made once and shared by all builds in this runtime."""
+        """Return an object with fields, made once and shared by all builds in this runtime."""
         if make not in self._residents:
-            self.field_trees += 1  # which Taichi counts even if there is no memory for it
+            self.field_trees += 1  # Taichi counts it even if there is no memory for it.
             self._residents[make] = make()
         return cast(R, self._residents[make])
 
     def twin(self) -> "Device | None":
-        """A device whose kernels can run at the same time as these, launched by another thread."""
+        """Return a device on which another thread can run kernels at the same time, or None."""
         return None
 
     def max_length(self, dtype: DTypeLike) -> int:
@@ -128,7 +128,7 @@ class Device:
     def upload(
         self, array: NDArray[E], allocate: Callable[[int, type[E]], NDArray[E]] | None = None
     ) -> NDArray[E]:
-        """A host array for kernels to read, flattened. A GPU copies it to what is allocated."""
+        """Return a host array flattened for kernels to read. A GPU gets an allocated copy."""
         self.check_length(array.size, array.dtype)
         if self.is_cpu and array.size:
             return np.ascontiguousarray(array).reshape(-1)
@@ -139,7 +139,7 @@ class Device:
         return target
 
     def download(self, array: Array, count: int, dtype: type[E]) -> NDArray[E]:
-        """The first elements of a device array, as a new host array."""
+        """Return the first elements of a device array as a new host array."""
         result = np.empty(count, dtype)
         self.copy(array, result, count)
         return result
@@ -166,11 +166,11 @@ class SavedDevice(Device):
         return saved_device(self._library.twin)
 
     def resident(self, make: Callable[[], R]) -> R:
-        """Only a placeholder: the fields are built into the saved kernels."""
+        """Return None as a placeholder, since the fields are built into the saved kernels."""
         return cast(R, None)
 
 
 @cache
 def saved_device(library: Library) -> Device:
-    """The same one each time, so that what a tree keeps on it stays valid."""
+    """Return a library's device, the same each time so that what a tree keeps on it stays valid."""
     return SavedDevice(library)

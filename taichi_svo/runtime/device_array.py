@@ -10,7 +10,7 @@ from taichi_svo.runtime.program import current_arch, current_runtime
 
 
 class DeviceNdarray(taichi.ScalarNdarray):  # type: ignore[misc]
-    """Vulkan and Metal never free an array that is dropped before the next synchronization."""
+    """An array that syncs before it is freed, since Vulkan and Metal would otherwise leak it."""
 
     def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
         is_live = not exiting() and getattr(self, "arr", None) is not None and current_runtime()

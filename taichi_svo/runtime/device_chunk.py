@@ -13,14 +13,14 @@ from taichi_svo.runtime.scratch import Scratch
 
 @dataclass(kw_only=True)
 class DeviceChunk(Chunk):
-    """Its arrays are flat device arrays, which are overwritten when the next chunk is made."""
+    """A chunk of flat device arrays, which are overwritten when the next chunk is made."""
 
     device: Device
     brick_count: int
 
     @classmethod
     def of(cls, chunk: Chunk, scratch: Scratch) -> "DeviceChunk":
-        """Of the channels, it takes only the payload, which is all that kernels write to files."""
+        """Put a chunk on the device, with only its payload: kernels write no other channel."""
         if isinstance(chunk, cls):
             return chunk
         assert chunk.solid_spans is None, "a sink that takes spans expands them itself"
@@ -36,7 +36,7 @@ class DeviceChunk(Chunk):
         )
 
     def expanded(self, max_voxels: int) -> Iterator[Chunk]:
-        """It has no spans, and was made to fit."""
+        """Yield the chunk itself, which has no spans and was made to fit."""
         yield self
 
     def on_host(self) -> Chunk:

@@ -17,7 +17,7 @@ def has_inherited_taichi() -> bool:
 
 
 def refuse_inherited_taichi() -> None:
-    """Or its first launch would wait for ever."""
+    """Raise an error in a fork of a running Taichi, where a launch would wait for ever."""
     if has_inherited_taichi():
         raise BackendError(
             "This process was forked from one in which Taichi runs, and cannot use it. Start "
@@ -35,7 +35,7 @@ def _running() -> object | None:
 
 
 def _lacks_native_threads() -> bool:
-    """For a fork from before this module was imported. On the CPU and CUDA, Taichi has a pool."""
+    """Detect a fork from before this import by its lack of Taichi's CPU or CUDA thread pool."""
     from taichi_svo.runtime.program import current_arch
 
     with suppress(OSError):

@@ -26,7 +26,7 @@ class MappingGuard:
         self._active, self._calls = active, 0
 
     def check(self) -> None:
-        """Call it every few launches."""
+        """Raise an error if the mappings are nearly used up. Call it every few launches."""
         self._calls += 1
         if self._active and self._calls % _CHECK_EVERY == 0 and mappings_left() < _RESERVE:
             raise BackendError(

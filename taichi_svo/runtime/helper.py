@@ -33,7 +33,7 @@ class TimeIsUp(Exception):
 
 
 class Helper:
-    """The process starts with the first call, and again after a call that has ended it."""
+    """A child process, which starts with the first call and again after a call has ended it."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -42,7 +42,7 @@ class Helper:
         self._remarks: list[tuple[int, str]] = []
 
     def call(self, work: Callable[[], T], seconds: float | None = None) -> T:
-        """The limit leaves out the time in which the helper starts, or prepares its kernels."""
+        """Return the work's result within ``seconds``, not counting start-up and kernel loading."""
         request = pickle.dumps(work)
         try:
             with suppress(BrokenPipeError):  # Its end is then reported among the answers.
@@ -63,7 +63,7 @@ class Helper:
         return cast(T, value)
 
     def take_remarks(self) -> Callable[[], None]:
-        """A function that repeats the warnings and notices so far, on the thread that calls it."""
+        """Return a function that repeats the warnings and notices so far on the calling thread."""
         remarks, self._remarks = self._remarks, []
 
         def repeat() -> None:
@@ -73,7 +73,7 @@ class Helper:
         return repeat
 
     def close(self) -> None:
-        """Any thread may call this. A call that is under way then fails."""
+        """Stop the helper for good, from any thread. A call that is under way then fails."""
         self._is_closed = True
         self._stop()
 
@@ -113,7 +113,7 @@ class Helper:
                 return kind, value
 
     def _stop(self) -> int | None:
-        """SIGTERM comes first, which waits while outputs are being published."""
+        """End the process and return its status. SIGTERM comes first, to let publishing finish."""
         with self._changing:
             process, self._process = self._process, None
             if process is None:

@@ -13,7 +13,7 @@ _locks: dict[int, AbstractContextManager[object]] = {}
 
 
 def kernel_lock() -> AbstractContextManager[object]:
-    """Taichi is not thread-safe, so whoever launches kernels holds this.
+    """Return the lock to hold while launching kernels, since Taichi is not thread-safe.
 
     A forked process gets its own, since a thread that it lacks may have held its parent's.
     """
@@ -22,13 +22,13 @@ def kernel_lock() -> AbstractContextManager[object]:
 
 @contextmanager
 def host_device(modules: Sequence[str]) -> Iterator[Device | None]:
-    """None if Taichi runs on a GPU and there are no saved kernels: NumPy must then do."""
+    """Yield the CPU device, or None if Taichi runs on a GPU and there are no saved kernels."""
     with kernel_lock():
         yield _host_device(modules)
 
 
 def saved_host_device(modules: Sequence[str]) -> Device | None:
-    """Saved kernels or none. Any thread may launch those, without the lock."""
+    """Return the CPU with saved kernels, or None. Any thread may launch those without the lock."""
     library = library_for("cpu") or (library_beside_taichi() if _runs_on_a_gpu() else None)
     return saved_device(library) if library and library.open(modules) else None
 

@@ -18,7 +18,7 @@ _PROPERTIES_BYTES = 1024
 
 
 class Identity(NamedTuple):
-    """Both are empty if they cannot be found out."""
+    """The names of a device and its driver. Both are empty if they cannot be found out."""
 
     device: str = ""
     driver: str = ""
@@ -37,7 +37,7 @@ def identity_of(arch: str) -> Identity:
 
 
 def _vulkan_identity() -> Identity:
-    """That of all devices, and of the variable that chooses among them."""
+    """Return the identity of all Vulkan devices, with the variable that chooses among them."""
     try:
         loader = ctypes.CDLL(_VULKAN_LOADERS.get(platform.system(), "libvulkan.so.1"))
     except OSError:

@@ -30,7 +30,7 @@ for _name in ("importlib._bootstrap", "importlib._bootstrap_external"):
 
 with (
     environment("ENABLE_TAICHI_HEADER_PRINT", "0"),
-    # Or it announces that it has found a notebook.
+    # Otherwise Taichi announces that it has found a notebook.
     environment("TI_LOG_LEVEL", os.environ.get("TI_LOG_LEVEL") or "warn"),
 ):
     import taichi

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 class _TaichiOnDemand:
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # tools such as doctest probe every global for these
+        if name.startswith("_"):  # Tools such as doctest probe every global for these.
             raise AttributeError(name)
         from taichi_svo.runtime.internals import taichi
 
@@ -29,7 +29,7 @@ ti: Any = _TaichiOnDemand()
 
 @dataclass(frozen=True)
 class Numbers:
-    """Passed by value: a scalar, a vector or a matrix. ``element`` is Taichi's name of the type."""
+    """A scalar, vector or matrix passed by value. ``element`` is Taichi's name of the type."""
 
     element: str
     shape: tuple[int, ...] = ()
@@ -37,7 +37,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Buffer:
-    """Passed by reference: an array of this NumPy type, or of any if that is None."""
+    """An array passed by reference, of this NumPy type or of any if that is None."""
 
     element: str | None
     dimensions: int | None = 1
@@ -49,9 +49,9 @@ i64: TypeAlias = Annotated[int, Numbers("i64")]
 u32: TypeAlias = Annotated[int, Numbers("u32")]
 u64: TypeAlias = Annotated[int, Numbers("u64")]
 f32: TypeAlias = Annotated[float, Numbers("f32")]
-f64: TypeAlias = Annotated[float, Numbers("f64")]  # which Metal lacks
+f64: TypeAlias = Annotated[float, Numbers("f64")]  # Metal lacks this type.
 u1: TypeAlias = Annotated[bool, Numbers("u1")]
-Flag: TypeAlias = Annotated[bool, Numbers("i32")]  # 0 or 1, so it can be multiplied by
+Flag: TypeAlias = Annotated[bool, Numbers("i32")]  # It is 0 or 1, so it can be a factor.
 
 # Taichi's vectors have no static type: a tuple at a launch, an expression within a kernel.
 IVec2: TypeAlias = Annotated[Any, Numbers("i32", (2,))]
@@ -61,21 +61,21 @@ Vec2: TypeAlias = Annotated[Any, Numbers("f32", (2,))]
 Vec3: TypeAlias = Annotated[Any, Numbers("f32", (3,))]
 Vector: TypeAlias = Any  # of any length and type, by reference
 Field: TypeAlias = Any  # a ``ti.field``, or an array that is indexed like one
-# A number below 2**62 as `core.arrays.halves` cuts it, since saved kernels take only 32 bits.
+# This is a number as `core.arrays.halves` cuts it, since saved kernels take only 32 bits.
 Halves: TypeAlias = Annotated[tuple[int, int], Numbers("i32", (2,))]
 
-# Flat arrays. On a GPU they are Taichi's, which the host reads through `Device.download` alone.
+# These are flat arrays. On a GPU they are Taichi's, which the host reads by `Device.download`.
 I32s: TypeAlias = Annotated[NDArray[np.int32], Buffer("int32")]
 I64s: TypeAlias = Annotated[NDArray[np.int64], Buffer("int64")]
 U64s: TypeAlias = Annotated[NDArray[np.uint64], Buffer("uint64")]
 F32s: TypeAlias = Annotated[NDArray[np.float32], Buffer("float32")]
-U8s: TypeAlias = Annotated[NDArray[np.uint8], Buffer("uint8")]  # these two are for the CPU alone
+U8s: TypeAlias = Annotated[NDArray[np.uint8], Buffer("uint8")]  # This and F64s are CPU-only.
 F64s: TypeAlias = Annotated[NDArray[np.float64], Buffer("float64")]
 FlatArray: TypeAlias = Annotated[NDArray[Any], Buffer(None)]
 UsersArray: TypeAlias = Annotated[Any, Buffer(None, dimensions=None)]
 
 
 def note_of(annotation: object) -> Numbers | Buffer | None:
-    """What Taichi is to be told of a parameter's type; None for a template."""
+    """Return what Taichi is to be told of a parameter's type, or None for a template."""
     note: Numbers | Buffer | None = getattr(annotation, "__metadata__", [None])[0]
     return note

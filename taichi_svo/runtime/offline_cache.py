@@ -15,7 +15,7 @@ _LONGEST_WINDOWS_PATH = 32767
 
 
 def narrow_name(folder: str, platform: str = sys.platform) -> str | None:
-    """A name by which Taichi finds this folder, which exists, or None if there is no such name.
+    """Return a name by which Taichi finds this existing folder, or None if there is none.
 
     Taichi hands a name's UTF-8 bytes to the system, which on Windows takes them for a legacy code
     page. There the folder's short name will do, if the volume has those.
@@ -27,7 +27,7 @@ def narrow_name(folder: str, platform: str = sys.platform) -> str | None:
 
 
 def existing_folder() -> str:
-    """Even without a cache, Taichi fails at its end unless it is given a folder that it finds."""
+    """Return a folder that Taichi can find. Even without a cache, it fails at exit without one."""
     return narrow_name(os.path.dirname(__file__)) or os.path.abspath(os.sep)
 
 
@@ -56,7 +56,7 @@ class KernelCache:
                 lock.unlink()
 
     def note(self, kernel_name: str) -> None:
-        """Say that a kernel is about to be compiled rather than loaded."""
+        """Record that a kernel is being translated, and announce compiling if it is not cached."""
         marker = self.folder / "seen" / kernel_name
         if marker.exists():
             return

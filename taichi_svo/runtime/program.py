@@ -11,7 +11,7 @@ from taichi_svo.runtime.internals import impl, taichi, to_taichi_type
 
 
 def current_runtime() -> object | None:
-    """An object that identifies the running Taichi program, or None before ``ti.init``."""
+    """Return an object that identifies the running Taichi program, or None before ``ti.init``."""
     runtime: Any = impl.get_runtime()
     return None if runtime.prog is None else runtime
 
@@ -22,18 +22,18 @@ def current_arch() -> str:
 
 
 def element_type(dtype: DTypeLike) -> Any:
-    """Taichi's type for one of NumPy's."""
+    """Return Taichi's type for one of NumPy's."""
     return to_taichi_type(np.dtype(dtype))
 
 
 def first_index(field: Any) -> tuple[int, ...]:
-    """The index of the first cell of a field or an array: not zero if the field has an offset."""
+    """Return the index of a field's or an array's first cell, which an offset makes non-zero."""
     offset = tuple(field.snode.ptr.offset) if isinstance(field, taichi.Field) else ()
     return offset or (0,) * len(field.shape)
 
 
 def field_trees() -> int:
-    """How many groups of fields the program has had, by anybody, the one in the making included."""
+    """Count the groups of fields that anybody has made in the program, and any being made."""
     runtime = impl.get_runtime()
     return int(runtime.prog.get_snode_tree_size()) + (not impl._root_fb.empty)
 
@@ -46,7 +46,7 @@ def is_sparse(field: Any) -> bool:
 
 
 def take_fields_builder() -> Any:
-    """The empty builder behind ``ti.root``. Place fields in it, then call `finalize_fields`.
+    """Return the empty builder behind ``ti.root``. Place fields, then call `finalize_fields`.
 
     Taichi assumes that the SNodes of a tree are numbered without gaps. A builder of our own would
     leave one in ``ti.root``, and the host's next loop over a sparse field would crash.
@@ -59,7 +59,7 @@ def finalize_fields(builder: Any) -> Callable[[], None]:
     """Make the builder's SNode tree, and return what destroys it. ``ti.root`` starts afresh."""
     tree, runtime = builder.finalize(), current_runtime()
     impl._root_fb = taichi.FieldsBuilder()
-    tree.prog = None  # or it would keep the whole program's memory after ``ti.reset()``
+    tree.prog = None  # Otherwise it would keep the program's memory after ``ti.reset()``.
 
     def destroy() -> None:
         if current_runtime() is runtime and not tree.destroyed:
@@ -81,7 +81,7 @@ def abandon() -> None:
 
 
 def new_aot_module() -> Any:
-    """Taichi finalizes ``ti.root`` for each module, and refuses to do that twice."""
+    """Return an AOT module. Each finalizes ``ti.root``, which works once, so that is renewed."""
     module = taichi.aot.Module()
     impl._root_fb = taichi.FieldsBuilder()
     return module

@@ -27,7 +27,7 @@ class Scratch:
         self._arrays: dict[str, Array] = {}
 
     def get(self, name: str, count: int, dtype: type[E]) -> NDArray[E]:
-        """An array of at least ``count`` elements, whose content is undefined."""
+        """Return an array of at least ``count`` elements, whose content is undefined."""
         if name not in self._arrays or self._arrays[name].shape[0] < count:
             self._arrays.pop(name, None)
             self._arrays[name] = self.device.empty(count + count // 4, dtype)
@@ -43,12 +43,12 @@ class Scratch:
         return self.device.upload(array, partial(self.get, name))
 
     def stand_in(self, name: str, host: NDArray[E]) -> NDArray[E]:
-        """Where kernels write what `Device.copy` then brings to ``host``: itself on the CPU."""
+        """Return the array to write and then `Device.copy` to ``host``: itself on the CPU."""
         return host if self.device.is_cpu else self.get(name, len(host), host.dtype.type)
 
     def scan(self, values: I32s, count: int, probe: int = 0) -> Sums:
         """Replace ``count + 1`` entries by the sum of those before each: 3 1 2 ? gives 0 3 4 6."""
-        if self.device.is_cpu:  # faster than a kernel there, and nothing to compile
+        if self.device.is_cpu:  # NumPy is faster there, and needs no compiling.
             np.cumsum(values[:count], out=values[1 : count + 1], dtype=np.int32)
             values[0] = 0
             return Sums(int(values[probe]), int(values[count]))

@@ -29,7 +29,7 @@ class _Joined:
     device: Device
     is_provisional: bool = False
     is_abandoned: bool = False
-    is_by_auto: bool = False  # we started it, and nobody has asked for this back end or its fields
+    is_by_auto: bool = False  # We started it, and nobody has asked for this back end by name.
 
 
 _joined: _Joined | None = None
@@ -37,7 +37,7 @@ _has_fallen_back = False
 
 
 def start(arch: str = "auto") -> Device:
-    """The device for ``arch``. A Taichi program that somebody relies on is never replaced."""
+    """Return the device for ``arch``, never replacing a Taichi program that somebody relies on."""
     _refuse_unusable_taichi()
     if _joined and _joined.is_provisional and _joined.runtime is program.current_runtime():
         _joined.is_provisional = False
@@ -56,7 +56,7 @@ def start(arch: str = "auto") -> Device:
 
 
 def start_any() -> Device:
-    """Whatever runs, or else the CPU, which then gives way to the next back end that is named."""
+    """Return the running device, or start the CPU until another back end is asked for."""
     _refuse_unusable_taichi()
     if program.current_runtime() is None:
         initialize("cpu", KernelCache("cpu"))
@@ -95,7 +95,7 @@ def _abandon() -> None:
 
 
 def _reset() -> None:
-    """Taichi ends the program before it saves its cache, so a failure of that does no harm."""
+    """Reset Taichi, ignoring a failure to save its cache, which comes after the program's end."""
     try:
         ti.reset()
     except RuntimeError:
@@ -135,16 +135,16 @@ def _join() -> _Joined:
 
 
 def why_missing(arch: str) -> str | None:
-    """None if the back end seems to be there."""
+    """Return why a back end is missing, or None if it seems to be there."""
     if arch == "cuda":
         return cuda.problem()
-    ti.set_logging_level(os.environ.get("TI_LOG_LEVEL") or "error")  # a missing driver is no news
+    ti.set_logging_level(os.environ.get("TI_LOG_LEVEL") or "error")  # A missing driver is normal.
     is_supported = internals.is_arch_supported(getattr(ti, arch))
     return None if is_supported else "Taichi finds no device or driver"
 
 
 def _resolved(arch: str) -> str:
-    """Vulkan may be a slow software driver, and Metal has never been run: both must be named."""
+    """Resolve ``auto`` to CUDA or the CPU. Vulkan may be slow software, and Metal is untested."""
     if arch != "auto":
         return arch
     return "cuda" if not _has_fallen_back and cuda.suits_auto() else "cpu"
@@ -158,7 +158,7 @@ def _unavailable(arch: str, reason: str) -> BackendError:
 
 
 def initialize(arch: str, cache: KernelCache | None) -> None:
-    """``ti.init`` with our settings."""
+    """Call ``ti.init`` with our settings."""
     if arch == "cuda" and (problem := cuda.problem()):
         raise _unavailable(arch, problem)
     lacks_pools = arch == "cuda" and not cuda.has_memory_pools()
@@ -166,7 +166,7 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
     settings = {
         "offline_cache": folder is not None,
         "offline_cache_file_path": folder or existing_folder(),
-        "log_level": "critical",  # errors are raised as well
+        "log_level": "critical",  # Errors are raised as well, so they need no log.
         "device_memory_GB": _FULL_RESERVE_GB if lacks_pools else _SNODE_RESERVE_GB,
         # CUDA reads this once, so setting it for each kernel is not enough.
         "fast_math": False,
@@ -196,7 +196,7 @@ def initialize(arch: str, cache: KernelCache | None) -> None:
 
 
 def _end_safely(started: Callable[[], object], cache_folder: str) -> None:
-    """Taichi saves its cache in a destructor, which aborts the process if the folder is gone."""
+    """Abandon the program if its cache folder is gone, as saving would abort the process."""
     is_running = started() is not None and started() is program.current_runtime()
     if is_running and not os.path.isdir(cache_folder):
         program.abandon()

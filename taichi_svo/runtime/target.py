@@ -2,7 +2,7 @@
 
 from taichi_svo.runtime.decorators import while_translating
 
-_PORTABLE_GROUP = 128  # Vulkan promises no more threads in a group
+_PORTABLE_GROUP = 128  # Vulkan promises no more threads in a group.
 
 
 @while_translating
@@ -14,7 +14,7 @@ def target_arch() -> str:
 
 @while_translating
 def atomic_block_size(elsewhere: int) -> int:
-    """For a loop with atomics, or with `kernels.bits.reread`.
+    """Return the block size for a loop with atomics, or with `kernels.bits.reread`.
 
     On Metal each comes with a barrier for the whole group, which its threads would have to reach
     together. A group of one always does.
@@ -24,5 +24,5 @@ def atomic_block_size(elsewhere: int) -> int:
 
 @while_translating
 def block_size(on_cpu: int) -> int:
-    """How many rounds of a parallel loop are handed out at once."""
+    """Return how many rounds of a parallel loop are handed out at once."""
     return on_cpu if target_arch() == "cpu" else _PORTABLE_GROUP

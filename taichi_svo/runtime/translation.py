@@ -12,18 +12,18 @@ from taichi_svo.runtime.language import Buffer, Numbers, note_of
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-# Called with a kernel's name just before Taichi translates it.
+# Each is called with a kernel's name just before Taichi translates it.
 translation_listeners: list[Callable[[str], None]] = []
 
 
 def as_func(function: F, by_reference: bool = False) -> F:
-    """``ti.func``. Arrays are templates too, so that one function serves arrays and fields."""
+    """Return a ``ti.func``. Its arrays are templates, so it serves both arrays and fields."""
     templates = (Buffer, Numbers) if by_reference else (Buffer,)
     return cast(F, taichi.func(_annotated_for_taichi(function, templates)))
 
 
 def as_kernel(function: Callable[..., Any]) -> Any:
-    """``ti.kernel``, translated and compiled regardless of a host program's settings."""
+    """Return a ``ti.kernel`` that is translated and compiled regardless of the host's settings."""
     wrapped = taichi.kernel(_annotated_for_taichi(function, templates=()))
     primal = wrapped._primal
     # Taichi loops over the result types of any kernel whose source has an arrow, even `-> None`.
@@ -43,7 +43,7 @@ def as_kernel(function: Callable[..., Any]) -> Any:
             _replaced(ASTTransformerContext, get_pos_info=_brief_position),
         ):
             materialize(key, args, arg_features)
-        primal.launch_kernel = compile_and_launch  # Taichi compiles at the first launch
+        primal.launch_kernel = compile_and_launch  # Taichi compiles at the first launch.
 
     def compile_and_launch(*arguments: Any) -> Any:
         with preparing_kernels(), own_settings():
@@ -57,7 +57,7 @@ def as_kernel(function: Callable[..., Any]) -> Any:
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """Hashes wrap on purpose, and payloads must round alike in every kernel and on the host."""
+    """Use 32-bit types without debug or fast math: hashes wrap, and payloads must round alike."""
     types = {"default_ip": taichi.i32, "default_fp": taichi.f32}
     with (
         _replaced(impl.get_runtime(), short_circuit_operators=True, **types),
@@ -69,7 +69,7 @@ def own_settings() -> Iterator[None]:
 def _annotated_for_taichi(
     function: Callable[..., Any], templates: tuple[type, ...]
 ) -> FunctionType:
-    """A copy of the function, with Taichi's annotations in place of those of `language`."""
+    """Return a copy of the function, with Taichi's annotations in place of those of `language`."""
     code, annotations = function.__code__, function.__annotations__
     copy = FunctionType(code, function.__globals__, closure=function.__closure__)
     for name in code.co_varnames[: code.co_argcount]:
@@ -91,7 +91,7 @@ def _taichi_type(note: Numbers | Buffer | None) -> Any:
 
 
 def _brief_position(context: Any, node: Any) -> str:
-    """Where a syntax node stands, in place of the word-wrapped excerpt that Taichi prepares.
+    """Return a syntax node's position, in place of the wrapped excerpt that Taichi prepares.
 
     It prepares one for every node, in case of an error, and in every process, even when its cache
     holds the kernel. That adds two fifths to a small build, as measured with a warm cache.
@@ -112,5 +112,5 @@ def _replaced(owner: object, **values: object) -> Iterator[None]:
 
 
 def _detached(value: Any) -> Any:
-    """A type that is a setting is handed out as a live reference, and would change with it."""
+    """Return a setting's value, detached: a type is a live reference that would change with it."""
     return getattr(taichi, str(value)) if isinstance(value, type(taichi.i32)) else value

@@ -44,7 +44,7 @@ def check_for(device: Device, modules: Sequence[str]) -> None:
 
 
 def check(device: Device, families: Iterable[str]) -> None:
-    """Whatever has been remembered."""
+    """Run these checks even if they passed before, and remember the results."""
     for family in families:
         fault, note = fault_of(device, family), _note_of_pass(device, family)
         with suppress(OSError):
@@ -63,7 +63,7 @@ def check(device: Device, families: Iterable[str]) -> None:
 def fault_of(device: Device, family: str) -> str | None:
     try:
         return FAMILIES[family].check(device)
-    except (IndexError, ValueError) as error:  # wrong numbers can trip the host's code
+    except (IndexError, ValueError) as error:  # Wrong numbers can trip the host's code.
         return f"its results make no sense ({error})"
 
 

@@ -46,7 +46,7 @@ def check_octree(device: Device) -> str | None:
 
 
 def check_dag(device: Device) -> str | None:
-    """Each of 2048 bricks stands about four times."""
+    """Check the reduction of a tree in which each of 2048 bricks stands about four times."""
     rng, depth, budget = np.random.default_rng(0), 7, Budget()
     masks = rng.choice(rng.integers(1, 2**63, 2048, np.uint64), 8192)
     keys = np.sort(rng.choice(8 ** (depth - BRICK_HEIGHT), len(masks), replace=False))
@@ -65,7 +65,7 @@ def check_dag(device: Device) -> str | None:
 
 
 def check_mirrors(device: Device) -> str | None:
-    """In a tree that is symmetric along all axes, the root's children are one node."""
+    """Check that in a tree that is symmetric along all axes, the root's children are one node."""
     dense, budget = np.random.default_rng(0).random((16,) * 3) < 0.1, Budget()
     (chunk,) = _source(np.pad(dense, (0, 16), "symmetric")).chunks(1 << 20)
     builder = DagBuilder(device, chunk.cell.height, budget)
@@ -77,7 +77,7 @@ def check_mirrors(device: Device) -> str | None:
 
 
 def check_shifts(device: Device) -> str | None:
-    """Each voxel carries the coordinates that it should arrive at."""
+    """Check a shift of voxels that each carry the coordinates that they should arrive at."""
     coords = np.argwhere(np.random.default_rng(0).random((32,) * 3) < 0.1)
     low, grid, budget = np.array([5, 2, 19]), Grid.filling(Cube(), 6), Budget()
     source = ListedVoxels("test voxels", coords + low, {COLOR: coords.astype(np.float32)}, grid)
@@ -96,7 +96,7 @@ def check_distances(device: Device) -> str | None:
 
 
 def check_rays(device: Device) -> str | None:
-    """Up every column, at a slant that keeps within it."""
+    """Check rays that go up every column, at a slant that keeps them within it."""
     dense = np.random.default_rng(0).random((32,) * 3) < 0.05
     queries = Queries(TreeIndex(_source(dense), Budget(), device), device)
     starts = np.argwhere(np.ones_like(dense[:, :, :1]))

@@ -25,7 +25,7 @@ from taichi_svo.voxelize.voxelizer import Voxelizer
 
 _DEPTH = 6
 _CUBE = Cube((0.1, -7.3, 2.0), 0.7)
-_VOXEL_BITS = 8  # corners lie on a coarser lattice, so that the reference fits in int64
+_VOXEL_BITS = 8  # Corners lie on a coarser lattice, so that the reference fits in int64.
 _HALF = 1 << (_VOXEL_BITS - 1)
 _REACHES = [2] * 200 + [6] * 30 + [28] * 2  # in voxels
 _BOX_FACES = np.array(
@@ -54,21 +54,21 @@ def check_shading(device: Device) -> str | None:
 
 
 def check_solids(device: Device) -> str | None:
-    """Boxes from the middle of one voxel to that of another, many of them over the same columns."""
+    """Check the filling of boxes that end within voxels, many of them over the same columns."""
     rng, expected, triangles = np.random.default_rng(0), np.zeros((1 << _DEPTH,) * 3, bool), []
     for number in range(100):
         low, high = rng.integers(2, (20, 20, 12)), rng.integers((24, 24, 13), (60, 60, 50))
         expected[tuple(map(slice, low, high + 1))] = True
         sides = (
             (np.transpose([low, high]) << _VOXEL_BITS) + _HALF // 2 + number
-        )  # none shares an edge
+        )  # The offset keeps any two boxes from sharing an edge.
         triangles.append(np.array(list(product(*sides)))[_BOX_FACES])
     found = _voxelized(device, np.concatenate(triangles), TreeOptions(solid=True))
     return differing("voxels", found.keys, np.sort(morton.encode(np.argwhere(expected))))
 
 
 def check_bands(device: Device) -> str | None:
-    """Around thousands of points, which compete for the same voxels."""
+    """Check the band around thousands of points, which compete for the same voxels."""
     rng, band = np.random.default_rng(0), 3.0
     # The same thread of each group has a point in the same voxel.
     voxels = np.tile(rng.integers(4, 12, (128, 3)), (16, 1))
@@ -96,7 +96,7 @@ class _Voxels(NamedTuple):
 def _voxelized(
     device: Device, triangles: Array, options: TreeOptions, colors: Array | None = None
 ) -> _Voxels:
-    """In eighths, so that the triangles are binned too."""
+    """Voxelize triangles an eighth of the grid at a time, so that binning is checked too."""
     points = triangles.reshape(-1, 3) / 2 ** (_DEPTH + _VOXEL_BITS) * _CUBE.side + _CUBE.origin
     mesh = LoadedMesh("test mesh", points, np.arange(len(points)).reshape(-1, 3))
     mesh.colors = None if colors is None else flat_colors(colors)
@@ -116,14 +116,14 @@ def _voxelized(
 
 @cache
 def _crowded_triangles() -> tuple[Array, Array, Array]:
-    """(n, 3, 3) corners in steps of ``2**-_VOXEL_BITS`` voxels, and each voxel's key and owner."""
+    """Return (n, 3, 3) corners in ``2**-_VOXEL_BITS`` voxels, and each voxel's key and owner."""
     draw, side = random.Random(1).randrange, 1 << (_DEPTH + _VOXEL_BITS)
     reaches = [reach << _VOXEL_BITS for reach in _REACHES]
     lows = np.array([[draw(side - reach) for _ in range(3)] for reach in reaches])
     offsets = np.array([[draw(reach) for _ in range(9)] for reach in reaches])
     triangles = offsets.reshape(-1, 3, 3) + lows[:, None]
     met = [_voxel_keys(corners) for corners in triangles]
-    # Points too. Thousands share a few bricks, most with a voxel to themselves and some in crowds.
+    # Thousands of points also share a few bricks, most alone in a voxel and some in crowds.
     rng = np.random.default_rng(0)
     voxels = rng.permutation(np.vstack([rng.integers(0, n, (4096, 3)) for n in (20, 6)]))
     points = ((voxels << _VOXEL_BITS) + _HALF)[:, None].repeat(3, axis=1)
@@ -133,7 +133,7 @@ def _crowded_triangles() -> tuple[Array, Array, Array]:
 
 
 def _voxel_keys(corners: Array) -> Array:
-    """The separating-axis test, on every voxel of the triangle's box."""
+    """Return the keys of the voxels that a triangle meets, by the separating-axis test."""
     low, high = corners.min(axis=0) >> _VOXEL_BITS, corners.max(axis=0) >> _VOXEL_BITS
     voxels = np.indices(high - low + 1).reshape(3, -1).T + low
     edges = np.roll(corners, 1, axis=0) - corners

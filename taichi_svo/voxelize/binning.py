@@ -170,7 +170,7 @@ class SolidSurvey:
         return self._boundary % 2**64 == 0
 
     def is_clean(self) -> bool:
-        """Whether each edge has just two faces, which run along it in opposite directions."""
+        """Return whether each edge has just two faces, which run along it in opposite ways."""
         in_order = (np.sort(rows[:, 0]) for rows in self._edges)
         return self.is_closed and not any((keys[1:] == keys[:-1]).any() for keys in in_order)
 

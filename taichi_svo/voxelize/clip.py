@@ -23,7 +23,7 @@ class Clipped(NamedTuple):
 
 
 def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) -> Clipped:
-    """``records`` are the whole batch's, and ``places`` are from `survey.locate_triangles`."""
+    """Clip a batch, given all its ``records`` and the ``places`` of `survey.locate_triangles`."""
     whole, cut = np.flatnonzero(places == INSIDE), np.flatnonzero(places == CUT)
     crossing, width = batch[cut], records.shape[1]
     points = frame.snapped(crossing.corners)
@@ -45,7 +45,7 @@ def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) ->
 
 
 def clip_points(frame: Frame, points: Array) -> Clipped:
-    """Geometry records for (n, 3, 3) lattice points, which may lie anywhere."""
+    """Return clipped geometry records for (n, 3, 3) lattice points, which may lie anywhere."""
     inside = _within(points, np.arange(len(points)), frame.far_sides)[0] if frame.clips else points
     under = _under_the_cube(frame, points if frame.clips else points[:0])
     return Clipped(_on_lattice(frame, inside).reshape(-1, 9), under)
@@ -74,7 +74,7 @@ def _within(triangles: Array, numbers: Array, far_sides: Sequence[int]) -> tuple
 def keep_side(
     triangles: Array, numbers: Array, axis: int, plane: float, sign: int
 ) -> tuple[Array, Array]:
-    """The parts where ``sign * (position[axis] - plane) >= 0``, with their triangles' numbers."""
+    """Return the parts where ``sign * (position[axis] - plane) >= 0``, and their numbers."""
     distances = sign * (triangles[:, :, axis] - plane)
     inside = distances >= 0
     counts = inside.sum(axis=1)
@@ -98,7 +98,7 @@ def keep_side(
 
 
 def _crossing(inner: Array, outer: Array, axis: int, plane: float) -> Array:
-    # From the lower end, so that every triangle with this edge gets the very same point.
+    # Start from the lower end, so that every triangle with this edge gets the very same point.
     ascending = (inner[:, axis] < outer[:, axis])[:, None]
     low, high = np.where(ascending, inner, outer), np.where(ascending, outer, inner)
     share = (plane - low[:, axis]) / (high[:, axis] - low[:, axis])

@@ -15,7 +15,7 @@ from taichi_svo.voxelize.kernels.inputs import DeviceBatch, Region
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _LEAST_GROUP = 64
-_GROUPS_ON_CPU, _GROUPS_ON_GPU = 32, 512  # each has a count for each of up to 16**3 bins
+_GROUPS_ON_CPU, _GROUPS_ON_GPU = 32, 512  # Each has a count for each of up to 16**3 bins.
 
 
 Path = Callable[[Region, I32s], None]  # It launches a kernel, with the list of other triangles.
@@ -29,7 +29,7 @@ def records_on_host(device: Device, batch: DeviceBatch) -> Array:
 
 
 def group_size_for(device: Device, count: int) -> int:
-    """How many consecutive triangles one thread takes, where it must keep their order."""
+    """Return how many consecutive triangles one thread takes, where it must keep their order."""
     return max(_LEAST_GROUP, -(-count // (_GROUPS_ON_CPU if device.is_cpu else _GROUPS_ON_GPU)))
 
 

@@ -40,10 +40,10 @@ class Frame:
         return cls(corner, grid.cube.side, far_sides, clips)
 
     def snapped(self, positions: Array) -> Array:
-        """The lattice points that the kernels find, as float64."""
+        """Return the lattice points that the kernels find for these positions, as float64."""
         points = np.rint((positions - self.corner) * (LATTICE_STEPS / self.side))
         limited: Array = points if self.clips else np.clip(points, 0, self.far_sides)
-        return limited + 0.0  # which makes one number of 0 and -0
+        return limited + 0.0  # This turns -0 into 0.
 
 
 class Snapper:
@@ -57,7 +57,7 @@ class Snapper:
         self.covered_steps = 0.0  # summed over all batches, as `kernels.binning` defines them
 
     def records(self, batch: Triangles, first_number: int) -> DeviceBatch:
-        """On a GPU, valid until the next call. If the frame clips, points may be out of range."""
+        """Snap a batch, whose records on a GPU last until the next call. Nothing is clipped yet."""
         device, count = self._device, len(batch)
         records = self._scratch.stand_in("records", np.empty(count * self._width, np.int32))
         snapped = DeviceBatch(records, self._width, count)

@@ -24,7 +24,7 @@ from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 _MAX_LEVELS = 4
-_MOST_COPIES = 2  # of a full batch, that are sorted at once; a large triangle lands in many bins
+_MOST_COPIES = 2  # So many batches are sorted at once, as a large triangle lands in many bins.
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class BinnedCell:
 
     cell: Cell
     triangles: Bin
-    patches: Bin  # geometry records of a solid's, as `mending` defines them
+    patches: Bin  # the geometry records of a solid's patches, as `mending` defines them
 
     @property
     def is_gap(self) -> bool:
@@ -41,7 +41,7 @@ class BinnedCell:
 
 
 class Partitioner:
-    """With ``columns`` it ignores z, and so gives the columns over the bottom layer of partitions.
+    """Sorts triangles into partitions, or with ``columns`` into their columns, ignoring z.
 
     With ``gaps`` it also lists the empty cells between the others, which may lie inside a solid.
     A cell also gets the triangles that come within ``margin`` voxels of it.
@@ -70,7 +70,7 @@ class Partitioner:
         return binned.cell.height <= self._partition_height or binned.is_gap
 
     def split(self, binned: BinnedCell, spool: Spool, levels: int = 1) -> list[BinnedCell]:
-        """Toward the partitions; a partition itself, if it proved too dense, by ``levels``."""
+        """Split a cell one pass toward its partitions, or a partition itself by ``levels``."""
         splitter = self.splitter(binned.cell, binned.triangles.width, spool, levels)
         for records in binned.triangles.batches(self.budget.batch_triangles):
             splitter.add_from_host(records)
@@ -79,11 +79,11 @@ class Partitioner:
         return splitter.cells()
 
     def nested_spool(self) -> Spool:
-        """A smaller one, since each level of splitting holds one."""
+        """Return a spool with a smaller budget, since each level of splitting holds one."""
         return Spool(self.budget.times(1 / 4))
 
     def partitions(self, binned: BinnedCell) -> Iterator[tuple[BinnedCell, float]]:
-        """The partitions of a cell in Morton order, each with its share of the cell."""
+        """Yield the partitions of a cell in Morton order, each with its share of the cell."""
         if self.is_final(binned):
             yield binned, 1.0
             return

@@ -37,7 +37,7 @@ class VoxelizeSettings:
     options: TreeOptions
     textures: Sequence[Texture] = ()
     has_linear_colors: bool = False
-    has_short_path: bool = True  # for small triangles; it changes no voxel
+    has_short_path: bool = True  # It speeds up small triangles, and changes no voxel.
     is_point_cloud: bool = False
     triangle_values: Mapping[Channel, Stored] = field(default_factory=dict)
 
@@ -45,7 +45,7 @@ class VoxelizeSettings:
     def for_mesh(
         cls, mesh: Mesh, options: TreeOptions, spool: Spool, band: Band | None = None
     ) -> "VoxelizeSettings":
-        """The ``spool`` takes the values of the caller's own channels."""
+        """Choose the settings for a mesh. ``spool`` takes the values of the caller's channels."""
         payload = mesh.has_colors if options.wants_payload is None else options.wants_payload
         given = checked_channels(mesh.name, options.channels, mesh.triangle_count, "triangle")
         channels = (*PAYLOAD * bool(payload), *[TRIANGLE_ID] * bool(options.triangle_ids), *given)

@@ -84,7 +84,7 @@ class Shader:
         chunk.channels = {channel: rows for channel, rows in values.items() if channel in wanted}
 
     def _owners(self, surface: Surface, triangles: Bin) -> I32s:
-        """Owners are places in the bin. It keeps the mesh's order, so the lowest comes first."""
+        """Return each voxel's owner: the first triangle in the bin, and so the mesh, to set it."""
         owners = self._scratch.filled("owners", surface.chunk.voxel_count, NO_OWNER)
         launch = self._device.launch
 

@@ -29,7 +29,7 @@ _Z_BITS = morton.AXIS_BITS << 2
 
 
 class Columns:
-    """Takes `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
+    """The triangles of `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
 
     def __init__(
         self, device: Device, grid: Grid, budget: Budget, widest: Sequence[BinnedCell]
@@ -40,7 +40,7 @@ class Columns:
         self._children: dict[Cell, dict[int, BinnedCell]] = {}
 
     def through(self, cell: Cell) -> Bin | None:
-        """The triangles in the column of the partition that holds the cell's lowest voxel."""
+        """Return the triangles in the column of the partition with the cell's lowest voxel."""
         columns = self._widest
         while columns:
             height = next(iter(columns.values())).cell.height
@@ -58,7 +58,7 @@ def _by_key(columns: Sequence[BinnedCell]) -> dict[int, BinnedCell]:
 
 
 class Filler:
-    """Its chunks have solid spans and no channels, and may be empty."""
+    """Fills the inside of cells. Its chunks have solid spans and no channels, and may be empty."""
 
     def __init__(
         self, device: Device, feed: TriangleFeed, columns: Columns, settings: VoxelizeSettings
@@ -68,7 +68,7 @@ class Filler:
         self._scratch = Scratch(device)
 
     def gap(self, cell: Cell) -> Iterator[Chunk]:
-        """A cell without surface is full or empty. One column tells which."""
+        """Yield a cell without surface as full chunks if it is inside, which one column tells."""
         ranks = self._scratch.ints("no ranks", 1)
         masks = self._scratch.get("no masks", 1, np.uint64)
         counts = self._cross(cell, 1, BlockTable(masks, ranks, masks, ranks), 0)
@@ -76,7 +76,7 @@ class Filler:
             yield from self._full(cell)
 
     def filled(self, surface: Surface, unpatched: Chunk | None) -> Chunk:
-        """If a surface has the voxels of patches too, ``unpatched`` has the mesh's own."""
+        """Return the filled cell. If the surface has patches, ``unpatched`` is it without them."""
         keys, masks, flags = self._fill(surface, unpatched is None and not self._by_centres)
         if self._by_centres:
             masks |= self._centres_on_triangles(surface)
@@ -117,7 +117,7 @@ class Filler:
         return counts
 
     def _centres_on_triangles(self, surface: Surface) -> Array:
-        """Return a mask for each brick of the surface."""
+        """Return a mask of the voxel centres that lie on triangles, for each surface brick."""
         cell, words = surface.chunk.cell, 2 * surface.chunk.brick_count
         marks = self._scratch.filled("centres", words, 0)
         for region, large in self._batches(cell, 1 << cell.height):
@@ -132,7 +132,7 @@ class Filler:
 
 
 def _with_inner(cell: Cell, keys: Array, masks: Array, flags: Array) -> Chunk:
-    """``flags`` has a word for each block, with a bit for each further brick that is full."""
+    """Make a chunk of bricks, and of the full ones that ``flags`` marks in a word per block."""
     keys, masks, first = keys[masks != 0], masks[masks != 0], cell.first_key >> BRICK_BITS
     whole = np.flatnonzero(flags == FULL_BRICK)
     flags[whole] = 0

@@ -19,14 +19,14 @@ from taichi_svo.voxelize.kernels.small import mark_small
 from taichi_svo.voxelize.kernels.stores import BLOCKS, PortableStore, SparseStore, Store
 from taichi_svo.voxelize.kernels.surface import count_bricks, extract_bricks, mark_others
 
-_GROUP_BLOCKS_ON_CPU = 64  # that one thread reads of the store; on a GPU it reads one
+_GROUP_BLOCKS_ON_CPU = 64  # A CPU thread reads so many blocks of the store, and a GPU thread one.
 
 
 @dataclass
 class Surface:
     """The voxels that triangles set in a cell."""
 
-    chunk: DeviceChunk  # which may be empty
+    chunk: DeviceChunk  # It may be empty.
     table: BlockTable
 
 
@@ -42,7 +42,7 @@ class SurfaceVoxelizer:
         )
 
     def surface(self, cell: Cell, *bins: Bin) -> Surface | None:
-        """The surface in a cell no larger than a partition; None if it has too many voxels."""
+        """Return the surface in a cell up to a partition's size, or None for too many voxels."""
         try:
             for triangles in bins:
                 self._feed.rasterize(triangles, cell, self._short_path, self._mark_others)

@@ -18,7 +18,7 @@ class Atlas:
     """All textures in the one array that `kernels.textures` describes."""
 
     def __init__(self, device: Device, textures: Sequence[Texture]) -> None:
-        white = ENTRY_WORDS * len(textures)  # one texel, which stands in where there is no image
+        white = ENTRY_WORDS * len(textures)  # One white texel stands in for a missing image.
         places: dict[Image | None, tuple[int, int, int]] = {None: (white, 1, 1)}
         size = white + 1
         for image in (image for texture in textures for image in texture.images):

@@ -17,7 +17,7 @@ from taichi_svo.voxelize.surface import SurfaceVoxelizer
 
 
 class Voxelizer:
-    """The inside of a solid comes as solid spans.
+    """Turns binned cells into chunks, in which the inside of a solid comes as solid spans.
 
     A subclass makes other chunks of the same cells through `_gap_chunks` and `_chunks_at_once`.
     """
@@ -67,7 +67,7 @@ class Voxelizer:
         return self._solid_chunks(self._filler.gap(cell), None)
 
     def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
-        """Return None if the cell has too many voxels for that."""
+        """Return a cell's chunks, or None if it has too many voxels to be done in one piece."""
         settings, is_patched = self._settings, binned.patches.count > 0
         if (surface := self._surfaces.surface(binned.cell, binned.triangles)) is None:
             return None
@@ -77,7 +77,7 @@ class Voxelizer:
         if not settings.options.is_solid:
             return [chunk] if chunk.voxel_count else []
         own = chunk.on_host() if settings.needs_owners or is_patched else None
-        if is_patched:  # their crossings need voxels to be stored at, too
+        if is_patched:  # Their crossings also need surface voxels to be stored at.
             surface = self._surfaces.surface(binned.cell, binned.triangles, binned.patches)
         if surface is None:
             return None

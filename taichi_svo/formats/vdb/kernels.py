@@ -1,12 +1,12 @@
-"""The leaves of a distance field, as `leaves` lays them out. For the CPU alone."""
+"""Encode the leaves of a distance field, as `tree` describes them. This runs only on the CPU."""
 
 from taichi_svo.kernels.bits import bits_below, has_bit
 from taichi_svo.runtime.decorators import kernel
 from taichi_svo.runtime.language import I32s, U8s, U64s, i32, ti
 
 MASK_BYTES = 64
-HEAD_BYTES = 2 * MASK_BYTES + 1  # which come before a leaf's values
-_MINUS_INFINITY = -0x800000  # its bits
+HEAD_BYTES = 2 * MASK_BYTES + 1  # So many bytes come before a leaf's values.
+_MINUS_INFINITY = -0x800000  # the bits of the float32
 
 
 @kernel

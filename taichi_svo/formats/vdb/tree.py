@@ -26,7 +26,7 @@ from taichi_svo.storage.spool import Spool, Stored
 
 IN_LEAF, IN_LOWER = x_major(LEAF_HEIGHT).astype(np.int32), x_major(BRANCH_HEIGHT - LEAF_HEIGHT)
 _PLACE_IN_LOWER = np.argsort(IN_LOWER)
-# What the inactive voxels of a leaf, or the inactive tiles of a node, are:
+# These flags say what the inactive voxels of a leaf, or the inactive tiles of a node, are.
 ALL_BACKGROUND = b"\0"
 BY_MASK = b"\3"  # the background where a bit is set, and minus that elsewhere
 _UPPER_LEVELS = 5
@@ -41,7 +41,7 @@ class EncodedLeaves(NamedTuple):
 
 
 def encode_dense(keys: Array, values: Array, active: Array, inside: Array | None) -> EncodedLeaves:
-    """From (n, 512, ...) values and (n, 512) flags, in `IN_LEAF` order."""
+    """Encode leaves from (n, 512, ...) values and (n, 512) flags, both in `IN_LEAF` order."""
     order, masks = _file_order(keys), packed(active)
     kinds = np.full((len(keys), 1), (ALL_BACKGROUND if inside is None else BY_MASK)[0], np.uint8)
     heads = np.hstack([masks, kinds, *([] if inside is None else [~packed(inside)])])
@@ -54,7 +54,7 @@ def encode_dense(keys: Array, values: Array, active: Array, inside: Array | None
 
 
 def encode_field(leaves: Leaves, distances: Array, cpu: Device | None) -> EncodedLeaves:
-    """A kernel is several times as fast as NumPy, which does the work if there is no ``cpu``."""
+    """Encode a field's leaves with a kernel, or several times slower with NumPy if no ``cpu``."""
     count = len(leaves.keys)
     if cpu is None or not count:
         values = leaves.dense(distances, np.inf).take(IN_LEAF, axis=1)
@@ -90,14 +90,14 @@ def _file_order(keys: Array) -> Array:
 
 @dataclass
 class _Upper:
-    """Children are in Morton order."""
+    """An upper node, whose children are numbered in Morton order."""
 
     is_solid: Array = field(default_factory=lambda: np.zeros(8**_UPPER_LEVELS, bool))
     lowers: dict[int, tuple[Stored, Stored]] = field(default_factory=dict)  # masks, and voxels
 
 
 class VdbTree:
-    """A solid cell is a tile: inactive at minus the background, or else active at ``solid``."""
+    """A grid's tree. A solid cell is a tile: active at ``solid``, else inactive at -background."""
 
     def __init__(self, background: Array, spool: Spool, solid: Array | None = None) -> None:
         self._background, self._spool, self._solid = background, spool, solid
@@ -105,7 +105,7 @@ class VdbTree:
         self._root_tiles: list[int] = []
 
     def add_solid(self, cell: Cell) -> None:
-        """For a cell no smaller than a branch."""
+        """Add a solid cell, which must be no smaller than a branch."""
         key, count = cell.first_key >> (3 * BRANCH_HEIGHT), 8 ** (cell.height - BRANCH_HEIGHT)
         upper, place = divmod(key, 8**_UPPER_LEVELS)
         if cell.height >= _UPPER_HEIGHT:
@@ -114,7 +114,7 @@ class VdbTree:
             self._uppers.setdefault(upper, _Upper()).is_solid[place : place + count] = True
 
     def add_branch(self, cell: Cell, is_solid: Array, leaves: EncodedLeaves) -> None:
-        """``is_solid`` flags each leaf's cell, in Morton order."""
+        """Add a lower node. ``is_solid`` flags its solid leaf cells, in Morton order."""
         is_child = np.zeros(len(is_solid), bool)
         is_child[leaves.keys % len(is_child)] = True
         node = self._node(is_child[IN_LOWER], is_solid[IN_LOWER]) + leaves.masks.tobytes()
@@ -124,7 +124,7 @@ class VdbTree:
         self._uppers.setdefault(upper, _Upper()).lowers[place] = first, second
 
     def write_nodes(self, file: BinaryIO) -> None:
-        file.write(struct.pack("<i", 1) + self._background.tobytes())  # a leaf has one buffer
+        file.write(struct.pack("<i", 1) + self._background.tobytes())  # A leaf has one buffer.
         file.write(struct.pack("<2I", len(self._root_tiles), len(self._uppers)))
         tile = -self._background if self._solid is None else self._solid
         for key in sorted(self._root_tiles, key=_origin):
@@ -148,7 +148,7 @@ class VdbTree:
                 file.write(voxels.load().data if len(voxels) else b"")
 
     def _node(self, is_child: Array, is_solid: Array) -> bytes:
-        """The mask of children, that of active tiles, and the tiles' values."""
+        """Encode a node as its mask of children, its mask of active tiles, and their values."""
         children, solid = packed(is_child).tobytes(), packed(is_solid)
         if self._solid is None:
             return children + bytes(len(solid)) + BY_MASK + (~solid).tobytes()

@@ -1,4 +1,4 @@
-"""A field as a level set or a plain grid, and voxels as a fog volume with their colours."""
+"""Write a field as a level set or a plain grid, and voxels as a fog volume with their colours."""
 
 import struct
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from taichi_svo.runtime.host import saved_host_device
 from taichi_svo.storage.spool import Spool
 
 _MAGIC, _FILE_VERSION, _LIBRARY_VERSION = 0x56444220, 224, (10, 0)
-_IDENTIFIER = b"00000000-0000-0000-0000-000000000000"  # none, so that equal builds give equal files
+_IDENTIFIER = b"00000000-0000-0000-0000-000000000000"  # Zeros keep builds reproducible.
 _ACTIVE_VALUES_ONLY = 2  # the grid's flag of compression
 _ZERO, _ONE = np.zeros(1, np.float32), np.ones(1, np.float32)
 
@@ -96,7 +96,7 @@ class VdbWriter(Writer):
     ) -> None:
         grid = self.layout.grid
         file.write(b"".join(map(_text, (name, f"Tree_{element}_5_4_3", ""))))
-        # Those of the grid, its voxels and its end are filled in last.
+        # The offsets of the grid, its voxels and its end are filled in last.
         places = [file.seek(3 * 8, 1)]
         facts = {
             "class": kind,
@@ -129,7 +129,7 @@ def _text(text: str) -> bytes:
 
 
 def _metadata(facts: Mapping[str, object]) -> bytes:
-    """Of strings, and of three integers."""
+    """Encode metadata whose values are strings or triples of integers."""
     entries = [
         _text(name)
         + (

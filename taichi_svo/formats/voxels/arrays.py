@@ -21,7 +21,7 @@ from taichi_svo.formats.voxels.sorting import pooled_chunk
 
 
 def dense_layout(name: object, shape: tuple[int, ...], dtype: np.dtype[np.generic]) -> Layout:
-    """A dense array is padded to a cube, and its voxels are one unit wide."""
+    """Return the layout of a dense array: padded to a cube, with voxels one unit wide."""
     if (
         len(shape) != 3
         or not 0 < min(shape) <= max(shape) <= 1 << MAX_DEPTH
@@ -52,7 +52,7 @@ class DenseVoxels:
     def of(
         cls, name: object, array: Array, budget: Budget, files: Sequence[Path] = ()
     ) -> "DenseVoxels":
-        """For an array in memory that is indexed [x, y, z]."""
+        """Wrap an array in memory that is indexed [x, y, z]."""
         layout = dense_layout(name, array.shape, array.dtype)
         return cls(name, array.__iter__, (0, 1, 2), layout, budget, files)
 
@@ -79,7 +79,7 @@ class DenseVoxels:
 
 
 def payload_of(name: object, count: int, colors: Any, normals: Any) -> ChannelValues:
-    """The channels for RGB or RGBA colours and normals, either or both of which may be None."""
+    """Return the channels for RGB or RGBA colours and for normals. Either or both may be None."""
     if colors is None and normals is None:
         return {}
     channels = {channel: channel.filled(count) for channel in PAYLOAD}

@@ -27,7 +27,7 @@ _BYTES_PER_BRICK, _BYTES_PER_COLOR = 200, 16
 
 
 def _exposed(keys: Array, masks: Array, axis: int, step: int, bricks_across: int) -> Array:
-    """Masks of the voxels that have no neighbour one step along an axis."""
+    """Return the masks of the voxels that have no neighbour one step along an axis."""
     beside = morton.decode(keys)
     beside[:, axis] += step
     wanted = morton.encode(np.maximum(beside, 0))
@@ -52,7 +52,7 @@ class Surface:
         self._colors = [np.empty((0, 3), np.uint8)]
 
     def add(self, chunks: Iterable[Chunk]) -> "Surface":
-        """Beyond the budget it only counts, so that `mesh` can state the whole need."""
+        """Gather chunks. Beyond the budget only count them, so that `mesh` can state the need."""
         for chunk in chunks:
             self._census += Census.of(chunk)
             if self._need(faces=0) <= self._budget.total:
@@ -63,7 +63,7 @@ class Surface:
         return self
 
     def mesh(self) -> "trimesh.Trimesh":
-        """In grid coordinates. Without colours, faces share their vertices."""
+        """Return the mesh in grid coordinates. Without colours, faces share their vertices."""
         import trimesh
 
         what = f"{self._name}: the mesh of voxel faces"
@@ -96,7 +96,7 @@ def _memory_for(layout: Layout, census: Census, bytes_per_face: int) -> float:
 
 
 def _quad(axis: int, step: int) -> Array:
-    """The corners of one side of the unit cube, counter-clockwise from outside."""
+    """Return the corners of one side of the unit cube, counter-clockwise from outside."""
     corners = np.array([(0, 0, 0), (0, 1, 0), (0, 1, 1), (0, 0, 1)], np.int32)
     corners[:, 0] = step > 0
     return np.roll(corners, axis, axis=1)[::step]

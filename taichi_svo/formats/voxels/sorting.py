@@ -23,7 +23,7 @@ Batches = Iterable[tuple[Array, ChannelValues]]  # (n, 3) coordinates, and their
 
 
 def pooled_chunk(cell: Cell, keys: Array, channels: ChannelValues) -> Chunk:
-    """For keys in any order. A voxel that is listed several times is pooled, as a coarser one."""
+    """Make a chunk from keys in any order. Repeats are pooled like the voxels of a coarser cell."""
     pool = Pool(keys, None, channels).taken(np.argsort(keys, kind="stable"))
     if len(run_starts(pool.keys)) == len(keys):
         return Chunk.of_voxels(cell, pool.keys, pool.partial)
@@ -32,7 +32,7 @@ def pooled_chunk(cell: Cell, keys: Array, channels: ChannelValues) -> Chunk:
 
 
 class SortedVoxels:
-    """A `VoxelSource`. ``batches`` is called for each pass, and stays within the grid."""
+    """A `VoxelSource` that calls ``batches`` on each pass, for voxels that lie within the grid."""
 
     def __init__(
         self, layout: Layout, batches: Callable[[], Batches], budget: Budget, files: Sequence[Path]

@@ -21,8 +21,8 @@ from taichi_svo.storage.spool import Spool, Stored
 
 _MODEL_HEIGHT = 8
 _VERSION = 150
-_WORLD_REACH = 1000  # from the origin, along each axis
-_MAX_VOXELS = 2**29 - 2**22  # chunk lengths are signed 32-bit, at four bytes a voxel
+_WORLD_REACH = 1000  # MagicaVoxel's world ends this far from the origin on each axis.
+_MAX_VOXELS = 2**29 - 2**22  # Chunk lengths are signed 32-bit, at four bytes a voxel.
 SIZE = 255
 _SAMPLES = 1 << 18
 _KEPT_BITS = 6
@@ -96,7 +96,7 @@ class VoxWriter(Writer):
                 voxels = rows[:, :4].copy()
                 voxels[:, 3] = 1 + self._palette.indices(rows[:, 3:])
                 file.write(voxels.tobytes())
-        if len(models) > 1:  # older readers refuse a scene graph
+        if len(models) > 1:  # Older readers refuse a scene graph, so one model gets none.
             file.write(self._scene(list(models)))
             if self._leaves_the_world:
                 warn(
@@ -111,7 +111,7 @@ class VoxWriter(Writer):
         file.write(b"VOX " + _ints(_VERSION) + b"MAIN" + _ints(0, length))
 
     def _scene(self, models: list[int]) -> bytes:
-        """A model is placed by its centre."""
+        """Return the chunks of a scene graph that places each model by its centre."""
         half_model = 1 << (self._height - 1)
         nodes = range(2, 2 + 2 * len(models), 2)
         chunks = [_transform(0, 1, -1), _chunk(b"nGRP", _ints(1, 0, len(models), *nodes))]
@@ -130,7 +130,7 @@ def _packed(colors: Array, bits: int) -> Array:
 
 
 class Palette:
-    """Exact while the colours seen fit; otherwise a median cut of an even sample."""
+    """A palette that is exact if the colours fit, and otherwise a median cut of an even sample."""
 
     def __init__(self) -> None:
         self._distinct = np.empty((0, 3), np.uint8)
@@ -142,7 +142,7 @@ class Palette:
         if len(self._distinct) <= SIZE:
             merged = np.concatenate([self._distinct, colors])
             self._distinct = merged[np.unique(_packed(merged, 8), return_index=True)[1]]
-        # Every so many of all colours, however they are cut into calls.
+        # The sample takes every n-th of all colours, however they are cut into calls.
         self._sample = np.concatenate(
             [self._sample, colors[-self._seen % self._stride :: self._stride]]
         )
@@ -151,7 +151,7 @@ class Palette:
             self._sample, self._stride = self._sample[::2], 2 * self._stride
 
     def choose(self) -> Array:
-        """(n, 3) uint8 entries. Call it once, after the last `observe`."""
+        """Return the (n, 3) uint8 entries. Call it once, after the last `observe`."""
         if len(self._distinct) <= SIZE:
             return self._distinct
         from PIL import Image

@@ -77,7 +77,7 @@ class _Contents:
             raise truncated(path, "a model lacks its size or its voxels")
 
     def placed_models(self) -> Iterator[tuple[Array, Array, Array]]:
-        """(size, voxels, matrix). That takes the centre of a voxel to the world."""
+        """Yield each model's size and voxels, and the matrix from voxel centres to the world."""
         if not self._nodes:
             yield self._sizes[0], self._voxels[0], np.eye(4)
             return
@@ -101,7 +101,7 @@ class _Contents:
         elif tag == b"XYZI":
             self._voxels.append(fields.rows(fields.integer()))
         elif tag == b"RGBA":
-            self.palette = np.roll(fields.rows(256)[:, :3], 1, axis=0)  # numbers count from 1
+            self.palette = np.roll(fields.rows(256)[:, :3], 1, axis=0)  # Colours count from 1.
         elif tag in (b"nTRN", b"nGRP", b"nSHP", b"LAYR"):
             number, is_hidden = fields.integer(), fields.pairs().get(b"_hidden") == b"1"
             if tag != b"LAYR":
@@ -120,7 +120,7 @@ class _Contents:
         )
 
     def _matrix(self, frame: dict[bytes, bytes]) -> Array:
-        """Two bits each of ``_r`` give the columns of two rows' ones, and three more the signs."""
+        """Return a frame's matrix. ``_r`` holds the columns of two rows' ones, and three signs."""
         words = b" ".join([frame.get(b"_r", b"4"), frame.get(b"_t", b"0 0 0")]).split()
         if len(words) != 4 or not all(re.fullmatch(rb"-?\d{1,9}", word) for word in words):
             raise truncated(self._path, "a transform is not made of whole numbers")
@@ -135,7 +135,7 @@ class _Contents:
 
 
 def _default_palette() -> Array:
-    """No colour, a cube of six steps without black, and ramps of red, green, blue and grey."""
+    """Return the palette: no colour, a six-step cube without black, and R, G, B and grey ramps."""
     cube = list(product(range(255, -1, -51), repeat=3))[:-1]
     steps = [value for value in range(238, 0, -17) if value % 51]
     ramps = [np.outer(steps, tint) for tint in ((1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1))]

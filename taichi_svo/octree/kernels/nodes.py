@@ -18,19 +18,19 @@ from taichi_svo.runtime.language import Flag, Halves, I32s, I64s, i32, i64, ti, 
 from taichi_svo.runtime.target import block_size
 
 _RECORD_WORDS = 3
-_NO_CHILDREN = -1  # as offsets
+_NO_CHILDREN = -1  # the offsets of a leaf
 
 
 @kernel
 def count_closed(keys: I64s, bricks: i32, levels_above: i32, firsts: I32s) -> None:
-    """For each brick, 1 plus the number of ancestors whose last brick it is."""
+    """Store for each brick 1 plus the number of ancestors whose last brick it is."""
     ti.loop_config(block_dim=block_size(512))
     for brick in range(bricks):
         nodes = levels_above + 1
         if brick + 1 < bricks:
             # It closes (bit_length(difference) - 1) // 3 ancestors: the next key leaves as many.
             difference = keys[brick] ^ keys[brick + 1]
-            # The first two without a branch, which would be hard to predict.
+            # The first two are counted without a branch, which would be hard to predict.
             nodes = 1 + ti.i32(difference >= 8) + ti.i32(difference >= 64)
             while difference >= 512:
                 difference >>= 3
@@ -40,7 +40,7 @@ def count_closed(keys: I64s, bricks: i32, levels_above: i32, firsts: I32s) -> No
 
 @func
 def _last_before(keys: I64s, last: i32, shift: i32) -> i32:
-    """The last brick before the ancestor, ``shift`` bits up, of brick ``last``; or -1."""
+    """Return the last brick before the ancestor ``shift`` bits above brick ``last``, or -1."""
     lowest = (keys[last] >> shift) << shift
     low, high = ti.i32(ti.max(last - (keys[last] - lowest), 0)), last
     while low < high:
@@ -56,7 +56,7 @@ def _last_before(keys: I64s, last: i32, shift: i32) -> i32:
 def _link_children(
     keys: I64s, firsts: I32s, links: Links, brick: i32, level: i32
 ) -> tuple[i32, i32]:
-    """(mask, first child) of the node ``level`` above the brick that closes it.
+    """Return the mask and first child of the node ``level`` above the brick that closes it.
 
     Its children are found from the last to the first, each by the brick that closes that child.
     """
@@ -85,7 +85,7 @@ def link_nodes(chunk: Numbering, inner_data: Flag) -> None:
             tree.set_children(node, mask, child)
             inner_nodes = 1 + ti.select(level == 0, children, 0)  # itself, and a brick's octants
             appended.set(node, voxels + children, voxels, voxels + inner_data * inner_nodes)
-        if brick == 0:  # the node above the root
+        if brick == 0:  # One thread adds the node above the root.
             nodes = appended.nodes
             tree.set_children(nodes, 0, nodes - 1)
             tree.set_next_sibling(nodes - 1, NO_NODE)
@@ -134,13 +134,13 @@ def emit_nodes(
         node_base, data_base = joined(nodes_before), joined(data_before)
         first, voxels = chunk.firsts[brick], chunk.masks[brick]
 
-        # 1. The brick's voxels. Masking a slot changes nothing, but lets LLVM simplify addresses.
+        # 1. Write the brick's voxels. The mask changes no slot, but lets LLVM simplify addresses.
         slot = appended.first_slot(first) & MAX_RECORDS
         data = data_base + payload * appended.before(DATA_RECORDS, first)
         for leaf in range(count_bits(voxels)):
             _put_node(records, slot + leaf, data + payload * leaf, 0, _NO_CHILDREN)
 
-        # 2. Its octants.
+        # 2. Write its octants.
         octants, octant_slot, base = tree.mask(first), slot + count_bits(voxels), node_base + slot
         while octants != 0:
             mask = octant_mask(voxels, lowest_bit(octants))
@@ -152,7 +152,7 @@ def emit_nodes(
         if payload & inner_data:
             _interleave_data(records, voxels, slot, data)
 
-        # 3. The children of each ancestor that it closes, and after the last brick the root.
+        # 3. Write the children of each ancestor that it closes, and after the last brick the root.
         for node in range(first + 1, chunk.firsts[brick + 1] + ti.i32(brick == chunk.bricks - 1)):
             slot, child = appended.first_slot(node), tree.first_child(node)
             while child != NO_NODE:

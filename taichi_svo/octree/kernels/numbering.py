@@ -83,12 +83,12 @@ class Sizes:
 
     @func
     def before(self, section: i32, node: i32) -> i32:
-        """After the scan: the sum over the nodes that close before this one."""
+        """Return the sum over the nodes that close before this one. It needs the scan done."""
         return self.words[self._start(section) + node] - self.words[self._start(section)]
 
     @func
     def first_slot(self, node: i32) -> i32:
-        """`before` for node records, whose section starts at zero."""
+        """Return `before` for the node records, whose section starts at zero."""
         return self.words[node]
 
     @func

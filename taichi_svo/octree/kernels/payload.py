@@ -25,13 +25,13 @@ def _put_record(records: I32s, slot: i32, key: i64, values: Vector) -> None:
 
 @while_translating
 def _working_type() -> Any:
-    """Taichi always lets CUDA fuse and approximate in float32. There, float64 stands in for it."""
+    """Return float32, or float64 on CUDA, where Taichi always lets float32 fuse and approximate."""
     return ti.f64 if target_arch() == "cuda" else ti.f32
 
 
 @func
 def _rounded(values: Vector) -> Vector:
-    """To float32's precision. In integers, or the compiler would go back to float32 itself."""
+    """Round to float32's precision, using integers so that the compiler keeps to float64."""
     if ti.static(target_arch() == "cuda"):
         bits = ti.bit_cast(values, ti.i64)
         return ti.bit_cast((bits + (2**28 - 1) + ((bits >> 29) & 1)) >> 29 << 29, ti.f64)
@@ -41,7 +41,7 @@ def _rounded(values: Vector) -> Vector:
 
 @func
 def _mean(total: Vector, count: i32) -> Vector:
-    """The same operations, in the same order, as `format.mean_payload`."""
+    """Return a mean payload, by the same operations in the same order as `format.mean_payload`."""
     mean = ti.cast(total, _working_type()) / ti.cast(count, _working_type())
     for i in ti.static(range(_VALUES)):
         mean[i] = _rounded(mean[i])

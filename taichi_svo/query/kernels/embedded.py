@@ -43,7 +43,7 @@ class _Placed:
 
     @public_func
     def to_grid(self, point: Vector) -> Vec3:
-        """A point in world coordinates, measured in voxels from the cube's corner."""
+        """Convert a point in world coordinates into voxels from the cube's corner."""
         return ti.cast((point - ti.Vector(self._origin)) / self.voxel_size, ti.f32)
 
 
@@ -60,12 +60,12 @@ class DeviceTree(_Placed):
 
     @public_func
     def contains(self, voxel: IVec3) -> u1:
-        """Whether the voxel with these integer grid coordinates is set."""
+        """Return whether the voxel with these integer grid coordinates is set."""
         return traverse.contains(self._words, self._depth, ti.cast(voxel, ti.i32))
 
     @public_func
     def raycast(self, origin: Vector, direction: Vec3) -> Any:
-        """The first voxel from a world origin along a direction, as a struct like `Hits`."""
+        """Return the first voxel hit from a world origin along a direction, like one of `Hits`."""
         start, heading = self.to_grid(origin), ti.cast(direction.normalized(), ti.f32)
         distance, voxel, normal = traverse.cast_ray(
             self._words, self._depth, ivec3(0), start, heading, traverse.FARTHEST
@@ -92,12 +92,12 @@ class DeviceDistanceField(_Placed):
 
     @public_func
     def trilinear(self, point: Vector) -> f32:
-        """The distance at a point, interpolated from eight grid points."""
+        """Return the distance at a point, interpolated from eight grid points."""
         return self._look_up(point, interpolate.trilinear)
 
     @public_func
     def tetrahedral(self, point: Vector) -> f32:
-        """The distance at a point, interpolated from four grid points."""
+        """Return the distance at a point, interpolated from four grid points."""
         return self._look_up(point, interpolate.tetrahedral)
 
     @func
@@ -126,19 +126,19 @@ class DeviceSparseDistanceField(_Placed):
 
     @public_func
     def trilinear(self, point: Vector) -> f32:
-        """The distance at a point, interpolated from eight voxel centres."""
+        """Return the distance at a point, interpolated from eight voxel centres."""
         return self._look_up(point, interpolate.trilinear)
 
     @public_func
     def tetrahedral(self, point: Vector) -> f32:
-        """The distance at a point, interpolated from four voxel centres."""
+        """Return the distance at a point, interpolated from four voxel centres."""
         return self._look_up(point, interpolate.tetrahedral)
 
     @public_func
     def gradient(self, point: Vector) -> Vec3:
-        """Which way the distance grows at a point: about a unit vector, or zero beyond the band."""
+        """Return the distance's gradient at a point: about unit length, or zero off the band."""
         total = vec3(0)
-        for corner in range(4):  # of a tetrahedron
+        for corner in range(4):  # These are the corners of a tetrahedron.
             signs = 2 * (ivec3(corner, corner >> 1, corner ^ (corner >> 1)) & 1) - 1
             total += signs * self._look_up(
                 point + signs * (self.voxel_size / 2), interpolate.trilinear

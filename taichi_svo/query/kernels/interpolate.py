@@ -9,7 +9,7 @@ WIDE = (1 << LEAF_HEIGHT) + 1
 
 @func
 def strides_of(shape: IVec3) -> IVec3:
-    """Along an axis of one cell, a value is its own neighbour."""
+    """Return the index step along each axis, which is 0 for an axis of only one cell."""
     return ti.select(shape > 1, ti.Vector([shape.y * shape.z, shape.z, 1]), 0)
 
 
@@ -37,7 +37,7 @@ def trilinear(values: Field, shape: IVec3, first: i32, shares: Vec3) -> f32:
 
 @func
 def tetrahedral(values: Field, shape: IVec3, first: i32, shares: Vec3) -> f32:
-    """The cell's six tetrahedra share its diagonal; the order of the shares picks one."""
+    """Interpolate in the tetrahedron, of six around the diagonal, that the shares' order picks."""
     most, least = shares.max(), shares.min()
     middle = shares.sum() - most - least
     x, y, z = strides_of(shape)

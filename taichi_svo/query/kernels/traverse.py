@@ -23,8 +23,8 @@ from taichi_svo.runtime.language import (
 )
 from taichi_svo.runtime.target import block_size
 
-MISS = -1.0  # as a distance
-ONE_RANK = 256  # in a mask of the last level: its voxels share one payload
+MISS = -1.0  # the distance of a ray that hits nothing
+ONE_RANK = 256  # This bit in a mask of the last level says that its voxels share one payload.
 FARTHEST = 1e30
 _NEVER = 1e35
 _PARALLEL = 1e-20
@@ -52,7 +52,7 @@ def contains(words: I32s, depth: i32, voxel: IVec3) -> u1:
 
 @func
 def rank_of(words: I32s, before: I64s, depth: i32, voxel: IVec3) -> i64:
-    """Where a voxel that is set stands in Morton order."""
+    """Return the rank in Morton order of a voxel that is set."""
     node, rank = 0, ti.i64(0)
     for level in range(1, depth):
         pointer = node + ti.math.popcnt(words[node] >> _child_bit(voxel, depth - level))
@@ -66,7 +66,7 @@ def rank_of(words: I32s, before: I64s, depth: i32, voxel: IVec3) -> i64:
 
 @func
 def appearance(packed: I32s, rank: i64) -> tuple[Vec3, Vec3]:
-    """(colour, normal) from two words with ten bits a component."""
+    """Return the colour and the normal at a rank, from two words with ten bits a component."""
     shifts = ti.Vector([0, 10, 20])
     color = ti.cast((packed[2 * ti.i32(rank)] >> shifts) & _CHANNEL, ti.f32)
     normal = ti.cast((packed[2 * ti.i32(rank) + 1] >> shifts) & _CHANNEL, ti.f32)
@@ -81,13 +81,13 @@ def _least_axis(values: Vector) -> i32:
 
 @func
 def _lesser(a: f32, b: f32) -> f32:
-    """One instruction on a CPU, where ``ti.min`` takes three, for the sake of NaN."""
+    """Return the minimum in one CPU instruction, where ``ti.min`` takes three to handle NaN."""
     return ti.select(a < b, a, b)
 
 
 @func
 def _highest_bit(bits: i32) -> i32:
-    """The exponent of the number as a float, which holds it exactly below 2**24."""
+    """Return the place of the highest of the low 24 bits, from their exponent as a float."""
     return (ti.bit_cast(ti.f32(bits & 0xFFFFFF), ti.i32) >> 23) - 127
 
 
@@ -100,7 +100,7 @@ def _floor(point: Vector) -> IVec3:
 def cast_ray(
     words: I32s, depth: i32, base: IVec3, offset: Vec3, heading: Vec3, limit: f32
 ) -> tuple[f32, IVec3, Vec3]:
-    """(distance or MISS, voxel, normal of the face) for a ray from ``base + offset``, in voxels.
+    """Return (distance or MISS, voxel, face normal) for a ray from ``base + offset``, in voxels.
 
     The current voxel is kept in integers and only moves forward, so rounding can neither stall
     the ray nor slip it through a wall.
@@ -188,7 +188,7 @@ def cast_rays(
     normals: F32s,
     ranks: I64s,
 ) -> None:
-    """Takes the arrays of `rays.GridRays`, and gives (count, 3) voxels and normals."""
+    """Cast the rays of a `batched.GridRays`, and store (count, 3) voxels and normals."""
     ti.loop_config(block_dim=block_size(256))
     for i in range(count):
         base, offset = _column(bases, count, i), _column(offsets, count, i)

@@ -14,8 +14,8 @@ from taichi_svo.runtime.target import atomic_block_size
 
 HALF_DIAGONAL = 0.8661  # of a voxel
 _HALF_PIXEL_DIAGONAL = 0.7072
-_LEAST_RADIUS = 0.02  # bounds the steps where a pixel is far smaller than a voxel
-_SPLIT_BELOW = 0.75  # a step this short, as a share of the frustum's radius, splits it
+_LEAST_RADIUS = 0.02  # It bounds the steps where a pixel is far smaller than a voxel.
+_SPLIT_BELOW = 0.75  # A step below this share of the frustum's radius splits the frustum.
 _SHADOW_GAP = 1.5
 _SPARSE_HIT = 0.25
 
@@ -25,7 +25,7 @@ class TracedField:
     values: F32s  # in world units, at the centres of a cube of ``size`` voxels
     size: i32
     scale: f32  # voxels in a world unit
-    reach: f32  # of the surface from the centres of its voxels
+    reach: f32  # how far the surface lies from the centres of its voxels
     # A sparse field has these too, and its dense one is then that of the coarse cells in its band.
     levels: i32  # 0 without one
     nodes: I32s
@@ -41,7 +41,7 @@ class TracedField:
 
 @func
 def _radius(field: TracedField, point: Vec3) -> f32:
-    """A radius around the point that holds no part of the surface."""
+    """Return a radius around the point that holds no part of the surface."""
     radius = _dense_radius(field, point / field.cell) * field.cell
     if (field.levels > 0) & (radius < field.cell):
         radius = ti.max(_sparse_radius(field, point), ti.select(radius > 0, radius, -field.band))
@@ -50,7 +50,7 @@ def _radius(field: TracedField, point: Vec3) -> f32:
 
 @func
 def _sparse_radius(field: TracedField, point: Vec3) -> f32:
-    """The distance itself in a leaf. An empty cell is clear to its walls, and a band beyond."""
+    """Return the distance in a leaf, or in an empty cell that to its walls plus the band."""
     centred = ti.min(ti.max(point - 0.5, 0), field.width() - 1)
     voxel = ti.cast(centred, ti.i32)
     leaf, height = interpolate.find_leaf(field.nodes, field.levels, voxel)
@@ -69,7 +69,7 @@ def _sparse_radius(field: TracedField, point: Vec3) -> f32:
 
 @func
 def _dense_radius(field: TracedField, point: Vec3) -> f32:
-    """A radius around the point that holds no part of any voxel."""
+    """Return a radius around the point that holds no part of any voxel."""
     first, shares, outside = interpolate.locate(ivec3(field.size), point)
     distance = interpolate.trilinear(field.values, ivec3(field.size), first, shares) * field.scale
     if distance >= 0:
@@ -81,7 +81,7 @@ def _dense_radius(field: TracedField, point: Vec3) -> f32:
 def _trace(
     field: TracedField, origin: Vec3, direction: Vec3, start: f32, spread: f32
 ) -> tuple[f32, i32]:
-    """(distance or MISS, look-ups). A ray ends when the radius is under ``spread`` times that."""
+    """Return (distance or MISS, look-ups). A radius under ``spread`` * distance is a hit."""
     inverse = 1 / ti.select(ti.abs(direction) > 1e-12, direction, 1e-12)
     low, high = (-1 - origin) * inverse, (field.width() + 1 - origin) * inverse
     t, stop = ti.max(ti.min(low, high).max(), start), ti.max(low, high).min()
@@ -89,7 +89,7 @@ def _trace(
     while t < stop and distance == MISS:
         radius = _radius(field, origin + t * direction)
         lookups += 1
-        # Beyond a band the radius is but a bound, which may be less than a pixel's.
+        # Beyond a band the radius is only a bound, which may be less than a pixel's.
         enough = ti.select(field.levels > 0, ti.min(spread * t, _SPARSE_HIT), spread * t)
         if radius < ti.max(enough, _LEAST_RADIUS):
             distance = t + ti.max(radius, 0)
@@ -110,9 +110,9 @@ def trace_tiles(
     distances: F32s,
     lookups: I32s,
 ) -> None:
-    """How far each square of ``tile`` pixels is clear, or MISS; for single pixels, the hit.
+    """Store how far each square of ``tile`` pixels is clear, or MISS; for one pixel, the hit.
 
-    ``lookups`` is added to, by row.
+    The look-ups of each row are added to ``lookups``.
     """
     ti.loop_config(block_dim=atomic_block_size(128))
     for item in range(first_tile, stop_tile):
@@ -148,7 +148,7 @@ def light_field(field: TracedField, film: Exposure) -> None:
         point, receives = lighting.floor_point(view, direction)
         normal, is_sparse = vec3(0), field.levels > 0
         if distance != MISS:
-            # A little way back, so that the differences do not reach through a thin wall.
+            # Step back a little, so that the differences do not reach through a thin wall.
             back, apart = ti.select(is_sparse, 0.0, 1.0), ti.select(is_sparse, 0.5, 0.8)
             point = view[EYE, :] + direction * (distance - back)
             for corner in range(4):

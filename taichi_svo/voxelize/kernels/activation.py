@@ -16,7 +16,7 @@ from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile
 
 @func
 def _flag_blocks(triangle: Triangle, tile: Tile, wanted: I32s) -> None:
-    """Those over one tile in x and y that the triangle may touch."""
+    """Flag the blocks over one tile in x and y that the triangle may touch."""
     first = (triangle.low.xy & -4) + ti.Vector([tile.column, tile.row]) * tile.width
     last = ti.min(first + tile.width - 1, triangle.high.xy)
     half = 1 << (triangle.shift + BLOCK_HEIGHT - 1)
@@ -30,7 +30,7 @@ def _flag_blocks(triangle: Triangle, tile: Tile, wanted: I32s) -> None:
 
 @kernel
 def activate_blocks(region: Region, large: I32s, wanted: I32s, store: SparseStore) -> None:
-    """``wanted`` is scratch with an entry for each block."""
+    """Activate the blocks that triangles may touch. ``wanted`` is scratch, one entry a block."""
     for block in range(BLOCKS):
         wanted[block] = 0
     for_each_tile(region, large, _flag_blocks, wanted)

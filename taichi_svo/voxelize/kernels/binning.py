@@ -13,14 +13,14 @@ from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, f32, i32,
 from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
 from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 
-FARTHEST_POINT = 1 << 29  # a point outside the cube is moved in to this
-_SCALE = 3  # `frame` holds the bits of four float64: the cube's corner, and lattice steps a unit
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in a float64's low bits
+FARTHEST_POINT = 1 << 29  # A point outside the cube is moved in to this distance.
+_SCALE = 3  # `frame` holds the bits of four float64: the cube's corner, then the steps per unit.
+_ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest whole number in a float64's low bits.
 
 
 @func
 def _snapped(positions: Corners, row: i32, axis: i32, frame: I64s) -> i32:
-    """``rint((position - corner) * scale)``, with each step rounded as float64 does."""
+    """Return ``rint((position - corner) * scale)``, with each step rounded as float64 does."""
     steps = ti.i64(0)
     if ti.static(target_arch() in ("cpu", "cuda")):
         offset = positions.coordinate(row, axis) - ti.bit_cast(frame[axis], ti.f64)
@@ -40,7 +40,7 @@ def _snapped(positions: Corners, row: i32, axis: i32, frame: I64s) -> i32:
 
 @func
 def covered_steps(a: IVec3, b: IVec3, c: IVec3) -> f32:
-    """A triangle's largest area as seen along an axis, in square lattice steps."""
+    """Return a triangle's largest area as seen along an axis, in square lattice steps."""
     return 0.5 * ti.abs(ti.cast(b - a, ti.f32).cross(ti.cast(c - a, ti.f32))).max()
 
 
@@ -76,10 +76,10 @@ def snap_triangles(
 
 @func
 def may_touch(a: IVec3, b: IVec3, c: IVec3, half: i32) -> u1:
-    """Whether a triangle may meet the cube that reaches ``half`` from the origin.
+    """Return whether a triangle may meet the cube that reaches ``half`` from the origin.
 
-    The separating-axis test. Its axes are exact, and its floats err by far less than the margin of
-    a few steps, so no overlap is lost; the rasterizer decides exactly.
+    This is the separating-axis test. Its axes are exact, and its floats err far less than the
+    margin of a few steps, so no overlap is lost; the rasterizer decides exactly.
     """
     normal = ti.cast(ti.cast(b - a, ti.i64).cross(ti.cast(c - a, ti.i64)), ti.f32)
     start, end, other = ti.cast(a, ti.f32), ti.cast(b, ti.f32), ti.cast(c, ti.f32)
@@ -87,7 +87,7 @@ def may_touch(a: IVec3, b: IVec3, c: IVec3, half: i32) -> u1:
     apart = ti.abs(normal.dot(start)) > reach * ti.abs(normal).sum()
     for _ in range(3):
         edge = end - start
-        # For the view along each axis: how far inside this edge the origin lies, and the cube goes.
+        # In each axis's view, add how far the origin is inside this edge and the cube's reach.
         inside = ti.select(normal < 0, -1.0, 1.0) * start.cross(edge)
         apart |= (inside + reach * (ti.abs(edge).yzx + ti.abs(edge).zxy)).min() < 0
         start, end, other = end, other, start
@@ -110,7 +110,7 @@ def sort_into_bins(
     copying: Flag,
     sorted_records: I32s,
 ) -> None:
-    """Run twice: first it counts into ``places``, and once those are scanned it is ``copying``.
+    """Count triangles by bin into ``places``; run again after a scan, ``copying``, to sort them.
 
     ``places`` has an entry for each bin and group, by bin. A bin is ``2**shift`` lattice steps
     wide, and ``last_bin`` counts from the first. ``axes`` is 0 for an axis that is ignored, else 1.
@@ -134,7 +134,7 @@ def sort_into_bins(
                     centre = ((at + first_bin) << shift) + half
                     touches = may_touch(a - centre, b - centre, c - centre, half + margin)
                 if touches:
-                    narrow = at & 15  # which lets the compiler halve the work of a key
+                    narrow = at & 15  # This lets the compiler halve the work of a key.
                     entry = local_key(narrow[0], narrow[1], narrow[2]) * groups + group
                     place = reread(places, entry)
                     places[entry] = place + 1
@@ -145,7 +145,7 @@ def sort_into_bins(
 
 @func
 def _next_in_box(at: IVec3, low: IVec3, high: IVec3) -> IVec3:
-    """Count through a box with x fastest. After its last cell, z is beyond it."""
+    """Return the next cell of a box, with x fastest. After its last cell, z is beyond it."""
     x_wraps = at[0] == high[0]
     y_wraps = x_wraps & (at[1] == high[1])
     x = ti.select(x_wraps, low[0], at[0] + 1)

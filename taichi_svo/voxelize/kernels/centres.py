@@ -48,5 +48,5 @@ class _Centres:
 
 @kernel
 def mark_centres(region: Region, large: I32s, table: BlockTable, marks: I32s) -> None:
-    """``marks`` has the two halves of a mask for each brick of the table."""
+    """Mark the centres on triangles. ``marks`` has two mask halves for each brick of the table."""
     for_each_tile(region, large, rasterize, _Centres(region, table, marks))

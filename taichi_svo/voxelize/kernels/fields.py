@@ -62,7 +62,7 @@ def _triple(array: Field, index: i32, form: Triples) -> Vector:
 
 @func
 def _bits_beyond_the_lattice(points: Vector) -> i32:
-    """How often nine floats must be halved to fit. Exponents are compared, so NaN is caught too."""
+    """Return how often nine floats must be halved to fit. Comparing exponents catches NaN too."""
     exponent = 0
     for i in ti.static(range(9)):
         magnitude = ti.bit_cast(points[i // 3, i % 3], ti.i32) & 0x7FFFFFFF
@@ -72,7 +72,7 @@ def _bits_beyond_the_lattice(points: Vector) -> i32:
 
 @cache
 def snap_kernel(vertex_form: ArrayForm, face_form: ArrayForm) -> Kernel[..., None]:
-    """The kernel that snaps triangles from such arrays."""
+    """Return the kernel that snaps triangles from arrays of these forms."""
 
     def snap_triangles(
         vertices: Field,
@@ -157,7 +157,7 @@ class FieldKernels:
 
 @cache
 def field_kernels(is_field: bool, element: str) -> FieldKernels:
-    """For a 3-D field or ndarray whose type has this name in Taichi."""
+    """Return the kernels for a 3-D field or ndarray whose type has this name in Taichi."""
     dtype = getattr(ti, element)
 
     def clear_field(field: Field) -> None:

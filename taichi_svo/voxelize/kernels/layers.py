@@ -36,12 +36,12 @@ from taichi_svo.runtime.decorators import func, record
 from taichi_svo.runtime.language import Vector, f32, i32, i64, ti
 from taichi_svo.voxelize.kernels.stencils import U_STRIDE
 
-_FAR_LAYER = 2048.0  # well outside any region, and near enough for a float to be off by under 1
+_FAR_LAYER = 2048.0  # It is outside any region, yet near enough for floats to err by under 1.
 
 
 @record
 class Rise:
-    """``layers * nw + rest``, with ``0 <= rest < nw``."""
+    """The number ``layers * nw + rest``, with ``0 <= rest < nw``."""
 
     layers: i32
     rest: i64
@@ -52,11 +52,11 @@ class Slope:
     """How a rise changes over 0, 1, 2 and 3 columns along one axis. Both are 4-vectors."""
 
     layers: Vector
-    carry_from: Vector  # a rise whose rest is at least this gains one more layer
+    carry_from: Vector  # A rise whose rest is at least this gains one more layer.
 
     @func
     def fall(self) -> i32:
-        """The lowest of the layers: zero or negative."""
+        """Return the lowest of the layers, which is zero or negative."""
         return ti.min(self.layers[3], 0)
 
 
@@ -81,7 +81,7 @@ class Plane:
 
     @func
     def stack_at(self, u: i32, v: i32) -> Stack:
-        """Where the plane lies in the columns from (u, v) on."""
+        """Return where the plane lies in the 4 x 4 columns from (u, v) on."""
         nu, nv, nw = self.normal
         upper = _divided(self.top - nv * v - nu * u, nw, self.per_layer)
         borrow = ti.i32(upper.rest < self.thickness.rest)
@@ -92,12 +92,12 @@ class Plane:
 
     @func
     def words(self, stack: Stack) -> Vector:
-        """The layers that are met, as described above."""
+        """Return the four words of the layers that are met, as the module describes them."""
         return self._bits_above(stack.upper, stack.base) - self._bits_above(stack.lower, stack.base)
 
     @func
     def _bits_above(self, first: Rise, base: i32) -> Vector:
-        """Like `words`, with one bit in each lane: the layer above this rise in that column."""
+        """Return words with one bit in each lane: the layer above this rise in that column."""
         # Adding the fall, which is not positive, undoes its subtraction in `lane_bits`.
         layer = first.layers + 1 - base + self.along_u.fall()
         words = ti.Vector.zero(ti.u64, 4)
@@ -107,14 +107,14 @@ class Plane:
             word = self.lane_bits.sum()
             for u in ti.static(range(1, 4)):
                 carries = (self.along_u.carry_from[u] - 1 - rest) >> 63  # all ones, or zero
-                word += self.lane_bits[u] & ti.u64(carries)  # a bit added to itself moves up by one
+                word += self.lane_bits[u] & ti.u64(carries)  # Doubling moves a bit up by one.
             words[v] = word << ti.u64(layer + self.along_v.layers[v] + carry)
         return words
 
 
 @func
 def plane_through(point: Vector, normal: Vector, shift: i64) -> Plane:
-    """For a normal that is longest along w, and points either way."""
+    """Return the plane through a point, for a normal that is longest along w, either way."""
     upward = normal * ((normal[2] >> 63) | 1)
     nw = upward[2]
     top, span = plane_terms(upward, point, shift)
@@ -136,7 +136,7 @@ def _carried(layers: i32, rest: i64, nw: i64) -> Rise:
 
 @func
 def _divided(rise: i64, nw: i64, per_layer: f32) -> Rise:
-    """A float estimates the layer, and integers correct it.
+    """Divide a rise into layers and a rest. A float estimates, and integers correct it.
 
     Beyond `_FAR_LAYER` the result is wrong, but lies outside every box and so is never used.
     """
@@ -146,7 +146,7 @@ def _divided(rise: i64, nw: i64, per_layer: f32) -> Rise:
 
 @func
 def _slope(step: i64, nw: i64) -> Slope:
-    """For a rise that grows by ``step``, at most ``nw`` either way, from column to column."""
+    """Return the slope of a rise that grows by ``step``, at most ``nw`` either way, a column."""
     layers, rests = ti.Vector.zero(ti.i32, 4), ti.Vector.zero(ti.i64, 4)
     for i in ti.static(range(1, 4)):
         rise = _carried(layers[i - 1], rests[i - 1] + step, nw)

@@ -25,7 +25,7 @@ WIDEST_SHIFT = 20
 
 @func
 def missed_orthants(a: LVec3, b: LVec3, c: LVec3, upper: LVec3) -> i64:
-    """The voxels that a triangle misses, for corners that are counted from the centre.
+    """Return the voxels that a triangle misses, for corners that are counted from the centre.
 
     ``upper`` has, for each axis, the mask of the voxels that lie above the centre.
     """
@@ -43,7 +43,7 @@ def missed_orthants(a: LVec3, b: LVec3, c: LVec3, upper: LVec3) -> i64:
 
 @func
 def _behind_edge(edge: LVec3, swept: LVec3, normal: LVec3, upper: LVec3) -> LVec3:
-    """What an edge rules out as seen along x, y and z. ``swept`` is its ends' cross product."""
+    """Return what an edge rules out along x, y and z. ``swept`` is its ends' cross product."""
     clockwise = _if_negative(normal)
     centre_outside = _if_negative(swept * (clockwise | 1))
     first_axis = upper.yzx ^ _if_negative(edge.zxy) ^ clockwise
@@ -53,5 +53,5 @@ def _behind_edge(edge: LVec3, swept: LVec3, normal: LVec3, upper: LVec3) -> LVec
 
 @func
 def _if_negative(values: LVec3) -> LVec3:
-    """All ones or zero. An exclusive or with it swaps a mask for its opposite."""
+    """Return all ones for a negative value, else zero. An exclusive or with it inverts a mask."""
     return values >> 63

@@ -27,7 +27,7 @@ def _add(sums: I32s, word: i32, amount: i32) -> None:
 def sum_points(
     region: Region, table: BlockTable, atlas: I32s, are_linear: Flag, sums: I32s
 ) -> None:
-    """Each value has 1 added, so that none is negative."""
+    """Add each point's count, colour and normal to its voxel, plus 1 so no value is negative."""
     ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for index in range(region.count):
         point, batch = region.triangle(index), region.batch

@@ -49,7 +49,7 @@ from taichi_svo.voxelize.kernels.stencils import (
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, row_span
 
 U, V, W = 0, 1, 2  # the components of a vector in the renamed axes
-_NARROW = 2  # a row of up to this many shafts is cheaper to test whole than to trim
+_NARROW = 2  # A row of up to this many shafts is cheaper to test whole than to trim.
 
 
 class BrickTarget(Protocol):
@@ -72,7 +72,7 @@ class _Frame:
 
     @func
     def key_bits(self, axis: int, bricks: i32) -> i32:
-        """What one axis adds to the key of a brick that is this many bricks along it."""
+        """Return what one axis adds to the key of a brick that is this many bricks along it."""
         return spread(self.first_brick[axis] + bricks) << self.axes[axis]
 
 
@@ -93,7 +93,7 @@ class _Edges:
 
     @func
     def inside(self, edge: i32, u: i32, v: i32, w: i32) -> u64:
-        """The stencil of the brick at (u, v, w), for one edge in all three views."""
+        """Return the stencil of the brick at (u, v, w), for one edge in all three views."""
         per_u, per_v = self.uv.per_i[edge], self.uv.per_j[edge]
         term = per_u * u + per_v * v + self.uv.constant[edge]
         stencil = _half_plane(term, per_u, per_v, U_STRIDE, V_STRIDE)
@@ -117,8 +117,8 @@ def rasterize(triangle: Triangle, tile: Tile, target: BrickTarget) -> None:
     )
     plane = plane_through(ti.Vector([frame.u[0], frame.v[0], frame.w[0]]), frame.normal, shift)
     reordering = reordering_for(frame.axes[U])
-    # How much an edge's test gains from a shaft's first column to its innermost one, and how much
-    # it loses from there to the shaft's outermost corner.
+    # These are what an edge's test gains from a shaft's first column to its innermost one, and
+    # what it loses from there to the shaft's outermost corner.
     per_u, per_v = edges.uv.per_i, edges.uv.per_j
     to_innermost = 3 * (ti.max(per_u, 0) + ti.max(per_v, 0))
     across_shaft = 4 * (ti.abs(per_u) + ti.abs(per_v))
@@ -190,14 +190,14 @@ def _frame_of(triangle: Triangle) -> _Frame:
 
 @func
 def _some_normal(dx: LVec3, dy: LVec3, dz: LVec3) -> LVec3:
-    """The normal, or for a triangle without area that of some plane through it.
+    """Return the normal, or for a triangle without area that of some plane through it.
 
     Any will do: a voxel that meets a segment meets every plane through it. The segment's edges run
     both ways, so the edge tests alone reject every other voxel.
     """
     normal = area_normal(dx, dy, dz)
     if (normal[0] | normal[1] | normal[2]) == 0:
-        normal[0] = 1  # which serves for a point, and for a segment along z
+        normal[0] = 1  # This serves for a point, and for a segment along z.
         for edge in ti.static(range(2)):
             if (dx[edge] | dy[edge]) != 0:
                 normal[0], normal[1] = dy[edge], -dx[edge]
@@ -206,7 +206,7 @@ def _some_normal(dx: LVec3, dy: LVec3, dz: LVec3) -> LVec3:
 
 @func
 def _all_ones_between(first: i32, last: i32) -> Vector:
-    """Four words, of which those with an index from first to last have every bit set."""
+    """Return four words, of which those with an index from first to last have every bit set."""
     index = ti.Vector([0, 1, 2, 3])
     outside = ((index - first) | (last - index)) >> 31
     return ti.cast(~outside, ti.u64)
@@ -220,7 +220,7 @@ def _as_bits(flags: Vector) -> u32:
 
 @func
 def _layers_in_use(words: Vector) -> u32:
-    """All 16 lanes of four words, laid over one another."""
+    """Return the union of all 16 lanes of four words."""
     lanes = words[0] | words[1] | words[2] | words[3]
     lanes |= lanes >> (2 * U_STRIDE)
     return ti.u32(lanes | (lanes >> U_STRIDE)) & 0xFFFF

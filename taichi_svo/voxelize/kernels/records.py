@@ -46,7 +46,7 @@ class TriangleRecord:
 
     @func
     def weights_at(self, voxel: IVec3, depth: i32) -> tuple[f32, f32]:
-        """Those of the second and third corner, at the point nearest the voxel's centre."""
+        """Return the second and third corner's weights at the point nearest a voxel's centre."""
         a, centre = self.point(0), (2 * voxel + 1) << (LATTICE_BITS - 1 - depth)
         ab, ac = ti.cast(self.point(1) - a, ti.f32), ti.cast(self.point(2) - a, ti.f32)
         return nearest_weights(ti.cast(centre - a, ti.f32), ab, ac)
@@ -66,13 +66,13 @@ class TriangleRecord:
 
 @func
 def _dot(a: Vec3, b: Vec3) -> f32:
-    """Summed in one fixed order, so that every back end rounds alike."""
+    """Return the dot product, summed in one fixed order so that every back end rounds alike."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @func
 def _nearest_on_edge(point: Vec3, edge: Vec3) -> tuple[f32, f32]:
-    """(share of the way along, squared distance), for an edge that starts at the origin."""
+    """Return the nearest point's share along an edge from the origin, and its squared distance."""
     along = ti.min(ti.max(_dot(point, edge) / ti.max(_dot(edge, edge), 1.0), 0.0), 1.0)
     gap = point - along * edge
     return along, _dot(gap, gap)
@@ -80,12 +80,12 @@ def _nearest_on_edge(point: Vec3, edge: Vec3) -> tuple[f32, f32]:
 
 @func
 def nearest_weights(point: Vec3, ab: Vec3, ac: Vec3) -> tuple[f32, f32]:
-    """Weights of b and c at a triangle's point nearest ``point``; a is the origin."""
+    """Return the weights of b and c at a triangle's point nearest ``point``; a is the origin."""
     normal = ab.cross(ac)
     area = _dot(normal, normal)
     turned = normal.cross(point) / ti.max(area, 1.0)
     b, c = _dot(turned, ac), -_dot(turned, ab)
-    if (area == 0) | (ti.min(b, c, 1 - b - c) < 0):  # the nearest point lies on an edge
+    if (area == 0) | (ti.min(b, c, 1 - b - c) < 0):  # The nearest point lies on an edge.
         b, best = _nearest_on_edge(point, ab)
         c = 0.0
         along, distance = _nearest_on_edge(point, ac)

@@ -32,7 +32,7 @@ from taichi_svo.voxelize.kernels.tiles import Batch, Triangle
 
 SAVED_WITH, BORROWS_FIELDS = SparseStore, True  # Those of `surface` are always loaded too.
 SMALL_WIDTH = 4
-# From the lowest hex digit up: the x bits of a brick's bit for x = 0, 1, 2, 3, and again.
+# From the lowest hex digit up, these are the x bits of a brick's bit for x = 0, 1, 2, 3, twice.
 _X_BITS = 0x9810_9810
 
 
@@ -44,7 +44,7 @@ def mark_small(region: Region, others: I32s, store: Store) -> None:
 
 @func
 def rasterize_small_ones(batch: Batch, target: BrickTarget, others: I32s) -> None:
-    """In parallel. ``others`` gets the number of the remaining triangles, and their indices."""
+    """Rasterize the small triangles. ``others`` gets the number of the rest, and their indices."""
     others[0] = 0
     ti.loop_config(block_dim=atomic_block_size(block_size(512)))
     for index in range(batch.count):
@@ -72,7 +72,7 @@ def _wrapped_orthants(triangle: Triangle) -> u64:
     upper = _layers_at(triangle.low + 1)
     box = _layers_at(triangle.low) | _layers_at(triangle.high)
     mask = box[0] & box[1] & box[2]
-    if triangle.whole_box.sum() > 4:  # as below, a single row needs no test
+    if triangle.whole_box.sum() > 4:  # A single row of voxels needs no test.
         centre = ti.cast((triangle.low + 1) << triangle.shift, ti.i64)
         mask &= ~missed_orthants(
             triangle.a - centre, triangle.b - centre, triangle.c - centre, upper
@@ -82,7 +82,7 @@ def _wrapped_orthants(triangle: Triangle) -> u64:
 
 @func
 def _layers_at(voxel: IVec3) -> LVec3:
-    """For each axis, the bits of a brick that share this voxel's coordinate, modulo 4."""
+    """Return, for each axis, the bits of a brick that share this voxel's coordinate, modulo 4."""
     first = ti.Vector([ti.i64(_first_layer(axis)) for axis in ti.static(range(3))])
     x_bits = (voxel & 1) | ((voxel & 2) << 2)
     return first << ti.cast(x_bits << ti.Vector([0, 1, 2]), ti.i64)
@@ -91,9 +91,9 @@ def _layers_at(voxel: IVec3) -> LVec3:
 @func
 def _wrapped_mask(triangle: Triangle) -> u64:
     stencil = box_stencil(triangle.high - triangle.low)
-    normal, top, span = ti.Vector.zero(ti.i64, 3), ti.i64(0), ti.i64(0)  # which pass every voxel
+    normal, top, span = ti.Vector.zero(ti.i64, 3), ti.i64(0), ti.i64(0)  # These pass every voxel.
 
-    # 1. The edges. A triangle within one row of voxels meets all of its box, and needs no test.
+    # 1. Test the edges. A triangle within one row of voxels meets all of its box, and needs none.
     if ti.cast(triangle.whole_box > 1, ti.i32).sum() > 1:
         shift, corner = ti.i64(triangle.shift), triangle.low << triangle.shift
         x = ti.cast(triangle.coordinate(0) - corner[0], ti.i64)
@@ -107,7 +107,7 @@ def _wrapped_mask(triangle: Triangle) -> u64:
         stencil &= half_planes(zx.constant, zx.per_j, zx.per_i, U_STRIDE, W_STRIDE)
         top, span = plane_terms(normal, ti.Vector([x[0], y[0], z[0]]), shift)
 
-    # 2. The plane, for the few voxels that are left.
+    # 2. Test the plane, for the few voxels that are left.
     mask, x_bits = ti.u64(0), ti.u32(_X_BITS) >> ti.cast(4 * (triangle.low & 3), ti.u32)
     while stencil != 0:
         place = lowest_wide_bit(stencil)
@@ -123,20 +123,20 @@ def _wrapped_mask(triangle: Triangle) -> u64:
 
 @while_translating
 def _first_layer(axis: int) -> int:
-    """The bits of a brick whose coordinate along this axis is 0."""
+    """Return the bits of a brick whose coordinate along this axis is 0."""
     return sum(1 << bit for bit in range(64) if not bit & (0b1001 << axis))
 
 
 @func
 def _layers_before(axis: int, offset: i32) -> u64:
-    """The bits of a brick whose coordinate along this axis is less than ``offset``."""
+    """Return the bits of a brick whose coordinate along this axis is less than ``offset``."""
     copies = ti.u64(offset > 0) | (ti.u64(offset > 1) << (1 << axis))
     return ti.u64(_first_layer(axis)) * (copies | (ti.u64(offset > 2) << (8 << axis)))
 
 
 @func
 def _hand_over(triangle: Triangle, wrapped: u64, target: BrickTarget) -> None:
-    """3. Take the brick of the lowest bit out of the mask, until none is left."""
+    """Split a wrapped mask into its bricks, and give each to the target."""
     low = triangle.low
     in_next = ti.Vector([_layers_before(axis, low[axis] & 3) for axis in ti.static(range(3))])
     keys = ti.Vector([spread(low[axis] >> 2) << axis for axis in ti.static(range(3))])

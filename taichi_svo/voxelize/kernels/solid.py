@@ -30,13 +30,13 @@ class Counts:
 class _CrossingTarget:
     counts: Counts
     floor: i32  # the layer of the region at which the cube starts
-    layers: i32  # of the cube, that lie within the grid
+    layers: i32  # the layers of the cube that lie within the grid
 
 
 @func
 def _cross_tile(triangle: Triangle, tile: Tile, target: _CrossingTarget) -> None:
     counts, low, shift = target.counts, triangle.low, ti.i64(triangle.shift)
-    # From the centre of the box's first column, at the cube's floor.
+    # Measure from the centre of the box's first column, at the cube's floor.
     centre = (2 * ti.cast(low, ti.i64) + 1) << (shift - 1)
     x, y = triangle.coordinate(0) - centre[0], triangle.coordinate(1) - centre[1]
     z = triangle.coordinate(2) - (ti.i64(target.floor) << shift)

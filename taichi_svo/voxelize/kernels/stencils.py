@@ -16,23 +16,23 @@ from taichi_svo.runtime.decorators import func, record, while_translating
 from taichi_svo.runtime.language import Vector, i32, ti, u64
 
 U_STRIDE, V_STRIDE, W_STRIDE = 16, 4, 1  # from a voxel's bit to that of the next along each axis
-EVERY_LANE = 0x0001_0001_0001_0001  # a product with it copies 16 bits into all lanes
+EVERY_LANE = 0x0001_0001_0001_0001  # A product with it copies 16 bits into all lanes.
 
 _BOTH_HALVES = 1 + (1 << 32)
 _TOP_BITS = _BOTH_HALVES << 31
-_DECIDED = 1 << 29  # a term beyond this keeps its sign across a brick
+_DECIDED = 1 << 29  # A term beyond this keeps its sign across a brick.
 
 
 @while_translating
 def _along_third_axis(stride_a: int, stride_b: int) -> int:
-    """A product with this repeats a 4 x 4 pattern along the axis that is neither a nor b."""
+    """Return a factor that repeats a 4 x 4 pattern along the axis that is neither a nor b."""
     stride = U_STRIDE + V_STRIDE + W_STRIDE - stride_a - stride_b
     return sum(1 << (stride * step) for step in range(4))
 
 
 @func
 def half_planes(terms: Vector, per_a: Vector, per_b: Vector, stride_a: int, stride_b: int) -> u64:
-    """The voxels where no ``terms + per_a * a + per_b * b`` is negative, for axes a before b.
+    """Return the voxels where no ``terms + per_a * a + per_b * b`` is negative; a precedes b.
 
     The 16 sums of an edge are formed two at a time, one in each half of a word. Each has 2**31
     added, so its top bit says whether it is at least zero:
@@ -64,14 +64,14 @@ def half_planes(terms: Vector, per_a: Vector, per_b: Vector, stride_a: int, stri
 
 @func
 def lanes_between(first: i32, last: i32) -> u64:
-    """The lowest bit of each of these lanes. The range must meet [0, 3]."""
+    """Return the lowest bit of each lane from first to last. The range must meet [0, 3]."""
     before, after = ti.u64(U_STRIDE * ti.max(first, 0)), ti.u64(U_STRIDE * ti.max(3 - last, 0))
     return (ti.u64(EVERY_LANE) << before) & (ti.u64(EVERY_LANE) >> after)
 
 
 @func
 def box_stencil(last: Vector) -> u64:
-    """The voxels from (0, 0, 0) to ``last``."""
+    """Return the stencil of the voxels from (0, 0, 0) to ``last``."""
     lane = (0x1111 >> (V_STRIDE * (3 - last[1]))) * ((2 << last[2]) - 1)
     return ti.u64(lane) * lanes_between(0, last[0])
 
@@ -84,7 +84,7 @@ def stencil_at(words: Vector, layer: i32) -> u64:
 
 
 def _exchanges(axis_u: int) -> list[tuple[int, int]]:
-    """(mask, distance) of each step that takes a stencil toward Morton order.
+    """Return the (mask, distance) of each step that takes a stencil toward Morton order.
 
     A voxel's index has the bits u1 u0 v1 v0 w1 w0 in a stencil, and z1 y1 x1 z0 y0 x0 in a brick.
     Each step exchanges two bits of the index: the voxels in ``mask``, which have only the lower of
@@ -100,7 +100,7 @@ def _exchanges(axis_u: int) -> list[tuple[int, int]]:
     return exchanges
 
 
-# Padded with steps that do nothing, so that the three orders take the same instructions.
+# Steps that do nothing pad the lists, so that the three orders take the same instructions.
 _STEPS = max(len(_exchanges(axis)) for axis in range(3))
 _EXCHANGES = [(_exchanges(axis) + [(0, 0)] * _STEPS)[:_STEPS] for axis in range(3)]
 
@@ -123,7 +123,7 @@ class Reordering:
 
 @func
 def reordering_for(axis_u: i32) -> Reordering:
-    """For stencils whose u is this axis, with v and w following it in turn."""
+    """Return the reordering for stencils whose u is this axis, with v and w following in turn."""
     masks, distances = ti.Vector.zero(ti.u64, _STEPS), ti.Vector.zero(ti.u64, _STEPS)
     for axis in ti.static(range(3)):
         if axis == axis_u:

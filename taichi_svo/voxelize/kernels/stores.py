@@ -30,7 +30,7 @@ class SparseStore:
 
     @func
     def add(self, triangle: i32, brick: i32, mask: u64) -> None:
-        if ti.static(target_arch() == "cuda"):  # `activation` has seen to it
+        if ti.static(target_arch() == "cuda"):  # `activation` has activated the block.
             ti.no_activate(self.blocks)
         ti.atomic_or(self.masks[brick], mask)
 

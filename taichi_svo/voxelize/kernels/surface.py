@@ -22,7 +22,7 @@ def mark_others(region: Region, others: I32s, large: I32s, store: Store) -> None
 def count_bricks(
     store: Store, groups: i32, group_blocks: i32, tallies: I32s, occupied: U64s
 ) -> None:
-    """``tallies`` gets the bricks in each group of blocks, and after those the voxels in each."""
+    """Count into ``tallies`` the bricks in each group of blocks, and then the voxels in each."""
     ti.loop_config(block_dim=block_size(8))
     for group in range(groups):
         bricks, voxels = 0, 0

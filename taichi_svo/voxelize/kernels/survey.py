@@ -25,7 +25,7 @@ def _point_hash(point: IVec3) -> u64:
 def measure_solid(
     batch: DeviceBatch, group_size: i32, boundaries: U64s, volumes: F32s, edges: U64s
 ) -> None:
-    """For each group of triangles, its share of two sums over the mesh.
+    """Store each group of triangles' share of two sums over the mesh.
 
     ``boundaries`` add up to 0 modulo 2**64 if every edge meets its reverse, and ``volumes`` to what
     a closed mesh holds, in cubic lattice steps. ``edges`` gets a hash for each edge that runs one
@@ -50,7 +50,7 @@ def measure_solid(
 
 @kernel
 def locate_triangles(batch: DeviceBatch, far_sides: IVec3, solid: Flag, places: I32s) -> None:
-    """INSIDE the grid, OUTSIDE beyond one of its sides, or else to be CUT.
+    """Classify each triangle as INSIDE the grid, OUTSIDE beyond one of its sides, or to be CUT.
 
     What lies under the grid counts for a solid, and so is CUT too.
     """

@@ -22,7 +22,7 @@ _REPEAT, _MIRROR = int(Wrap.REPEAT), int(Wrap.MIRROR)
 @func
 def _texel_index(position: f32, size: i32, wrap: i32) -> i32:
     share = ti.min(ti.max(position, 0.0), 1.0)
-    if (wrap == _REPEAT) & (position != 1):  # exactly 1 still belongs to the last texel
+    if (wrap == _REPEAT) & (position != 1):  # Exactly 1 still belongs to the last texel.
         share = position - ti.floor(position)
     elif wrap == _MIRROR:
         share = ti.abs(position - 2 * ti.floor(0.5 * position + 0.5))
@@ -58,7 +58,7 @@ def is_opaque(atlas: I32s, texture: i32, uv: Vec2) -> u1:
 
 @func
 def tinted(texel: Vec3, color: Vec3, is_linear: Flag) -> Vec3:
-    """An sRGB texel times a colour, as sRGB. If that is linear, so is the product."""
+    """Return an sRGB texel times a colour, as sRGB. A linear colour multiplies in linear light."""
     result = color * texel
     if (is_linear != 0) & (color.min() < 1):
         for axis in range(3):

@@ -23,14 +23,14 @@ class Triangle:
     a: IVec3  # the corners, as lattice points
     b: IVec3
     c: IVec3
-    shift: i32  # a voxel is 2**shift lattice steps wide
+    shift: i32  # A voxel is 2**shift lattice steps wide.
     low: IVec3  # the first and last voxel of its box within the region; low > high if none is
     high: IVec3
     whole_box: IVec3  # the size of its box in voxels, with what lies outside the region
 
     @func
     def coordinate(self, axis: i32) -> IVec3:
-        """One coordinate of all three corners."""
+        """Return one coordinate of all three corners."""
         return ti.Vector([self.a[axis], self.b[axis], self.c[axis]])
 
 
@@ -65,7 +65,7 @@ class Chosen:
 
 @while_translating
 def _tile_height() -> int:
-    """A tile is 2**this columns wide: a GPU wants many small ones, and a CPU few large ones."""
+    """Return log2 of a tile's width. A GPU wants many small tiles, and a CPU few large ones."""
     return 7 if target_arch() == "cpu" else 4
 
 
@@ -95,14 +95,14 @@ def for_each_tile(
 
 @func
 def _work_item(item: i32, count: i32, large: I32s) -> tuple[i32, Tile]:
-    """Every triangle's first tile comes first, then a region's worth for each large one."""
+    """Return an item's triangle and tile: all first tiles, then a region's worth per large one."""
     index, column, row, width = item, 0, 0, 1 << _tile_height()
     if item >= count:
         bits = PARTITION_HEIGHT - _tile_height()
         extra = item - count  # from its high bits down: the large triangle, the row, the column
         index = large[1 + (extra >> (2 * bits))]
         column, row = extra & ((1 << bits) - 1), (extra >> bits) & ((1 << bits) - 1)
-        if (column | row) == 0:  # the first tile has been done
+        if (column | row) == 0:  # The first tile has been done already.
             width = 0
     return index, Tile(column, row, width)
 
