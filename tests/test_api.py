@@ -140,6 +140,12 @@ def test_builds_from_several_threads():
             ),
         ),
         (
+            "layers",
+            "paint_bits",
+            "count",
+            lambda arch: taichi_svo.build(blob(1), 8, "t.npy", arch=arch),
+        ),
+        (
             "distances",
             "sweep_lines",
             "lines",

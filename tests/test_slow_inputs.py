@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -58,7 +59,10 @@ def _is_running(process):
 
 @contextmanager
 def _running(*command):
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+    # A shell has its background jobs ignore Ctrl-C, and their children would too.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    silent = dict.fromkeys(["stdout", "stderr"], subprocess.DEVNULL)
+    with subprocess.Popen(command, preexec_fn=heed, **silent) as process:
         try:
             yield process
         finally:

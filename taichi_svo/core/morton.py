@@ -34,7 +34,12 @@ def encode(coords: Array) -> Array:
 
 def decode(keys: Array | int) -> Array:
     """Return the ``(..., 3)`` int32 coordinates of ``(...)`` keys."""
-    bits = np.asarray(keys, np.int64)[..., None] >> np.arange(3) & AXIS_BITS
+    return coordinate(np.asarray(keys, np.int64)[..., None], np.arange(3))
+
+
+def coordinate(keys: Array, axis: Array | int) -> Array:
+    """Return the int32 coordinates of int64 keys along one axis."""
+    bits: Array = keys >> axis & AXIS_BITS
     for shift, mask in COMPACT_STEPS:
         bits |= bits >> shift
         bits &= mask

@@ -31,9 +31,9 @@ class Background:
     def __init__(self, most_waiting: int) -> None:
         """Let the sizes of the unfinished jobs add up to at most ``most_waiting``."""
         self._thread, self._most_waiting = ThreadPoolExecutor(1), most_waiting
-        self._jobs: deque[tuple[Future[None], int]] = deque()
+        self._jobs: deque[tuple[Future[object], int]] = deque()
 
-    def submit(self, job: Callable[[], None], size: int) -> None:
+    def submit(self, job: Callable[[], object], size: int) -> None:
         while self._jobs and size + sum(held for _, held in self._jobs) > self._most_waiting:
             self._jobs.popleft()[0].result()
         self._jobs.append((self._thread.submit(job), size))

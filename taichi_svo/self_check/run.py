@@ -27,6 +27,7 @@ FAMILIES = {
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
     "mirrors": Family(trees.check_mirrors, ("dag.levels.kernels",)),
     "shifts": Family(trees.check_shifts, ("pipeline.kernels",)),
+    "layers": Family(trees.check_layers, ("formats.voxels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "bands": Family(voxels.check_bands, ("distance.band_kernels",)),
     "rays": Family(trees.check_rays, ("query.kernels", "rendering.kernels")),

@@ -19,6 +19,7 @@ from taichi_svo.dag.levels.unfold import unfolded
 from taichi_svo.dag.words import Words
 from taichi_svo.distance.transform import distances_of
 from taichi_svo.formats.voxels.arrays import ListedVoxels
+from taichi_svo.formats.voxels.layers import Strips
 from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.format import NODE
@@ -86,6 +87,16 @@ def check_shifts(device: Device) -> str | None:
     expected = morton.decode(np.sort(morton.encode(coords)))
     found = np.hstack([chunk.coords(), chunk.channels[COLOR]])
     return differing("voxels", found, np.tile(expected, 2))
+
+
+def check_layers(device: Device) -> str | None:
+    """Rows of 30 cells straddle words, so that neighbouring bricks meet in them."""
+    dense, axes = np.random.default_rng(0).random((16, 30, 50)) < 0.3, (0, 2, 1)
+    strips = Strips(axes, (16, 30, 50), Budget())
+    strips.add(next(_source(dense).chunks(1 << 20)))
+    ((words, count),) = strips.bits(device)
+    cells = np.unpackbits(words.view(np.uint8), count=count, bitorder="little")
+    return differing("cells", cells, dense.transpose(axes).ravel())
 
 
 def check_distances(device: Device) -> str | None:

@@ -55,6 +55,6 @@ class BinvoxWriter(LayerWriter):
 
     def finish(self) -> None:
         writer = runs.RunWriter(self._file)
-        for cells in self.strips():
-            writer.add_cells(cells)
+        for words, count in self.strips():
+            writer.add_bits(words, count)
         writer.finish()

@@ -3,16 +3,21 @@
 ``axes`` names the grid axis of the layer's number, of its rows and of its columns.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.grid import BRICK_HEIGHT, Cell
+from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell
+from taichi_svo.core.stream import Layout
+from taichi_svo.formats.voxels import kernels
 from taichi_svo.formats.writer import Destination, Writer
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
 
@@ -20,7 +25,9 @@ Axes = tuple[int, int, int]
 _BIN_HEIGHT = 8
 _MAX_BIN_LEVELS = 5
 _IN_BRICK = (0, 1, 8, 9)  # the Morton key of x = 0 to 3
-_ROWS_AT_ONCE = 1 << 16
+_SLAB = 1 << BLOCK_HEIGHT
+_MOST_CELLS = 1 << 23  # As bytes, so many still fit the processor's cache.
+_ENTRIES_AT_ONCE = 1 << 18
 
 
 def _row_bits(axes: Axes) -> Array:
@@ -69,36 +76,59 @@ def _slabs(layers: Iterable[Array], axes: Axes) -> Iterator[tuple[int, Array]]:
         yield number // 4, masks
 
 
+class Strips:
+    """Gathers chunks by slabs of a block's thickness, and then gives their cells as bits."""
+
+    def __init__(self, axes: Axes, shape: tuple[int, int, int], budget: Budget) -> None:
+        self._axes, self._shape = axes, [shape[axis] for axis in axes]
+        self._slabs = Bins(
+            Spool(budget), -(-self._shape[0] // _SLAB), kernels.ENTRY_WIDTH, np.int64
+        )
+        self._most_cells = max(self._shape[2], min(_MOST_CELLS, budget.total // 8))
+
+    def add(self, chunk: Chunk) -> None:
+        if chunk.solid_spans is not None and chunk.cell.height > PARTITION_HEIGHT:
+            for child in chunk.children():  # A large span has too many blocks for one array.
+                self.add(child)
+            return
+        if (excess := np.maximum(chunk.spans - (BLOCK_HEIGHT - BRICK_HEIGHT), 0)).any():
+            chunk = chunk.with_channels(()).opened(excess)
+        slabs = morton.coordinate(chunk.keys, self._axes[0]) >> (BLOCK_HEIGHT - BRICK_HEIGHT)
+        self._slabs.add(slabs, np.stack([chunk.keys, chunk.masks.view(np.int64), chunk.spans], 1))
+
+    def bits(self, device: Device) -> Iterator[tuple[Array, int]]:
+        """Yield all cells in the order of the axes, as uint64 words and their number of bits."""
+        (layers, height, width), scratch = self._shape, Scratch(device)
+        # A strip is some whole layers, or if not even one fits, some rows of a layer.
+        rows_at_once, paint = self._most_cells // width, kernels.paint_bits
+        for number, slab in enumerate(spans(layers, _SLAB)):
+            for some_layers in spans(slab.stop - slab.start, max(1, rows_at_once // height)):
+                for rows in spans(height, rows_at_once):
+                    low = slab.start + some_layers.start, rows.start, 0
+                    shape = some_layers.stop - some_layers.start, rows.stop - rows.start, width
+                    words = 2 * -(-math.prod(shape) // 64)
+                    bits = scratch.filled("bits", words, 0)
+                    for batch in self._slabs[number].batches(_ENTRIES_AT_ONCE):
+                        entries = scratch.upload("entries", batch)
+                        device.launch(paint, entries, len(batch), self._axes, low, shape, bits)
+                    yield device.download(bits, words, np.int32).view(np.uint64), math.prod(shape)
+
+
 class LayerWriter(Writer):
-    """Collects bricks by slab, so that a subclass can write `strips` when it finishes."""
+    """A subclass writes the `strips` when it finishes."""
+
+    takes_solid_spans = True
 
     def __init__(self, destination: Destination, axes: Axes, shape: tuple[int, int, int]) -> None:
         super().__init__(destination)
-        self._axes, self._shape = axes, [shape[axis] for axis in axes]
-        slabs, _, self._across = (-(-cells // 4) for cells in self._shape)
-        self._slabs = Bins(Spool(destination.budget), slabs, 2, np.int64)
+        self._strips, self._device = Strips(axes, shape, destination.budget), destination.device
+
+    @staticmethod
+    def kernel_modules(layout: Layout) -> list[str]:
+        return [kernels.__name__]
 
     def add(self, chunk: Chunk) -> None:
-        slabs, rows, columns = morton.decode(chunk.keys).astype(np.int64).T[list(self._axes)]
-        places = rows * self._across + columns
-        self._slabs.add(slabs, np.stack([places, chunk.masks.view(np.int64)], axis=1))
+        self._strips.add(chunk)
 
-    def strips(self) -> Iterator[Array]:
-        """All cells in the order of the axes, as flat boolean arrays of whole rows."""
-        (layers, height, width), across, axes = self._shape, self._across, self._axes
-        in_brick = np.array(_IN_BRICK, np.uint64)
-        shifts = in_brick[:, None] << axes[1] | in_brick << axes[2]
-        strip_height = max(1, min(-(-height // 4), _ROWS_AT_ONCE // across))  # in bricks
-        for slab in range(len(self._slabs.counts)):
-            bricks = np.concatenate(
-                [np.empty((0, 2), np.int64), *self._slabs[slab].batches(1 << 16)]
-            )
-            bricks = bricks[np.argsort(bricks[:, 0])]
-            rows, columns = np.divmod(bricks[:, 0], across)
-            for layer in in_brick[: layers - 4 * slab]:
-                for top in range(0, -(-height // 4), strip_height):
-                    span = slice(*np.searchsorted(rows, [top, top + strip_height]))
-                    masks = bricks[span, 1].view(np.uint64) >> (layer << np.uint64(axes[0]))
-                    cells = np.zeros((strip_height, 4, across, 4), bool)
-                    cells[rows[span] - top, :, columns[span]] = masks[:, None, None] >> shifts & 1
-                    yield cells.reshape(-1, 4 * across)[: height - 4 * top, :width].reshape(-1)
+    def strips(self) -> Iterator[tuple[Array, int]]:
+        return self._strips.bits(self._device())

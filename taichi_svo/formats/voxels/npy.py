@@ -3,6 +3,7 @@
 import math
 import tokenize
 from collections.abc import Iterator
+from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import IO
@@ -15,6 +16,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
 from taichi_svo.core.errors import InputError, reading
 from taichi_svo.core.stream import Layout
+from taichi_svo.core.threads import Background
 from taichi_svo.formats.finding import require_size
 from taichi_svo.formats.voxels.arrays import DenseVoxels, dense_layout
 from taichi_svo.formats.voxels.layers import LayerWriter
@@ -69,5 +71,10 @@ class NpyWriter(LayerWriter):
         return math.prod(layout.grid.output_shape)
 
     def finish(self) -> None:
-        for cells in self.strips():
-            self._file.write(cells.tobytes())
+        background = Background(2)
+        try:  # The system copies one strip while the next is painted.
+            for words, count in self.strips():
+                cells = np.unpackbits(words.view(np.uint8), count=count, bitorder="little")
+                background.submit(partial(self._file.write, cells.data), 1)
+        finally:
+            background.finish()

@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from taichi_svo.core.arrays import Array, run_starts, spans
+from taichi_svo.core.bricks import unpack_bricks
 from taichi_svo.core.errors import InputError, reading
 from taichi_svo.core.grid import MAX_DEPTH
 from taichi_svo.storage.records import RecordFile
@@ -86,9 +87,14 @@ class RunWriter:
         self._file = file
         self._value, self._length = False, 0
 
-    def add_cells(self, cells: Array) -> None:
-        starts = run_starts(cells)
-        self.add_runs(cells[starts], np.diff(starts, append=len(cells)))
+    def add_bits(self, words: Array, count: int) -> None:
+        """Add the first bits of some uint64. Most words are all alike, and are passed over."""
+        changes = words ^ (words << np.uint64(1))  # A bit is set where a cell is unlike the last.
+        changes[1:] ^= words[:-1] >> np.uint64(63)
+        mixed = np.flatnonzero(changes != 0)
+        starts = unpack_bricks(mixed, changes[mixed])
+        lengths = np.diff(starts[starts < count], prepend=0, append=count)
+        self.add_runs(np.arange(len(lengths)) % 2 == 1, lengths)
 
     def add_runs(self, values: Array, lengths: Array) -> None:
         values = np.concatenate([[self._value], values])
@@ -105,14 +111,17 @@ class RunWriter:
             self._write(np.array([self._value]), np.array([self._length]))
 
     def _write(self, values: Array, lengths: Array) -> None:
+        """Each run becomes some pairs of the greatest length, and one with the rest."""
         counts = -(-lengths // LONGEST_RUN)
-        ends = np.cumsum(counts)
-        for span in spans(int(counts.sum()), 1 << 18):
-            places = np.arange(span.start, span.stop)
-            runs = np.searchsorted(ends, places, side="right")
-            rest = lengths[runs] - (places - ends[runs] + counts[runs]) * LONGEST_RUN
-            pairs = np.stack([values[runs], np.minimum(rest, LONGEST_RUN)], axis=1)
-            self._file.write(pairs.astype(np.uint8).tobytes())
+        ends, values = np.cumsum(counts), values.astype(np.uint16)
+        last_pairs = values | ((lengths - (counts - 1) * LONGEST_RUN) << 8).astype(np.uint16)
+        for span in spans(int(counts.sum()), 1 << 20):
+            first, stop = np.searchsorted(ends, [span.start, span.stop], side="right")
+            shares = np.diff(ends[first:stop], prepend=span.start, append=span.stop)
+            reached = values.take(np.arange(first, stop + 1), mode="clip")
+            pairs = (reached | LONGEST_RUN << 8).repeat(shares)
+            pairs[ends[first:stop] - 1 - span.start] = last_pairs[first:stop]
+            self._file.write(pairs.astype("<u2", copy=False).data)
 
 
 def least_size(grid_size: int) -> int:
