@@ -4,17 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, point_bounds
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Cube
 
 RED, ALPHA = 0, 3
 NO_TEXTURE = -1
+_LARGEST = 1e37  # A cube's side has to fit the float32 fields of .tridata and .svdag.
 
 
 class Image(Protocol):
@@ -108,32 +111,50 @@ class Triangles:
         return self.positions.expanded()
 
 
+class Bounds:
+    """The box around the points seen so far, which must be finite."""
+
+    def __init__(self, name: object) -> None:
+        self._name = name
+        self.low, self.high = np.full(3, np.inf), np.full(3, -np.inf)
+
+    def add(self, points: Array) -> "Bounds":
+        if points.size:
+            with np.errstate(invalid="ignore"):
+                low, high = point_bounds(points.reshape(-1, 3))
+            if not (np.abs([low, high]) < _LARGEST).all():
+                raise InputError(f"{self._name}: has NaN or infinite vertices. Remove them.")
+            self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
+        return self
+
+
 class Mesh(ABC):
     """A validated mesh with at least one triangle, which can be streamed any number of times."""
 
     name: str  # for messages
     files: Sequence[Path]  # every file read, so that no output overwrites one
     triangle_count: int
+    box: Bounds  # around the vertices that triangles use
     has_colors = False  # from vertices, faces, materials or textures
     has_uvs = False
     has_linear_colors = False  # True for glTF. Other meshes, and all voxels, are sRGB.
     is_point_cloud = False  # If so, each triangle is one point.
     textures: Sequence[Texture] = ()
 
-    @abstractmethod
     def bounds(self) -> tuple[Array, Array]:
         """Return the lowest and highest float64 corner of the vertices that triangles use."""
+        return self.box.low, self.box.high
 
     @abstractmethod
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         """Yield the triangles in order, at most ``size`` at a time."""
 
-    @property
+    @cached_property
     def offset(self) -> Array:
         """What to add to the vertices to get world coordinates."""
         return np.zeros(3)
 
-    @property
+    @cached_property
     def cube(self) -> Cube:
         """The cube that a grid spans by default, in world coordinates."""
         return Cube.around(*self.bounds())

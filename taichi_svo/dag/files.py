@@ -16,8 +16,7 @@ from taichi_svo.dag import ssvdag
 from taichi_svo.dag.assemble import Counts
 from taichi_svo.dag.levels import plain, symmetric
 from taichi_svo.dag.levels.merge import merged
-from taichi_svo.dag.levels.node_files import NodeFile, WordNodes
-from taichi_svo.dag.levels.unfold import unfolded
+from taichi_svo.dag.levels.node_files import NodeFile, WordNodes, unfolded
 from taichi_svo.dag.payloads import CompactWriter
 from taichi_svo.formats import sidecar
 from taichi_svo.formats.channel_file import ChannelWriter

@@ -22,8 +22,13 @@ from taichi_svo.dag import format as svdag
 from taichi_svo.dag import ssvdag, walk
 from taichi_svo.dag.expand import expand
 from taichi_svo.dag.levels import plain
-from taichi_svo.dag.levels.node_files import CountedWordNodes, NodeFile, ShortNodes, WordNodes
-from taichi_svo.dag.levels.unfold import unfolded
+from taichi_svo.dag.levels.node_files import (
+    CountedWordNodes,
+    NodeFile,
+    ShortNodes,
+    WordNodes,
+    unfolded,
+)
 from taichi_svo.dag.payloads import CompactPayloads, RawPayloads
 from taichi_svo.dag.words import Words
 from taichi_svo.formats import sidecar

@@ -4,11 +4,10 @@ import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from importlib import import_module
 from importlib.util import find_spec
 from itertools import chain
 from subprocess import DEVNULL, PIPE, Popen
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from taichi_svo.core.errors import InputError
 from taichi_svo.runtime.children import python_command
@@ -26,11 +25,6 @@ def require(module: str, name: object, what: str) -> None:
         raise InputError(
             f'{name}: {what} needs the package {module}. Run: pip install "taichi-svo[formats]"'
         )
-
-
-def decoder(module: str, name: object, what: str) -> Any:
-    require(module, name, what)
-    return import_module(module)
 
 
 def run_apart(function: Callable[..., Iterable[T]], *arguments: object) -> Iterator[T]:

@@ -19,8 +19,7 @@ from taichi_svo.dag.words import Words
 from taichi_svo.pipeline.sources import at_depth
 from taichi_svo.query.kernels import traverse
 from taichi_svo.runtime.device import Device
-from taichi_svo.storage.mapped import large_zeros
-from taichi_svo.storage.row_table import RowTable
+from taichi_svo.storage.row_table import RowTable, large_zeros
 
 KERNEL_MODULES = [*builder.KERNEL_MODULES, traverse.__name__]  # They make and walk an index.
 _BYTES_PER_WORD = 4

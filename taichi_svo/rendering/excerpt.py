@@ -51,13 +51,8 @@ class Sight:
         self.spread, self._eye = pitch * pixels, view[lighting.EYE]
         ahead = np.cross(right, down) / pitch**2
         # These are the outward normals of the four sides of the frustum.
-        self._sides = np.array(
-            [
-                sign * step / pitch - _MARGIN * pitch * length / 2 * ahead
-                for step, length in zip((right, down), size, strict=True)
-                for sign in (1, -1)
-            ]
-        )
+        steps, lengths = np.array([right, -right, down, -down]), np.repeat(size, 2)[:, None]
+        self._sides = steps / pitch - _MARGIN * pitch * lengths / 2 * ahead
 
     def opens(self, corners: Array, height: int) -> Array:
         half = 2.0 ** (height - 1)
@@ -103,9 +98,8 @@ class Excerpter:
         """Return ``8 * node + octant`` for each child of these nodes, and the children."""
         references = source.children(0, nodes.addresses)
         places = np.flatnonzero(references)
-        corners = 2 * nodes.corners.take(places >> 3, axis=0) + _CHILD_CORNERS.take(
-            places & 7, axis=0
-        )
+        parent_corners = nodes.corners.take(places >> 3, axis=0)
+        corners = 2 * parent_corners + _CHILD_CORNERS.take(places & 7, axis=0)
         addresses = (references.reshape(-1).take(places) >> 3) - 1
         return places, _Nodes(addresses, corners, self._ranks(source, nodes, places))
 
@@ -144,9 +138,8 @@ class _Layout:
         present[places] = True
         masks = svdag.SWAP_AXES.take(svdag.child_masks(present))
         starts = self._append(masks, 1 + np.bitwise_count(masks).astype(np.int64))
-        pointers = (
-            starts.take(places >> 3) + svdag.POINTER_SLOTS[masks.take(places >> 3), places & 7]
-        )
+        slots = svdag.POINTER_SLOTS[masks.take(places >> 3), places & 7]
+        pointers = starts.take(places >> 3) + slots
         self._words[-1][pointers] = self._full_node(height - 1)
         self._open_pointers.append(pointers[is_open] + (self._size - len(self._words[-1])))
         if self._has_ranks:

@@ -100,10 +100,9 @@ class _Controls:
             self._grip = position
 
     def _turn(self, around: float, upward: float) -> None:
+        azimuth = self.camera.azimuth + around
         elevation = min(max(self.camera.elevation + upward, -90), 90)
-        self.camera = replace(
-            self.camera, azimuth=self.camera.azimuth + around, elevation=elevation
-        )
+        self.camera = replace(self.camera, azimuth=azimuth, elevation=elevation)
 
     def _zoom(self, steps: float) -> None:
         self.camera = replace(self.camera, zoom=self.camera.zoom * _ZOOM_STEP**steps)

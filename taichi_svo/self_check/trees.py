@@ -14,8 +14,7 @@ from taichi_svo.dag import walk
 from taichi_svo.dag.builder import DagBuilder
 from taichi_svo.dag.expand import expand
 from taichi_svo.dag.levels.merge import merged
-from taichi_svo.dag.levels.node_files import WordNodes
-from taichi_svo.dag.levels.unfold import unfolded
+from taichi_svo.dag.levels.node_files import WordNodes, unfolded
 from taichi_svo.dag.words import Words
 from taichi_svo.distance.transform import distances_of
 from taichi_svo.formats.voxels.arrays import ListedVoxels

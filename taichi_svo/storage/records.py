@@ -48,13 +48,6 @@ class RandomAccess:
         self._touched = np.zeros(self._stretch_of(records.count) + 1, bool)
         self._mapped: Array | None = None
 
-    @classmethod
-    def of_scratch(
-        cls, file: BinaryIO, dtype: DTypeLike, count: int, window_bytes: int
-    ) -> "RandomAccess":
-        """Make a reader for an open temporary file."""
-        return cls(RecordFile(Path("scratch file"), dtype, count, 0, file), window_bytes)
-
     def take(self, indices: Array) -> Array:
         """Return the records at ``indices``, a 1-D array that the caller has checked for range."""
         if self._fits:

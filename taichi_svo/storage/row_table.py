@@ -1,16 +1,21 @@
-"""Rows that are appended and then gathered by index, such as the vertices of a mesh."""
+"""Arrays for random access, which may be larger than the memory limit.
+
+A `RowTable` has rows that are appended and then gathered by index, such as the vertices of a mesh.
+"""
 
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from taichi_svo.core.arrays import Array, spans
-from taichi_svo.core.budget import Budget
+from taichi_svo.core.budget import MEGABYTE, Budget
 from taichi_svo.core.mesh import PerCorner
-from taichi_svo.storage.records import RandomAccess
+from taichi_svo.storage.records import RandomAccess, RecordFile
 from taichi_svo.storage.spool import read_array, write_all, writing_scratch
 
 _ROWS_AT_ONCE = 1 << 16
@@ -123,10 +128,9 @@ class RowTable:
         """Return the rows at ``indices``, which the caller has checked for range."""
         if self._file is None:
             return self._rows.take(indices, axis=0)
-        access = self._access or RandomAccess.of_scratch(
-            self._file, self._row, self._count, self._room
-        )
-        self._access = access
+        if (access := self._access) is None:
+            records = RecordFile(Path("scratch file"), self._row, self._count, unnamed=self._file)
+            self._access = access = RandomAccess(records, self._room)
         return access.take(indices.reshape(-1)).reshape(*indices.shape, *self._row.shape)
 
     def per_corner(self, indices: Array, beside: PerCorner | None = None) -> PerCorner:
@@ -144,3 +148,15 @@ class RowTable:
         assert self._file is not None
         with writing_scratch(self._budget):
             write_all(self._file, rows)
+
+
+def large_zeros(count: int, dtype: DTypeLike, budget: Budget) -> Array:
+    """Return zeros in memory or, beyond the budget's share, in a scratch file that is mapped."""
+    size = count * np.dtype(dtype).itemsize
+    if size <= budget.spool:
+        return np.zeros(count, dtype)
+    with writing_scratch(budget), tempfile.TemporaryFile(dir=budget.temp_dir, buffering=0) as file:
+        # The zeros are written out, or a full disk would later end the process without a word.
+        for span in spans(size, MEGABYTE):
+            write_all(file, bytes(span.stop - span.start))
+        return np.asarray(np.memmap(file, dtype, "r+", shape=(count,)))

@@ -15,7 +15,7 @@ from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.core.threads import prefetched
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
-from taichi_svo.storage.groups import Groups
+from taichi_svo.storage.bins import Groups
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.clip import Clipped, clip_batch, clip_points
 from taichi_svo.voxelize.feed import group_size_for, records_on_host

@@ -1,7 +1,7 @@
 """Work on a finished DAG level by level, at a cost that follows its nodes and not its voxels.
 
-    any DAG file ── node_files ── unfold ──┬─ merge ──────────────── plain ── .svdag words
-                                           └─ merge, with mirrors ── symmetric ── .ssvdag
+    any DAG file ── node_files ──┬─ merge ──────────────── plain ── .svdag words
+                                 └─ merge, with mirrors ── symmetric ── .ssvdag
 
 In between, a DAG is `tables.Levels`: a table of rows for each level, from the root to the bricks.
 """

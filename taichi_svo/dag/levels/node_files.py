@@ -1,19 +1,24 @@
-"""Random access to the nodes of each kind of DAG file. All pointers are checked.
+"""Turn any DAG file into tables without mirrors, from the root down. All pointers are checked.
 
-Children come as in `tables`, but in int64, and with the file's own addresses in place of indices.
+A `NodeFile` gives random access to the nodes of one kind of file. Children come as in `tables`, but
+in int64, and with the file's own addresses in place of indices.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag import ssvdag, walk
-from taichi_svo.dag.levels.tables import references
+from taichi_svo.dag.format import child_masks
+from taichi_svo.dag.levels.tables import Levels, new_table, numbered, references, table_of
 from taichi_svo.dag.walk import DamagedError
 from taichi_svo.storage.records import RandomAccess
+from taichi_svo.storage.row_table import RowTable
 
 _OCTANTS = np.arange(8)
 # This table gives a mirrored mask, and is indexed by the mirror and the Morton mask.
@@ -35,19 +40,18 @@ class NodeFile(Protocol):
         """Return the top two levels of each of these nodes as a uint64 mask."""
 
 
-def mirrored_children(children: Array, mirrors: Array) -> Array:
+def _mirrored_children(children: Array, mirrors: Array) -> Array:
     if not mirrors.any():
         return children
     moved = np.take_along_axis(children, _OCTANTS ^ mirrors[:, None], axis=1)
     return np.where(moved, moved ^ mirrors[:, None], 0)
 
 
-def mirrored_bricks(bricks: Array, mirrors: Array) -> Array:
+def _mirrored_bricks(bricks: Array, mirrors: Array) -> Array:
     if not mirrors.any():
         return bricks
-    octants = np.take_along_axis(
-        bricks.view(np.uint8).reshape(-1, 8), _OCTANTS ^ mirrors[:, None], 1
-    )
+    masks = bricks.view(np.uint8).reshape(-1, 8)
+    octants = np.take_along_axis(masks, _OCTANTS ^ mirrors[:, None], 1)
     return np.ascontiguousarray(_MIRRORED_MASKS[mirrors[:, None], octants]).view(np.uint64)[:, 0]
 
 
@@ -138,9 +142,8 @@ class ShortNodes:
         address = first & (ssvdag.SHORT_REACH - 1)
         long_address = ((codes & 1) << 29) | (address << 16) | self._inner(last)
         children = np.zeros((len(addresses), 8), np.int64)
-        children[nodes, ssvdag.SLOT_OCTANTS[slots]] = references(
-            np.where(codes > 1, long_address, address), first >> ssvdag.SHORT_BITS
-        )
+        found = references(np.where(codes > 1, long_address, address), first >> ssvdag.SHORT_BITS)
+        children[nodes, ssvdag.SLOT_OCTANTS[slots]] = found
         return children
 
     def bricks(self, level: int, addresses: Array) -> Array:
@@ -148,3 +151,41 @@ class ShortNodes:
         if not leaves.all():
             raise DamagedError("a leaf has no voxels")
         return ssvdag.bricks_of(leaves)
+
+
+def unfolded(nodes: NodeFile, depth: int, budget: Budget) -> Levels:
+    """Return tables with a row for each level and mirror that a node occurs with, in Morton order.
+
+    ``depth`` is at least that of a brick. Only `WordNodes` allow less than the file's depth.
+    """
+    if nodes.is_empty:
+        return []
+    levels, met = [], table_of([np.array([references(np.array(0)), 0])], 2, budget)
+    for level in range(depth - BRICK_HEIGHT):
+        masks, pointers = new_table(1, budget), new_table(2, budget)
+        for addresses, mirrors in map(_taken_apart, met.batches()):
+            children = _mirrored_children(nodes.children(level, addresses), mirrors)
+            masks.append(child_masks(children)[:, None])
+            pointers.append(children[children != 0].view(np.uint32).reshape(-1, 2))
+        met, indices = numbered(pointers, budget)
+        levels.append(table_of(_rows(masks, indices), 8, budget))
+    bricks = (
+        _mirrored_bricks(nodes.bricks(depth - BRICK_HEIGHT, addresses), mirrors).view(np.uint32)
+        for addresses, mirrors in map(_taken_apart, met.batches())
+    )
+    return [*levels, table_of(bricks, 2, budget)]
+
+
+def _taken_apart(halves: Array) -> tuple[Array, Array]:
+    found = halves.view(np.int64)[:, 0]
+    return (found >> 3) - 1, found & 7
+
+
+def _rows(masks: RowTable, indices: RowTable) -> Iterator[Array]:
+    done = 0
+    for batch in masks.batches():
+        places = np.flatnonzero(np.unpackbits(batch.astype(np.uint8), bitorder="little"))
+        rows = np.zeros(8 * len(batch), np.uint32)
+        rows[places] = references(indices.read(slice(done, done + len(places)))[:, 0])
+        done += len(places)
+        yield rows

@@ -14,8 +14,7 @@ from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.dag.format import check_size
 from taichi_svo.dag.repeats import find_repeats, hashes_of
-from taichi_svo.storage.bins import Bins
-from taichi_svo.storage.groups import Groups
+from taichi_svo.storage.bins import Bins, Groups
 from taichi_svo.storage.row_table import RowTable
 from taichi_svo.storage.spool import Spool
 

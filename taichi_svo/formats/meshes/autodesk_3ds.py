@@ -90,9 +90,8 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         raise no_faces(path)
     _warn_of_instances(main)
     vertices, faces, uvs, numbers = map(np.concatenate, zip(*pieces, strict=True))
-    colors, ids, _ = apply_materials(
-        [Material(), *materials.values()], textures.textures, numbers, uvs
-    )
+    by_number = [Material(), *materials.values()]
+    colors, ids, _ = apply_materials(by_number, textures.textures, numbers, uvs)
     return LoadedMesh(
         str(path),
         vertices,

@@ -15,8 +15,13 @@ from taichi_svo.core.errors import InputError, reading
 from taichi_svo.core.mesh import Triangles
 from taichi_svo.formats.extras import require, run_apart
 from taichi_svo.formats.meshes.checks import truncated
-from taichi_svo.formats.meshes.faces import VERTEX, Columns
-from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
+from taichi_svo.formats.meshes.indexed import (
+    VERTEX,
+    Columns,
+    IndexedMesh,
+    attribute_table,
+    position_table,
+)
 
 # This reads the signature, the points' offset, the number of records before them, and their format.
 _HEADER = struct.Struct("<4s92xIIB")
@@ -27,10 +32,6 @@ _COMPRESSED = 0x80
 class _Points(NamedTuple):
     positions: Array
     colors: Array | None
-
-
-def read(path: Path, budget: Budget) -> "LasCloud":
-    return LasCloud(path, budget)
 
 
 class LasCloud(IndexedMesh):

@@ -8,10 +8,9 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.mesh import Mesh, PerCorner, Texture, Triangles
-from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
+from taichi_svo.core.mesh import Bounds, Mesh, PerCorner, Texture, Triangles
+from taichi_svo.formats.meshes.checks import check_indices, no_faces
 from taichi_svo.formats.meshes.normals import or_face_normals, vertex_normals
-from taichi_svo.formats.meshes.polygons import triangulate
 from taichi_svo.storage.row_table import RowTable
 
 
@@ -38,12 +37,9 @@ class LoadedMesh(Mesh):
         self.vertices = np.ascontiguousarray(self.vertices)  # Kernels take contiguous arrays.
         used = np.zeros(len(self.vertices), bool)
         used[self.faces] = True
-        self._bounds = Bounds(self.name).add(self.vertices[used])
+        self.box = Bounds(self.name).add(self.vertices[used])
         self.has_colors = self.colors is not None or bool(self.textures)
         self.has_uvs = self.uvs is not None
-
-    def bounds(self) -> tuple[Array, Array]:
-        return self._bounds.low, self._bounds.high
 
     def smooth_normals(self, budget: Budget) -> None:
         if self.normals is None:
@@ -69,14 +65,6 @@ class LoadedMesh(Mesh):
             batch.uvs = PerCorner.of(self.uvs[span])
         if self.texture_ids is not None:
             batch.texture_ids = self.texture_ids[span]
-
-
-def triangulate_indexed(
-    path: Path, vertices: Array, sizes: Array, indices: Array
-) -> tuple[Array, Array]:
-    """Call `triangulate` for polygons whose corners are ``indices`` into ``vertices``."""
-    check_indices(path, indices, len(vertices))
-    return triangulate(path, sizes, lambda: vertices[indices])
 
 
 def flat_colors(colors: Array) -> Array:

@@ -10,13 +10,18 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes import mtl
 from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
-from taichi_svo.formats.meshes.faces import VERTEX, Columns
-from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
+from taichi_svo.formats.meshes.indexed import (
+    VERTEX,
+    Columns,
+    IndexedMesh,
+    TextColors,
+    attribute_table,
+    position_table,
+)
 from taichi_svo.formats.meshes.kernels.lines import CORNERS, NUMBERS, TEXT
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials, shows_image
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect, Statements
-from taichi_svo.formats.meshes.text_colors import TextColors
 from taichi_svo.formats.numbers import NumberLines, whole_numbers
 
 _DIALECT = Dialect(
@@ -26,10 +31,6 @@ _DIALECT = Dialect(
 )
 _V, _VT, _VN, _F, _USEMTL, _MTLLIB = range(len(_DIALECT.roles))
 _MATERIAL = "material"  # 0 for none, or 1 plus the index of its name
-
-
-def read(path: Path, budget: Budget) -> "ObjMesh":
-    return ObjMesh(path, budget)
 
 
 class _CornerTable:
@@ -45,9 +46,8 @@ class _CornerTable:
     def add_lines(self, path: Path, statements: Statements) -> None:
         lines = statements.numbers_after(self.keyword)
         self._fault = self._fault or next(iter(lines.faults.values()), None)
-        self._append(
-            NumberLines(path, lines.values, lines.lengths, self.what).columns(0, self._width, 0)
-        )
+        numbers = NumberLines(path, lines.values, lines.lengths, self.what)
+        self._append(numbers.columns(0, self._width, 0))
 
     def note(self, indices: Array) -> None:
         self._lowest = min(self._lowest, int(indices.min(initial=0)))
@@ -57,9 +57,8 @@ class _CornerTable:
         """Return whether faces use this table. Only then are its faults raised."""
         if len(self.rows) == 1 or not (self._lowest or self._highest):
             return False
-        check_indices(
-            path, np.array([self._lowest, max(self._highest - 1, 0)]), len(self.rows) - 1, self.what
-        )
+        extremes = np.array([self._lowest, max(self._highest - 1, 0)])
+        check_indices(path, extremes, len(self.rows) - 1, self.what)
         if self._fault:
             raise self._fault
         return True
@@ -90,9 +89,8 @@ class ObjMesh(IndexedMesh):
         self.has_uvs, self.has_normals = self._uvs.is_used(path), self._normals.is_used(path)
 
         textures = TextureSet(path, budget)
-        materials = mtl.read_materials(
-            path, self._libraries, list(self._material_numbers), textures
-        )
+        names = list(self._material_numbers)
+        materials = mtl.read_materials(path, self._libraries, names, textures)
         self._materials = [m or Material() for m in (None, *materials)] if any(materials) else []
         self._colors = self._own_colors.table(len(self.positions), keep_gaps=bool(self._materials))
         self.files, self.textures = textures.files, textures.textures
@@ -108,14 +106,13 @@ class ObjMesh(IndexedMesh):
         if self._materials:
             numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
             uvs = batch.uvs.expanded() if batch.uvs else None
-            colors, batch.texture_ids, placed = apply_materials(
-                self._materials, self.textures, numbers, uvs
-            )
+            colors, ids, placed = apply_materials(self._materials, self.textures, numbers, uvs)
+            batch.texture_ids = ids
             if placed is not None and placed is not uvs:
                 batch.uvs = PerCorner.of(placed)
             if batch.colors:  # A vertex's colour outranks its material's, but not a texture.
                 own = batch.colors.expanded()
-                is_plain = ~shows_image(self.textures, batch.texture_ids)[:, None, None]
+                is_plain = ~shows_image(self.textures, ids)[:, None, None]
                 colors = np.where(is_plain & ~np.isnan(own), own, colors)
             batch.colors = PerCorner.of(colors)
 
@@ -136,9 +133,8 @@ class ObjMesh(IndexedMesh):
         sizes = lines.lengths
         if lines.fields.max() > 1:
             sizes = sizes // np.maximum(lines.fields, 1)
-        written = _corner_fields(
-            whole_numbers(self._path, lines.values, "a vertex index"), lines.fields, sizes
-        )
+        values = whole_numbers(self._path, lines.values, "a vertex index")
+        written = _corner_fields(values, lines.fields, sizes)
 
         def counted_from_one(field: int, keyword: int, earlier: int) -> Array:
             """Resolve negative indices, which count back from their line; -1 is out of range."""
@@ -150,9 +146,8 @@ class ObjMesh(IndexedMesh):
             return np.where(indices >= 0, indices, np.where(forward > 0, forward, -1))
 
         per_corner = {VERTEX: counted_from_one(0, _V, len(self.positions)) - 1}
-        for field, table in zip(
-            range(1, written.shape[1]), (self._uvs, self._normals), strict=False
-        ):
+        tables = (self._uvs, self._normals)[: written.shape[1] - 1]
+        for field, table in enumerate(tables, 1):
             indices = counted_from_one(field, table.keyword, len(table.rows) - 1)
             if indices.any():
                 table.note(indices)
@@ -163,23 +158,19 @@ class ObjMesh(IndexedMesh):
     def _face_materials(self, statements: Statements) -> Array | None:
         """Return the material of each face in these lines, or None until one has been named."""
         keywords, numbers = statements.keywords, [self._material]
-        for keyword, text in zip(
-            keywords[keywords >= _USEMTL].tolist(), statements.texts, strict=True
-        ):
+        text_keywords = keywords[keywords >= _USEMTL].tolist()
+        for keyword, text in zip(text_keywords, statements.texts, strict=True):
             name = mtl.without_comment(text)
             if keyword == _MTLLIB:
                 self._libraries.append(name)
             else:
-                numbers.append(
-                    self._material_numbers.setdefault(name, len(self._material_numbers) + 1)
-                )
+                next_number = len(self._material_numbers) + 1
+                numbers.append(self._material_numbers.setdefault(name, next_number))
         self._material = numbers[-1]
         if not self._material:
             return None
-        materials: Array = np.array(numbers, np.int32)[
-            np.cumsum(keywords == _USEMTL)[keywords == _F]
-        ]
-        return materials
+        changes_before: Array = np.cumsum(keywords == _USEMTL)[keywords == _F]
+        return np.array(numbers, np.int32)[changes_before]
 
 
 def _corner_fields(values: Array, fields: Array, sizes: Array) -> Array:

@@ -12,12 +12,17 @@ from taichi_svo.core.colors import UntypedScale
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes.checks import no_faces, truncated
-from taichi_svo.formats.meshes.faces import VERTEX, Columns
-from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
+from taichi_svo.formats.meshes.indexed import (
+    VERTEX,
+    Columns,
+    IndexedMesh,
+    TextColors,
+    attribute_table,
+    position_table,
+)
 from taichi_svo.formats.meshes.loaded import flat_colors
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect, Statements
-from taichi_svo.formats.meshes.text_colors import TextColors
 from taichi_svo.formats.numbers import NumberLines
 from taichi_svo.formats.text_blocks import decode_block, encode_block, text_blocks
 
@@ -28,10 +33,6 @@ _HEADER = re.compile(
 )
 _LONGEST_HEADER = 200  # without its comments and white space
 _FACE_COLOR = "face colour"
-
-
-def read(path: Path, budget: Budget) -> "OffMesh":
-    return OffMesh(path, budget)
 
 
 def _header_and_body(path: Path, budget: Budget) -> tuple[re.Match[str], Iterator[bytes]]:
@@ -65,9 +66,8 @@ class OffMesh(IndexedMesh):
             self._add_faces(faces, first=max(0, done - vertex_count))
             done += len(statements.lengths)
         if done < vertex_count + face_count:
-            raise truncated(
-                path, f"{vertex_count:,} vertices and {face_count:,} faces are announced"
-            )
+            counts = f"{vertex_count:,} vertices and {face_count:,} faces"
+            raise truncated(path, f"{counts} are announced")
         self.complete()
         self._colors = self._own_colors.table(vertex_count)
         self.has_colors = self._has_vertex_colors or self.faces.has(_FACE_COLOR)
@@ -80,9 +80,8 @@ class OffMesh(IndexedMesh):
         if self._colors is not None:
             batch.colors = self._colors.per_corner(columns[VERTEX], batch.positions)
         elif _FACE_COLOR in columns:
-            batch.colors = PerCorner.of(
-                flat_colors(self._face_scale.unit_colors(columns[_FACE_COLOR]))
-            )
+            face_colors = self._face_scale.unit_colors(columns[_FACE_COLOR])
+            batch.colors = PerCorner.of(flat_colors(face_colors))
 
     def _add_vertices(self, found: Statements) -> None:
         first = len(self.positions)

@@ -14,12 +14,23 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Texture, Triangles, unit_vectors
 from taichi_svo.core.threads import prefetched
 from taichi_svo.formats.meshes.checks import no_faces
-from taichi_svo.formats.meshes.faces import VERTEX, Columns
-from taichi_svo.formats.meshes.indexed import IndexedMesh, attribute_table, position_table
+from taichi_svo.formats.meshes.indexed import (
+    VERTEX,
+    Columns,
+    IndexedMesh,
+    attribute_table,
+    position_table,
+)
 from taichi_svo.formats.meshes.loaded import flat_colors
 from taichi_svo.formats.meshes.materials import TextureSet
-from taichi_svo.formats.meshes.ply_header import Element, Property, read_header
-from taichi_svo.formats.meshes.ply_records import Block, blocks, strip_blocks
+from taichi_svo.formats.meshes.ply_records import (
+    Block,
+    Element,
+    Property,
+    blocks,
+    read_header,
+    strip_blocks,
+)
 from taichi_svo.formats.numbers import whole_numbers
 from taichi_svo.storage.row_table import RowTable
 
@@ -33,10 +44,6 @@ _COLOR = [
 _UV = [("s", "t"), ("u", "v"), ("texture_u", "texture_v"), ("texture_s", "texture_t")]
 _BYTES_PER_FACE = 13
 _FACE_COLOR, _CORNER_UV, _TEXTURE_NUMBER = "face colour", "corner uv", "texture number"
-
-
-def read(path: Path, budget: Budget) -> "PlyMesh":
-    return PlyMesh(path, budget)
 
 
 def _group(element: Element, spellings: Sequence[tuple[str, ...]]) -> list[Property]:
@@ -88,13 +95,11 @@ class PlyMesh(IndexedMesh):
         self.has_uvs = bool(self._uv) or any(element.find("texcoord") for element in with_faces)
         textures = TextureSet(path, budget)
         names = header.texture_files if self.has_uvs else []
-        self._texture_ids = np.array(
-            [*(textures.number(Texture(textures.file_image(n))) for n in names), NO_TEXTURE]
-        )
+        ids = [textures.number(Texture(textures.file_image(name))) for name in names]
+        self._texture_ids = np.array([*ids, NO_TEXTURE])
         self.textures, self.files = textures.textures, textures.files
-        self.has_colors = any(
-            [self._color, self.textures, *(_group(e, _COLOR) for e in with_faces)]
-        )
+        has_face_colors = any(_group(element, _COLOR) for element in with_faces)
+        self.has_colors = bool(self._color or self.textures or has_face_colors)
 
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
         tables, vertices = self._vertex_attributes, columns[VERTEX]
@@ -103,9 +108,8 @@ class PlyMesh(IndexedMesh):
         if self._color:
             batch.colors = tables.colors.per_corner(vertices, batch.positions)
         elif _FACE_COLOR in columns:
-            batch.colors = PerCorner.of(
-                flat_colors(self._face_scale.unit_colors(columns[_FACE_COLOR]))
-            )
+            face_colors = self._face_scale.unit_colors(columns[_FACE_COLOR])
+            batch.colors = PerCorner.of(flat_colors(face_colors))
         if _CORNER_UV in columns:
             batch.uvs = PerCorner.of(columns[_CORNER_UV])
         elif self._uv:
@@ -113,9 +117,8 @@ class PlyMesh(IndexedMesh):
         if batch.uvs is not None and self.textures:
             numbers = columns.get(_TEXTURE_NUMBER, np.zeros(len(batch), np.int32))
             mapped = np.isfinite(batch.uvs.expanded()).all(axis=(1, 2)) & (numbers >= 0)
-            batch.texture_ids = np.where(
-                mapped, self._texture_ids.take(numbers, mode="clip"), NO_TEXTURE
-            )
+            ids = self._texture_ids.take(numbers, mode="clip")
+            batch.texture_ids = np.where(mapped, ids, NO_TEXTURE)
 
     @cached_property
     def _vertex_attributes(self) -> _VertexAttributes:
@@ -127,9 +130,8 @@ class PlyMesh(IndexedMesh):
             if self._normal:
                 tables.normals.append(unit_vectors(_columns(block, self._normal)))
             if self._color:
-                tables.colors.append(
-                    scale.observed(_columns(block, self._color), self._color[0].declared)
-                )
+                written = _columns(block, self._color)
+                tables.colors.append(scale.observed(written, self._color[0].declared))
             if self._uv:
                 tables.uvs.append(_columns(block, self._uv))
         return tables._replace(colors=tables.colors.mapped(scale.unit_colors))
@@ -155,21 +157,18 @@ class PlyMesh(IndexedMesh):
             if "texcoord" in block.sizes:
                 per_corner[_CORNER_UV] = _corner_uvs(block, sizes)
             if color and not self._color and not any(p.name in block.sizes for p in color):
-                per_face[_FACE_COLOR] = self._face_scale.observed(
-                    _columns(block, color), color[0].declared
-                )
+                written = _columns(block, color)
+                per_face[_FACE_COLOR] = self._face_scale.observed(written, color[0].declared)
             if "texnumber" in block.values and "texnumber" not in block.sizes:
-                per_face[_TEXTURE_NUMBER] = whole_numbers(
-                    self.name, block.values["texnumber"], "texnumber"
-                )
+                numbers = block.values["texnumber"]
+                per_face[_TEXTURE_NUMBER] = whole_numbers(self.name, numbers, "texnumber")
             self.faces.add(sizes, per_corner, per_face)
         return start
 
     def _index_list(self, element: Element) -> str:
         prop = element.find("vertex_indices", "vertex_index")
-        if prop is None or any(
-            p.name == prop.name and not p.count_type for p in element.properties
-        ):
+        scalars = {p.name for p in element.properties if not p.count_type}
+        if prop is None or prop.name in scalars:
             raise InputError(
                 f"{self.name}: its faces have no vertex_indices list. Export it again."
             )

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from taichi_svo.core.budget import Budget
-from taichi_svo.formats.meshes.loaded import LoadedMesh, triangulate_indexed
+from taichi_svo.formats.meshes.checks import check_indices
+from taichi_svo.formats.meshes.loaded import LoadedMesh
+from taichi_svo.formats.meshes.polygons import triangulate
 from taichi_svo.formats.numbers import NumberLines
 from taichi_svo.formats.text import read_text
 
@@ -23,5 +25,6 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
     is_triangle = np.strings.lower(shapes[:, 0].astype(str)) == "triangle"
     lines = np.where(is_triangle, "3" + shapes[:, 1], shapes[:, 1])
     sizes, indices = NumberLines.parsed(path, lines.tolist(), "shape").counted_lists(0)
-    corners, _ = triangulate_indexed(path, vertices, sizes, indices)
+    check_indices(path, indices, len(vertices))
+    corners, _ = triangulate(path, sizes, lambda: vertices[indices])
     return LoadedMesh(str(path), vertices, indices[corners], [path])

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Texture, Triangles
-from taichi_svo.formats.meshes.images import BadImage, decoded
+from taichi_svo.formats.meshes.materials import BadImage, decoded
 from taichi_svo.storage.spool import Spool
 
 
@@ -21,7 +20,7 @@ class Retextured(Mesh):
     def __init__(self, mesh: Mesh, image: Path, budget: Budget) -> None:
         if not mesh.has_uvs:
             raise InputError(f"{mesh.name}: has no UVs to place {image} by. Export it with UVs.")
-        self._mesh = mesh
+        self._mesh, self.box = mesh, mesh.box
         self.name, self.triangle_count = mesh.name, mesh.triangle_count
         self.files: Sequence[Path] = [*mesh.files, image]
         self.has_linear_colors, self.is_point_cloud = mesh.has_linear_colors, mesh.is_point_cloud
@@ -29,9 +28,6 @@ class Retextured(Mesh):
             self.textures: Sequence[Texture] = [Texture(decoded(image, Spool(budget.times(1 / 4))))]
         except BadImage as error:
             raise InputError(f"{image}: {error}. Check the path and the file.") from error
-
-    def bounds(self) -> tuple[Array, Array]:
-        return self._mesh.bounds()
 
     def smooth_normals(self, budget: Budget) -> None:
         self._mesh.smooth_normals(budget)

@@ -10,11 +10,11 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Triangles, unit_vectors
-from taichi_svo.formats.meshes.checks import Bounds, check_indices, no_faces
+from taichi_svo.core.mesh import NO_TEXTURE, Bounds, Mesh, PerCorner, Triangles, unit_vectors
+from taichi_svo.formats.meshes.checks import check_indices, no_faces
+from taichi_svo.formats.meshes.graph import is_mirror, normal_matrices
 from taichi_svo.formats.meshes.materials import Material, TextureSet, shows_image
 from taichi_svo.formats.meshes.normals import vertex_normals
-from taichi_svo.formats.meshes.transforms import is_mirror, normal_matrices
 
 _MOST_TRIANGLES = 2_000_000_000
 _VERTICES_AT_ONCE = 1 << 18
@@ -94,15 +94,12 @@ class SceneMesh(Mesh):
         self.files, self.textures = textures.files, textures.textures
         self.has_colors = any(part.colors or part.texture != NO_TEXTURE for part in self._placed)
         self.has_uvs = any(part.uvs for part in self._placed)
-        self._bounds = Bounds(path)
+        self.box = Bounds(path)
         for part, matrices in self._placed.items():
             part.check(path)
             vertices = part.compact[0]
             for span in spans(len(matrices), max(1, _VERTICES_AT_ONCE // len(vertices))):
-                self._bounds.add(_moved(vertices, matrices[span]))
-
-    def bounds(self) -> tuple[Array, Array]:
-        return self._bounds.low, self._bounds.high
+                self.box.add(_moved(vertices, matrices[span]))
 
     def smooth_normals(self, budget: Budget) -> None:
         if not any(part.normals for part in self._placed):

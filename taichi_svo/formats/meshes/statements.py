@@ -16,8 +16,6 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.formats.meshes.kernels.lines import CORNERS, NOTHING, NUMBERS, TEXT
 from taichi_svo.formats.numbers import parse_numbers, word_counts
 
-__all__ = ["CORNERS", "NOTHING", "NUMBERS", "TEXT", "Dialect", "Statements", "read_carefully"]
-
 _FIELDS = 3  # of a corner at most: its vertex, its texture coordinate and its normal
 
 
@@ -59,21 +57,19 @@ class Statements:
         if len(chosen) == len(self.keywords):
             return self
         values = self.values[np.repeat(is_chosen, self.lengths)] if len(chosen) else self.values[:0]
-        faults = {
-            int(np.searchsorted(chosen, n)): e for n, e in self.faults.items() if is_chosen[n]
-        }
+        own_faults = ((line, error) for line, error in self.faults.items() if is_chosen[line])
+        faults = {int(np.searchsorted(chosen, line)): error for line, error in own_faults}
         return Statements(
             self.keywords[chosen], self.lengths[chosen], self.fields[chosen], values, [], faults
         )
 
     def between(self, start: int, stop: int) -> "Statements":
         """Return the lines from ``start`` up to ``stop``, without their texts."""
-        lengths, first = self.lengths[start:stop], int(self.lengths[:start].sum())
+        lines = slice(start, stop)
+        lengths, first = self.lengths[lines], int(self.lengths[:start].sum())
         faults = {n - start: error for n, error in self.faults.items() if start <= n < stop}
         values = self.values[first : first + int(lengths.sum())]
-        return Statements(
-            self.keywords[start:stop], lengths, self.fields[start:stop], values, [], faults
-        )
+        return Statements(self.keywords[lines], lengths, self.fields[lines], values, [], faults)
 
     def checked(self) -> "Statements":
         if self.faults:

@@ -10,8 +10,8 @@ from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import reading
-from taichi_svo.core.mesh import Mesh, PerCorner, Triangles
-from taichi_svo.formats.meshes.checks import Bounds, no_faces, truncated
+from taichi_svo.core.mesh import Bounds, Mesh, PerCorner, Triangles
+from taichi_svo.formats.meshes.checks import no_faces, truncated
 from taichi_svo.formats.meshes.indexed import IndexedMesh, position_table
 from taichi_svo.formats.meshes.kernels.lines import NOTHING, NUMBERS
 from taichi_svo.formats.meshes.loaded import flat_colors
@@ -52,19 +52,16 @@ class BinaryStl(Mesh):
         self.name, self.triangle_count = str(path), count
         self.files: Sequence[Path] = [path]
         self._facets = RecordFile(path, _FACET, count, _HEADER_BYTES)
-        self._bounds = Bounds(path)
+        self.box = Bounds(path)
         bits_in_use = 0
         for span in spans(count, budget.batch_triangles):
             facets = self._facets.read(span.start, span.stop)
-            self._bounds.add(facets["corners"].copy())
+            self.box.add(facets["corners"].copy())
             bits_in_use |= int(np.bitwise_or.reduce(facets["attribute"]))
         named = re.search(rb"COLOR=(...)", header, re.DOTALL)
         self._model_color = np.frombuffer(named[1], np.uint8) if named else None
         self._has_facet_colors = bool(bits_in_use if named else bits_in_use & _TOP_BIT)
         self.has_colors = bool(named) or self._has_facet_colors
-
-    def bounds(self) -> tuple[Array, Array]:
-        return self._bounds.low, self._bounds.high
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
@@ -85,9 +82,8 @@ class BinaryStl(Mesh):
         is_marked = (words >= _TOP_BIT)[:, None]
         if self._model_color is None:
             return np.where(is_marked, own[:, ::-1], np.float32(1))
-        return np.where(
-            is_marked | (not self._has_facet_colors), unit_colors(self._model_color), own
-        )
+        takes_model_color = is_marked | (not self._has_facet_colors)
+        return np.where(takes_model_color, unit_colors(self._model_color), own)
 
 
 class TextStl(IndexedMesh):

@@ -17,10 +17,9 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.grid import Cube
-from taichi_svo.core.mesh import Mesh, PerCorner, Triangles, unit_vectors
+from taichi_svo.core.mesh import Bounds, Mesh, PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.finding import companion, require_size
 from taichi_svo.formats.headers import header_count, read_header
-from taichi_svo.formats.meshes.checks import Bounds
 from taichi_svo.formats.meshes.kernels.triangles import fill_tridata
 from taichi_svo.formats.meshes.normals import device_for_mesh
 from taichi_svo.kernels.corners import CornerUploader
@@ -93,36 +92,20 @@ class TriMesh(Mesh):
         self.has_colors = not header.geometry_only
         if not header.triangles:
             raise InputError(f"{path}: has no triangles. Convert a mesh that has faces.")
-        self._bounds = Bounds(self._records.path)
+        self.box = Bounds(self._records.path)
         for batch in self.batches(budget.batch_triangles, attributes=False):
-            self._bounds.add(batch.corners)
-        self._cube, self._offset = _locate(path, header, *self.bounds())
-
-    def bounds(self) -> tuple[Array, Array]:
-        return self._bounds.low, self._bounds.high
-
-    @property
-    def cube(self) -> Cube:
-        return self._cube
-
-    @property
-    def offset(self) -> Array:
-        return self._offset
+            self.box.add(batch.corners)
+        self.cube, self.offset = _locate(path, header, *self.bounds())
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for span in spans(self.triangle_count, size):
-            vectors = self._records.read(span.start, span.stop).reshape(
-                span.stop - span.start, -1, 3
-            )
+            records = self._records.read(span.start, span.stop)
+            vectors = records.reshape(len(records), -1, 3)
             batch = Triangles(PerCorner.of(vectors[:, :3]))
             if attributes and self.has_colors:
                 batch.normals = unit_vectors(vectors[:, 3])
                 batch.colors = PerCorner.of(unit_colors(vectors[:, 4:]))
             yield batch
-
-
-def read(path: Path, budget: Budget) -> TriMesh:
-    return TriMesh(path, budget)
 
 
 def write(output: Output, mesh: Mesh, batches: Iterable[Triangles], geometry_only: bool) -> None:

@@ -1,5 +1,6 @@
 """Meshes and scenes of trimesh, which also reads some formats that are not read here."""
 
+import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,6 @@ def can_read(suffix: str) -> bool:
 
 
 def read(path: Path, budget: Budget) -> LoadedMesh:
-    import io
-
     import trimesh
 
     files, missing, absence = [path], [], current_reach().absence
@@ -75,16 +74,11 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
             normals = mean_normals(unit_vectors(mesh.vertex_normals @ np.linalg.inv(linear))[faces])
             has_normals = True
         order = slice(None, None, -1 if np.linalg.det(linear) < 0 else 1)  # A mirror turns faces.
-        pieces.append(
-            (
-                np.asarray(mesh.vertices) @ linear.T + transform[:3, 3],
-                faces[:, order] + vertex_count,
-                normals,
-                np.ones((len(faces), 3, 3), np.float32) if colors is None else colors[:, order],
-                uvs[:, order],
-                np.full(len(faces), texture, np.int32),
-            )
-        )
+        vertices = np.asarray(mesh.vertices) @ linear.T + transform[:3, 3]
+        colors = np.ones((len(faces), 3, 3), np.float32) if colors is None else colors[:, order]
+        ids = np.full(len(faces), texture, np.int32)
+        faces = faces[:, order] + vertex_count
+        pieces.append((vertices, faces, normals, colors, uvs[:, order], ids))
         vertex_count += len(mesh.vertices)
     if not pieces:
         raise no_faces(name)

@@ -11,10 +11,8 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.mesh import area_vectors
-from taichi_svo.storage.mapped import large_zeros
-from taichi_svo.voxelize.mending.forest import Forest
-from taichi_svo.voxelize.mending.hashes import FaceHashes
-from taichi_svo.voxelize.mending.sides import Faces, Sides
+from taichi_svo.storage.row_table import large_zeros
+from taichi_svo.voxelize.mending.sides import FaceHashes, Faces, Forest, Sides
 
 _AT_ONCE = 1 << 16
 _HOLLOW = 0.1  # A closed body that holds less of its outer shell's volume is double-sided.

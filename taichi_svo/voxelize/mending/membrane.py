@@ -13,7 +13,7 @@ Rooms are halved until they are as small as voxels, or there are enough of them.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -21,7 +21,6 @@ from taichi_svo.core.arrays import Array, point_bounds, spans
 from taichi_svo.core.grid import LATTICE_BITS, Grid
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.mending.curtain import Curtain
-from taichi_svo.voxelize.mending.hull import within_hull
 from taichi_svo.voxelize.mending.rim import STEPS, CoarseRim, coords_of
 
 _FIRST_ROOMS_ACROSS, _MOST_ROOMS_ACROSS = 8, 1 << 12
@@ -34,6 +33,14 @@ _AROUND = -np.array(
     [(b + c, c, 0, b) for b, c in zip(STEPS[[1, 2, 0]], STEPS[[2, 0, 1]], strict=True)]
 )
 _CORNERS = np.array(list(product((0, 1), repeat=3))) @ STEPS
+
+# The convex hull is computed here, because SciPy is too heavy an import for that.
+_HULL_STEPS = 1 << 19  # With this many steps across the hull, its planes are exact in int64.
+_FLAT = 4  # steps
+_CLOSE_ENOUGH = 16  # steps; a corner that sticks out by less is left out
+_MOST_HULL_CORNERS = 400
+_PROJECTIONS = 4
+_POINTS_AT_ONCE = 1 << 12
 
 
 def spanning(edges: Bin, grid: Grid) -> Iterator[Array]:
@@ -97,9 +104,8 @@ class _Membrane:
             return
         quads, counts, cuts = map(np.concatenate, zip(*map(self._quads, range(3)), strict=True))
         vertices = self._rim.on_lattice(self._vertices(quads, cuts))
-        quads = np.where((counts > 0)[:, None], quads[:, ::-1], quads).repeat(
-            np.abs(counts), axis=0
-        )
+        turned = np.where((counts > 0)[:, None], quads[:, ::-1], quads)
+        quads = turned.repeat(np.abs(counts), axis=0)
         for span in spans(len(quads), _EDGES_AT_ONCE):
             yield vertices[quads[span][:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)]
 
@@ -111,10 +117,8 @@ class _Membrane:
     def _cut_beams(self, rooms: Array, axis: int) -> Array:
         """Note the beams of these rooms along one axis that the membrane cuts, and return them."""
         beams = np.unique(rooms[:, None] - _AROUND[axis])
-        low, high = (
-            self._windings[np.searchsorted(self._corners, beams + step)]
-            for step in (0, STEPS[axis])
-        )
+        low = self._windings[np.searchsorted(self._corners, beams)]
+        high = self._windings[np.searchsorted(self._corners, beams + STEPS[axis])]
         curtains = self._curtains_across(beams, axis)
         counts = curtains + (np.rint(high) - np.rint(low)).astype(np.int64)
         cut = np.flatnonzero(counts)
@@ -150,7 +154,7 @@ class _Membrane:
         has_anchor = rim.rooms.take(places, mode="clip") == self._rooms
         means[has_anchor] = rim.anchors[places[has_anchor]]
         # Over sheets that lie on one another, the winding number passes a half far outside.
-        means[~has_anchor] = within_hull(means[~has_anchor], rim.anchors)
+        means[~has_anchor] = _within_hull(means[~has_anchor], rim.anchors)
         return means
 
 
@@ -159,3 +163,80 @@ def _absent(keys: Array, known: Array) -> Array:
     if not len(known):
         return keys
     return keys.compress(known.take(np.searchsorted(known, keys), mode="clip") != keys)
+
+
+def _within_hull(points: Array, corners: Array) -> Array:
+    """Move points into the hull of (n, 3) corners, or into their plane if they lie in one."""
+    low, scale = corners.min(axis=0), _HULL_STEPS / max(np.ptp(corners, axis=0).max(), 1e-9)
+    whole = np.rint((corners - low) * scale).astype(np.int64)
+    centre = corners.mean(axis=0)
+    thinnest = np.linalg.eigh((corners - centre).T @ (corners - centre))[1][:, 0]
+    if np.ptp(corners @ thinnest) * scale <= _FLAT:
+        flattened: Array = points - np.outer((points - centre) @ thinnest, thinnest)
+        return flattened
+    faces = _hull_faces(whole)
+    normals, heights = _planes(whole, faces)
+    lengths = np.linalg.norm(normals, axis=1)
+    middle = whole[np.unique(faces)].mean(axis=0)
+    normals, heights = normals / lengths[:, None], (heights - normals @ middle) / lengths
+    moved = (points - low) * scale - middle
+    for span in spans(len(points), _POINTS_AT_ONCE):
+        moved[span] = _pulled_in(moved[span], normals, heights)
+    result: Array = (moved + middle) / scale + low
+    return result
+
+
+def _pulled_in(points: Array, normals: Array, heights: Array) -> Array:
+    """Move outliers onto the plane they are farthest beyond a few times, then toward the origin."""
+    outside = np.flatnonzero((points @ normals.T > heights).any(axis=1))
+    strays = points[outside]
+    for _ in range(_PROJECTIONS):
+        beyond = strays @ normals.T - heights
+        strays -= np.maximum(beyond.max(axis=1), 0)[:, None] * normals[beyond.argmax(axis=1)]
+    points[outside] = strays / np.maximum((strays @ normals.T / heights).max(axis=1), 1)[:, None]
+    return points
+
+
+def _planes(points: Array, faces: Array) -> tuple[Array, Array]:
+    a, b, c = points[faces.T]
+    normals = np.cross(b - a, c - a)
+    return normals, (normals * a).sum(axis=1)
+
+
+def _hull_faces(points: Array) -> Array:
+    """Run Quickhull (Barber, Dobkin and Huhdanpaa, 1996), always adding the farthest point out."""
+    faces = _first_tetrahedron(points)
+    candidates = np.arange(len(points))
+    gaps, owners = _farthest_beyond(points, faces, candidates)
+    for _ in range(_MOST_HULL_CORNERS):
+        candidates, owners, gaps = (values[gaps > 0] for values in (candidates, owners, gaps))
+        if gaps.max(initial=0) < _CLOSE_ENOUGH:
+            break
+        corner = candidates[gaps.argmax()]
+        normals, heights = _planes(points, faces)
+        is_seen = normals @ points[corner] > heights
+        edges = {(a, b) for face in faces[is_seen].tolist() for a, b in pairwise([*face, face[0]])}
+        cone = np.array([(a, b, corner) for a, b in sorted(edges) if (b, a) not in edges])
+        orphans = is_seen[owners]
+        faces, owners = np.vstack([faces[~is_seen], cone]), (np.cumsum(~is_seen) - 1)[owners]
+        gaps[orphans], owners[orphans] = _farthest_beyond(points, cone, candidates[orphans])
+        owners[orphans] += len(faces) - len(cone)
+    return faces
+
+
+def _farthest_beyond(points: Array, faces: Array, chosen: Array) -> tuple[Array, Array]:
+    """Return the farthest that each chosen point lies beyond a face, and which face that is."""
+    normals, heights = _planes(points, faces)
+    gaps = (points[chosen] @ normals.T - heights) / np.linalg.norm(normals, axis=1)
+    return gaps.max(axis=1), gaps.argmax(axis=1)
+
+
+def _first_tetrahedron(points: Array) -> Array:
+    a = int(points[:, np.ptp(points, axis=0).argmax()].argmin())
+    offsets = points - points[a]
+    b = int(np.linalg.norm(offsets, axis=1).argmax())
+    c = int(np.linalg.norm(np.cross(offsets, offsets[b]), axis=1).argmax())
+    sides = offsets @ np.cross(offsets[b], offsets[c])
+    d = int(np.abs(sides).argmax())
+    b, c = (c, b) if sides[d] > 0 else (b, c)
+    return np.array([(a, b, c), (b, a, d), (c, b, d), (a, c, d)])

@@ -10,14 +10,12 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.mesh import Mesh
-from taichi_svo.storage.bins import Bin, Bins
-from taichi_svo.storage.groups import Groups
+from taichi_svo.storage.bins import Bin, Bins, Groups
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.lattice import Frame
 from taichi_svo.voxelize.mending.bodies import Bodies
-from taichi_svo.voxelize.mending.hashes import FaceHashes
 from taichi_svo.voxelize.mending.membrane import spanning
-from taichi_svo.voxelize.mending.sides import Sides
+from taichi_svo.voxelize.mending.sides import FaceHashes, Sides
 
 _CACHED_TRIANGLES = 1 << 14
 _PASSES = 4  # over the mesh
@@ -67,9 +65,8 @@ def _edge_rows(corners: Array, weights: Array, chosen: Array) -> Array:
     corners, weights, hashes = corners[touched], weights[touched], FaceHashes(corners[touched])
     faces, starts = np.nonzero(chosen[touched])
     directions = 2 * hashes.is_forward[faces, starts] - 1
-    ends = _copies(
-        corners[faces[:, None], np.stack([starts, (starts + 1) % 3], axis=1)], directions
-    )
+    corner_pairs = np.stack([starts, (starts + 1) % 3], axis=1)
+    ends = _copies(corners[faces[:, None], corner_pairs], directions)
     keys = hashes.edges[faces, starts].view(np.int64)
     return np.column_stack([keys, weights[faces] * directions, ends.reshape(-1, 6).view(np.int64)])
 

@@ -93,9 +93,8 @@ class CoarseRim:
     def strips(self) -> Iterator[Array]:
         """Yield triangles that close the open edges, and leave the coarse rim open instead."""
         for walk in self._walks():
-            anchors = self.on_lattice(
-                self.anchors[np.searchsorted(self.rooms, keys_of(walk.rooms))]
-            )
+            places = np.searchsorted(self.rooms, keys_of(walk.rooms))
+            anchors = self.on_lattice(self.anchors[places])
             entries, exits = np.rint(walk.entries), np.rint(walk.exits)
             yield np.stack([exits, entries, anchors], axis=1)
             later = np.flatnonzero(walk.ranks)

@@ -16,12 +16,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.arrays import Array, run_starts, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.storage.groups import Groups
-from taichi_svo.storage.mapped import large_zeros
-from taichi_svo.voxelize.mending.forest import Forest
-from taichi_svo.voxelize.mending.hashes import FaceHashes
+from taichi_svo.storage.bins import Groups
+from taichi_svo.storage.row_table import large_zeros
 
 # Each call is a pass that yields face numbers and their (n, 3, 3) corners. The corners are in
 # Fortran's order, since NumPy is slow on rows of three.
@@ -32,6 +30,7 @@ _TURN = 1 << _ANGLE_BITS
 # Each face is moved this far toward its front. The two layers of a double-sided polygon then lie
 # back to back at all its edges, even if they are cut into triangles differently.
 _BIAS = _TURN // 16
+_NODES_AT_ONCE = 1 << 18
 
 
 class Sides:
@@ -115,3 +114,91 @@ def _angles(corners: Array, directions: Array) -> Array:
     angles = np.arctan2(along_v, along_u * np.sqrt(x * x + y * y + z * z))
     steps: Array = np.rint(angles * (_TURN / (2 * np.pi))).astype(np.int64)
     return steps
+
+
+def _scrambled(values: Array) -> Array:
+    """Mix the bits of each value with the last step of SplitMix64."""
+    mixed = (values ^ (values >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> 27)) * np.uint64(0x94D049BB133111EB)
+    result: Array = mixed ^ (mixed >> 31)
+    return result
+
+
+class FaceHashes:
+    """Name vertices, edges and faces by 64-bit hashes of where they lie, whatever their indices.
+
+    The corners are (n, 3, 3). Edge e runs from corner e to the next; arrays are (n, 3).
+    """
+
+    def __init__(self, corners: Array) -> None:
+        x, y, z = corners.view(np.uint64).transpose(2, 0, 1)
+        starts = _scrambled(_scrambled(_scrambled(x) + y) + z)
+        ends = starts[:, [1, 2, 0]]
+        self._starts = starts
+        self.edges = _scrambled(starts + ends)  # the same in both directions
+        self.is_forward = starts < ends  # This tells the two directions apart.
+        self.is_collapsed = (starts == ends).any(axis=1)  # (n,): its edges cancel each other
+
+    def faces(self) -> Array:
+        """Return a hash of each face that is the same for any order of its corners."""
+        return _scrambled(self._starts.sum(axis=1))
+
+    def turns(self) -> Array:
+        """Return 1 or -1 per face. Faces with equal corners agree if they face the same way."""
+        turns: Array = 2 * self.is_forward.sum(axis=1) - 3
+        return turns
+
+    def outlines(self) -> Array:
+        """Return a value for each face. They add up to zero over faces that leave no edge open."""
+        outlines: Array = np.where(self.is_forward, self.edges, -self.edges).sum(axis=1)
+        return outlines
+
+
+class Forest:
+    """Union-find, for arrays of pairs at a time.
+
+    Each set is rooted at its lowest node, so the order of joining does not matter.
+    """
+
+    def __init__(self, count: int, budget: Budget) -> None:
+        self._parents = large_zeros(count, np.int32 if count < 2**31 else np.int64, budget)
+        for span in spans(count, _NODES_AT_ONCE):
+            self._parents[span] = np.arange(span.start, span.stop)
+
+    def join(self, ones: Array, others: Array) -> None:
+        parents = self._parents
+        while len(ones):
+            ones, others = self._roots(ones), self._roots(others)
+            apart = ones != others
+            ones, others = np.maximum(ones, others)[apart], np.minimum(ones, others)[apart]
+            parents[ones] = others  # If a root is named twice, one wins and the rest try again.
+            climbing = ones
+            while len(climbing):  # Halve the chains that this made.
+                above = parents.take(climbing)
+                higher = parents.take(above)
+                parents[climbing] = higher
+                climbing = climbing[higher != above]
+
+    def labels(self) -> tuple[Array, int]:
+        """Return each node's set number, from 0, and the count of sets. This uses up the forest."""
+        labels, count = self._parents, 0
+        pieces = list(spans(len(labels), _NODES_AT_ONCE))
+        for span in pieces:
+            self._roots(np.arange(span.start, span.stop))
+        for span in pieces:
+            roots = labels[span].copy()
+            is_root = roots == np.arange(span.start, span.stop)
+            labels[span] = count + np.cumsum(is_root) - 1
+            labels[span] = labels.take(roots)
+            count += int(np.count_nonzero(is_root))
+        return labels, count
+
+    def _roots(self, nodes: Array) -> Array:
+        roots = self._parents.take(nodes)
+        climbing = np.flatnonzero(self._parents.take(roots) != roots)
+        moved = climbing
+        while len(climbing):
+            roots[climbing] = above = self._parents.take(roots.take(climbing))
+            climbing = climbing[self._parents.take(above) != above]
+        self._parents[nodes.take(moved)] = roots.take(moved)
+        return roots

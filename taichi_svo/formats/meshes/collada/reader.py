@@ -12,12 +12,10 @@ from taichi_svo.core.errors import warn
 from taichi_svo.core.mesh import PerCorner
 from taichi_svo.formats.meshes.checks import check_indices, truncated
 from taichi_svo.formats.meshes.collada.document import Document, input_source
-from taichi_svo.formats.meshes.collada.geometry import SURFACES, part_of
-from taichi_svo.formats.meshes.collada.materials import bound_material
-from taichi_svo.formats.meshes.graph import walk
+from taichi_svo.formats.meshes.collada.parts import SURFACES, bound_material, part_of
+from taichi_svo.formats.meshes.graph import blended, composed, moved_each, walk
 from taichi_svo.formats.meshes.materials import TextureSet
 from taichi_svo.formats.meshes.scene import Part, SceneMesh
-from taichi_svo.formats.meshes.transforms import blended, composed, moved_each
 
 
 def read(path: Path, budget: Budget) -> SceneMesh:

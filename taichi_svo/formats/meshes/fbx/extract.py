@@ -121,9 +121,8 @@ def _attribute(attribute: Any, width: int) -> PerCorner | None:
     if not attribute.exists or not len(attribute.values):
         return None
     table = np.frombuffer(bytes(memoryview(attribute.values.native)), np.float64).reshape(-1, width)
-    return PerCorner(
-        table, np.minimum(np.fromiter(attribute.indices.native, np.int64), len(table) - 1)
-    )
+    indices = np.fromiter(attribute.indices.native, np.int64)
+    return PerCorner(table, np.minimum(indices, len(table) - 1))
 
 
 def _material(material: Any, textures: dict[int, FbxTexture]) -> FbxMaterial:

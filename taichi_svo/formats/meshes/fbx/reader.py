@@ -13,11 +13,10 @@ from taichi_svo.core.errors import InputError, reading, warn
 from taichi_svo.core.mesh import Image, PerCorner, Texture, Wrap
 from taichi_svo.formats.extras import DecoderCrashed, require, run_apart
 from taichi_svo.formats.meshes.fbx.extract import FbxMaterial, FbxMesh, FbxTexture, extract
-from taichi_svo.formats.meshes.graph import MOST_DEPTH
+from taichi_svo.formats.meshes.graph import MOST_DEPTH, from_columns
 from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.meshes.polygons import triangulate
 from taichi_svo.formats.meshes.scene import Part, SceneMesh
-from taichi_svo.formats.meshes.transforms import from_columns
 from taichi_svo.formats.text import decode
 from taichi_svo.formats.text_blocks import encode_block
 
@@ -35,10 +34,10 @@ def read(path: Path, budget: Budget) -> SceneMesh:
     require("ufbx", path, "FBX")
     with reading(path):
         data = path.read_bytes()
+    if not data.startswith(_BINARY_START):
+        data = encode_block(decode(data))
     try:
-        (scene,) = run_apart(
-            extract, data if data.startswith(_BINARY_START) else encode_block(decode(data))
-        )
+        (scene,) = run_apart(extract, data)
     except DecoderCrashed as error:
         raise InputError(f"{path}: makes the FBX library crash. Export it as glTF.") from error
     if scene.error:

@@ -113,10 +113,8 @@ class Accessors:
 
     def _buffer(self, buffer: Entry) -> bytes | memoryview:
         if "uri" not in buffer:
-            if (
-                self._document.binary_chunk is None
-                or buffer is not self._document.all("buffers")[0]
-            ):
+            is_first = buffer is self._document.all("buffers")[0]
+            if self._document.binary_chunk is None or not is_first:
                 raise buffer.fault("has no data")
             return self._document.binary_chunk
         uri, model = buffer.get("uri", str), self._document.path

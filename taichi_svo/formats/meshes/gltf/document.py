@@ -10,7 +10,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import InputError, reading
-from taichi_svo.formats.meshes.checks import truncated
+from taichi_svo.formats.meshes.checks import truncated, unsupported
 from taichi_svo.formats.text import decode
 
 T = TypeVar("T")
@@ -102,10 +102,7 @@ class Document:
             raise _other_version(path, version if version[:1] != "2" else "1")
         for name in map(str, self.root.get("extensionsRequired", list, [])):
             if name not in _KNOWN_EXTENSIONS and not name.startswith(_HARMLESS_PREFIXES):
-                raise InputError(
-                    f"{path}: requires the extension {name[:80]}, which is not supported. "
-                    "Export the model without it."
-                )
+                raise unsupported(path, name[:80])
 
     def all(self, kind: str) -> list[Entry]:
         """Return one of the top-level lists, such as ``nodes``."""
@@ -155,11 +152,9 @@ def _parsed(path: Path, text: bytes) -> dict[str, Any]:
     try:
         fields = json.loads(decode(text), strict=False)
     except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}"
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
-        raise InputError(
-            f"{path}: is not valid JSON at {place}: {cause}. Export it again."
-        ) from None
+        fault = f"line {error.lineno}, column {error.colno}: {cause}"
+        raise InputError(f"{path}: is not valid JSON at {fault}. Export it again.") from None
     except (RecursionError, ValueError):
         raise InputError(
             f"{path}: its JSON is nested too deep, or has an endless number."

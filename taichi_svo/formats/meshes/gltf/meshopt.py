@@ -94,9 +94,8 @@ def _unpacked_groups(source: Array, forms: Array, starts: Array) -> Array:
             values = _FIELDS[form][values].reshape(-1, _GROUP)
             is_escape = values == _FIELDS[form].max()
             escapes = is_escape.sum(axis=1)
-            values[is_escape] = source[
-                np.repeat(own_starts + size, escapes) + ranks_in_runs(escapes)
-            ]
+            whole_bytes = np.repeat(own_starts + size, escapes) + ranks_in_runs(escapes)
+            values[is_escape] = source[whole_bytes]
         groups[forms == form] = values
     return groups
 
@@ -197,9 +196,8 @@ def _triangles(data: bytes, count: int) -> "array[int]":
             unseen *= low < 14 or pair != 0  # An explicit pair of zeros restarts the numbers.
             picks = (15 * (low == 15), pair >> 4, pair & 15)
             a, b, c = corners = [corner(pick, 1) for pick in picks]
-            vertices.extendleft(
-                v for v, pick in zip(corners, picks, strict=True) if pick in (0, 15)
-            )
+            not_recent = (v for v, pick in zip(corners, picks, strict=True) if pick in (0, 15))
+            vertices.extendleft(not_recent)
             edges.appendleft((b, a))
         edges.extendleft(((c, b), (a, c)))
         indices.extend((a, b, c))

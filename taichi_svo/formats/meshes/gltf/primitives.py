@@ -1,5 +1,7 @@
-"""Turn a glTF primitive into a part of a scene, in its default pose."""
+"""Turn a glTF primitive and its material into a part of a scene, in its default pose."""
 
+from dataclasses import dataclass
+from importlib import import_module
 from itertools import count, takewhile
 from typing import Any
 
@@ -8,18 +10,93 @@ import numpy as np
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import warn
-from taichi_svo.core.mesh import NO_TEXTURE, PerCorner
-from taichi_svo.formats.extras import decoder
+from taichi_svo.core.mesh import NO_TEXTURE, Image, PerCorner, Texture, Wrap
+from taichi_svo.formats.extras import require
 from taichi_svo.formats.meshes.checks import check_indices
-from taichi_svo.formats.meshes.gltf.accessors import Accessors, normalized
+from taichi_svo.formats.meshes.gltf.accessors import Accessors, embedded_bytes, normalized
 from taichi_svo.formats.meshes.gltf.document import Document, Entry
-from taichi_svo.formats.meshes.gltf.materials import BaseColor
+from taichi_svo.formats.meshes.graph import blended, moved_each, normal_matrices
+from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.meshes.polygons import fan_corners, strip_corners
 from taichi_svo.formats.meshes.scene import Part, uniform
-from taichi_svo.formats.meshes.transforms import blended, moved_each, normal_matrices
 
+_WRAPS = {33071: Wrap.CLAMP, 33648: Wrap.MIRROR}
+_FLIP = np.array([[1.0, 0, 0], [0, -1, 1]])  # In glTF, v counts from the top of an image.
+_OTHER_SOURCES = ("EXT_texture_webp", "EXT_texture_avif", "MSFT_texture_dds", "KHR_texture_basisu")
 _TRIANGLES, _STRIP, _FAN = 4, 5, 6  # Lower modes are points and lines.
 _WIDTHS = {"POSITION": (3,), "NORMAL": (3,), "TEXCOORD": (2,), "COLOR": (3, 4)}
+
+
+@dataclass
+class BaseColor:
+    """The base colour of a material: a linear factor, times an sRGB texture."""
+
+    material: Material
+    has_factor: bool = False
+    has_image: bool = False
+    uv_set: int = 0
+
+
+class Materials:
+    def __init__(self, document: Document, accessors: Accessors, textures: TextureSet) -> None:
+        self._document, self._accessors, self._textures = document, accessors, textures
+        self._read: dict[Entry, BaseColor] = {}
+
+    def of(self, primitive: Entry) -> BaseColor:
+        if "material" not in primitive:
+            return BaseColor(Material(uv_transform=_FLIP))
+        entry = self._document.named_by(primitive, "material", "materials")
+        if entry not in self._read:
+            self._read[entry] = self._base_color(entry)
+        return self._read[entry]
+
+    def _base_color(self, entry: Entry) -> BaseColor:
+        glossy = entry.extension("KHR_materials_pbrSpecularGlossiness")
+        model = glossy or entry.child("pbrMetallicRoughness")
+        prefix = "diffuse" if glossy else "baseColor"
+        factor, usage = model.numbers(f"{prefix}Factor", [1] * 4), model.child(f"{prefix}Texture")
+        image, wraps = None, (Wrap.REPEAT, Wrap.REPEAT)
+        if usage:
+            texture = self._document.named_by(usage, "index", "textures")
+            image, wraps = self._image(texture), self._wraps(texture)
+        cutout = None
+        if entry.get("alphaMode", str, "OPAQUE") == "MASK":
+            threshold = entry.number("alphaCutoff", 0.5) / max(factor[3], 1e-9)
+            cutout = self._textures.cutout(image, threshold)
+        transform = usage.extension("KHR_texture_transform")
+        number = self._textures.number(Texture(image, wraps, cutout))
+        material = Material(unit_colors(factor[:3]).tolist(), number, _uv_transform(transform))
+        uv_set = transform.get("texCoord", int, usage.get("texCoord", int, 0))
+        return BaseColor(material, f"{prefix}Factor" in model, image is not None, uv_set)
+
+    def _wraps(self, texture: Entry) -> tuple[Wrap, Wrap]:
+        if "sampler" not in texture:
+            return Wrap.REPEAT, Wrap.REPEAT
+        sampler = self._document.named_by(texture, "sampler", "samplers")
+        u, v = (_WRAPS.get(sampler.get(key, int, 0), Wrap.REPEAT) for key in ("wrapS", "wrapT"))
+        return u, v
+
+    def _image(self, texture: Entry) -> Image | None:
+        sources = (s for s in (texture, *map(texture.extension, _OTHER_SOURCES)) if "source" in s)
+        if (source := next(sources, None)) is None:
+            return self._textures.refuse(texture.place, "has no image")
+        image = self._document.named_by(source, "source", "images")
+        name = f"{image.place} {image.get('name', str, '')}".strip()
+        if "bufferView" in image:
+            return self._textures.image(image, name, self._accessors.view(image).tobytes)
+        uri = image.get("uri", str)
+        if (data := embedded_bytes(image, uri)) is None:
+            return self._textures.file_image(uri)
+        return self._textures.image(image, name, lambda: data)
+
+
+def _uv_transform(transform: Entry) -> Array:
+    """Return the (2, 3) matrix that applies KHR_texture_transform, and then flips v."""
+    angle, scale = transform.number("rotation", 0), transform.numbers("scale", [1, 1])
+    rotation = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    matrix = np.column_stack([rotation * scale, transform.numbers("offset", [0, 0])])
+    flipped: Array = _FLIP @ np.vstack([matrix, [0, 0, 1]])
+    return flipped
 
 
 def has_surface(primitive: Entry) -> bool:
@@ -49,9 +126,8 @@ class Primitive:
             points = moved_each(points, matrices)
             if normals is not None:
                 normals = np.einsum("ni,nij->nj", normals, normal_matrices(matrices))
-        part = Part(
-            PerCorner(points, faces), None if normals is None else PerCorner(normals, faces)
-        )
+        corner_normals = None if normals is None else PerCorner(normals, faces)
+        part = Part(PerCorner(points, faces), corner_normals)
         self._dress(part, base, faces)
         return part
 
@@ -141,7 +217,8 @@ class Primitive:
         return blended(self._count, vertices, used, weights[vertices, slots].astype(float), poses)
 
     def _from_draco(self) -> Any:
-        draco = decoder("DracoPy", self._entry.path, "Draco compression")
+        require("DracoPy", self._entry.path, "Draco compression")
+        draco = import_module("DracoPy")
         data = self._accessors.view(self._packed).tobytes()
         try:
             return draco.decode(data)

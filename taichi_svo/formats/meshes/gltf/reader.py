@@ -9,12 +9,10 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.formats.meshes.gltf.accessors import Accessors
 from taichi_svo.formats.meshes.gltf.document import Document, Entry
-from taichi_svo.formats.meshes.gltf.materials import Materials
-from taichi_svo.formats.meshes.gltf.primitives import Primitive, has_surface
-from taichi_svo.formats.meshes.graph import walk
+from taichi_svo.formats.meshes.gltf.primitives import Materials, Primitive, has_surface
+from taichi_svo.formats.meshes.graph import composed, walk
 from taichi_svo.formats.meshes.materials import TextureSet
 from taichi_svo.formats.meshes.scene import Part, SceneMesh
-from taichi_svo.formats.meshes.transforms import composed
 
 _DEFAULTS = {"translation": [0.0, 0, 0], "rotation": [0.0, 0, 0, 1], "scale": [1.0, 1, 1]}
 _MATRIX_BYTES = 128

@@ -1,11 +1,17 @@
-"""Place the objects that a 3MF package builds. Units stay as they are stored."""
+"""3MF, with its extensions for materials and production: https://3mf.io/spec.
+
+This places the objects that a package builds. Units stay as they are stored.
+"""
 
 import re
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
+from xml.etree.ElementTree import ParseError, XMLParser
 from zipfile import ZipFile
 
 import numpy as np
@@ -16,17 +22,93 @@ from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, warn
 from taichi_svo.core.mesh import PerCorner, Texture, Wrap
 from taichi_svo.formats.archives import opened_zip
-from taichi_svo.formats.meshes.checks import check_indices
-from taichi_svo.formats.meshes.graph import walk
+from taichi_svo.formats.meshes.checks import check_indices, unsupported
+from taichi_svo.formats.meshes.graph import from_columns, walk
 from taichi_svo.formats.meshes.materials import TextureSet
 from taichi_svo.formats.meshes.scene import Part, SceneMesh
-from taichi_svo.formats.meshes.three_mf.markup import NO_PROPERTY, Attributes, ModelPart, Resource
-from taichi_svo.formats.meshes.transforms import from_columns
+from taichi_svo.formats.meshes.xml_text import local_name, not_xml
 from taichi_svo.formats.numbers import parse_numbers, whole_numbers
 from taichi_svo.formats.text import decode
 
+Attributes = dict[str, str]
+_NO_PROPERTY = -1
+_KNOWN_NAMESPACES = ("/core/", "/material/", "/production/", "/trianglesets/")
+_GROUPS = ("basematerials", "colorgroup", "texture2dgroup", "multiproperties", "compositematerials")
+_GROUP_MEMBERS = ("base", "color", "tex2coord", "multi", "composite")
 _WRAPS = {"mirror": Wrap.MIRROR, "clamp": Wrap.CLAMP, "none": Wrap.CLAMP}
 _BLOCK_BYTES = 1 << 20
+
+
+@dataclass
+class Resource:
+    """An object, a texture, or a group of properties that triangles refer to."""
+
+    kind: str
+    attributes: Attributes
+    members: list[Attributes] = field(default_factory=list)  # properties, or components
+    vertices: "array[float]" = field(default_factory=lambda: array("d"))
+    # Each triangle has three vertices, a group of properties, and three indices into that group.
+    triangles: "array[int]" = field(default_factory=lambda: array("i"))
+
+
+class ModelPart:
+    """One XML part of a package, parsed without keeping an element for each vertex."""
+
+    def __init__(self, path: Path, blocks: Iterable[bytes]) -> None:
+        self.resources: dict[int, Resource] = {}
+        self.items: list[Attributes] = []  # what is to be built
+        self._path, self._current = path, Resource("", {})
+        self._namespaces: dict[str, str] = {}
+        parser = XMLParser(target=self)
+        try:
+            for block in blocks:
+                parser.feed(block)
+            parser.close()
+        except ParseError as error:
+            raise not_xml(path, error) from None
+        except (LookupError, ValueError):
+            raise InputError(f"{path}: its XML is in an unknown encoding. Use UTF-8.") from None
+
+    def start_ns(self, prefix: str, uri: str) -> None:
+        self._namespaces[prefix] = uri
+
+    def start(self, tag: str, given: Attributes) -> None:
+        """Record an element. The XML parser calls this at each start tag."""
+        kind, current = local_name(tag), self._current
+        try:
+            if kind == "vertex":
+                current.vertices.extend((float(given["x"]), float(given["y"]), float(given["z"])))
+            elif kind == "triangle":
+                current.triangles.extend(self._triangle(given))
+            else:
+                self._start_other(kind, {local_name(key): value for key, value in given.items()})
+        except (KeyError, ValueError, OverflowError):
+            shown = " ".join(f'{local_name(key)}="{value}"' for key, value in given.items())
+            raise InputError(
+                f"{self._path}: <{kind} {shown[:100]}> lacks a number. Export it again."
+            ) from None
+
+    def _triangle(self, given: Attributes) -> tuple[int, ...]:
+        defaults = self._current.attributes
+        group = given.get("pid", defaults.get("pid", _NO_PROPERTY))
+        first = given.get("p1", defaults.get("pindex", 0))
+        properties = group, first, given.get("p2", first), given.get("p3", first)
+        return tuple(map(int, (given["v1"], given["v2"], given["v3"], *properties)))
+
+    def _start_other(self, kind: str, given: Attributes) -> None:
+        if kind in ("object", "texture2d", *_GROUPS):
+            self._current = self.resources[int(given["id"])] = Resource(kind, given)
+        elif kind in ("component", *_GROUP_MEMBERS):
+            self._current.members.append(given)
+        elif kind == "item":
+            self.items.append(given)
+        elif kind == "beamlattice":
+            warn(f"{self._path}: a beam lattice is left out. Export it as a mesh.")
+        elif kind == "model":
+            for prefix in given.get("requiredextensions", "").split():
+                uri = self._namespaces.get(prefix, prefix)
+                if not any(known in uri for known in _KNOWN_NAMESPACES):
+                    raise unsupported(self._path, uri[:100])
 
 
 class _Use(NamedTuple):
@@ -74,9 +156,8 @@ class _Package:
             raise InputError(f"{self._path}: its part {name[:200]} is missing. Export it again.")
         if name not in self._models:
             with self._archive.open(self._names[name]) as file:
-                self._models[name] = ModelPart(
-                    self._path, iter(partial(file.read, _BLOCK_BYTES), b"")
-                )
+                blocks = iter(partial(file.read, _BLOCK_BYTES), b"")
+                self._models[name] = ModelPart(self._path, blocks)
         return self._models[name]
 
     def _resource(self, part_name: str, number: int) -> Resource:
@@ -106,7 +187,7 @@ class _Package:
         for group in np.unique(groups).tolist():
             chosen = groups[:, 0] == group
             part = Part(PerCorner(vertices, faces[chosen]))
-            if group != NO_PROPERTY:
+            if group != _NO_PROPERTY:
                 self._dress(part, part_name, group, indices[chosen])
             yield part
 
@@ -119,14 +200,12 @@ class _Package:
             indices = np.array([pick[len(layers) - 1] for pick in picks])[indices]
             group = self._model(part_name).resources.get(layers[-1])
         if group is not None and group.kind in ("basematerials", "colorgroup"):
-            colors = [
-                self._color(m.get("color") or m.get("displaycolor", "")) for m in group.members
-            ]
+            texts = (m.get("color") or m.get("displaycolor", "") for m in group.members)
+            colors = [self._color(text) for text in texts]
             part.colors = PerCorner(unit_colors(np.array(colors, np.uint8).reshape(-1, 3)), indices)
         elif group is not None and group.kind == "texture2dgroup":
-            uvs = [
-                parse_numbers(self._path, f"{m.get('u')} {m.get('v')} 0")[:2] for m in group.members
-            ]
+            texts = (f"{m.get('u')} {m.get('v')} 0" for m in group.members)
+            uvs = [parse_numbers(self._path, text)[:2] for text in texts]
             part.uvs = PerCorner(np.array(uvs).reshape(-1, 2), indices)
             texture = self._resource(part_name, self._ids(group.attributes, "texid")[0])
             part.texture = self._texture(texture.attributes)

@@ -1,1 +1,0 @@
-"""3MF, with its extensions for materials and production: https://3mf.io/spec."""
