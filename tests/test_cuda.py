@@ -22,7 +22,8 @@ BUILD = [*TAICHI_SVO, "build", "cube.stl", "-s", 16, "--json"]
 
 
 @pytest.fixture(autouse=True)
-def _on_the_stand_in(backend, _runtime):
+def _on_the_stand_in(backend, _runtime, monkeypatch):
+    monkeypatch.setenv("TAICHI_SVO_GPU_SECONDS", "0")  # Or the CPU would take such small builds.
     if cuda.identity()[0] != "stand-in":
         absent("stand-in", "these faults are made with the stand-in driver: run make test-cuda")
     box((0, 0, 0), (1, 1, 1)).export("cube.stl")
@@ -40,6 +41,16 @@ def _falls_back(reason, **variables):
 
 def test_auto_takes_cuda():
     assert json.loads(run(*BUILD).stdout)["arch"] == "cuda"
+
+
+def test_auto_leaves_to_the_cpu_what_ends_before_cuda_has_started(monkeypatch):
+    monkeypatch.delenv("TAICHI_SVO_GPU_SECONDS")
+    tiny = run(*BUILD, env=cuda_stand_in.environment(STAND_IN_INIT_ERROR="100"))
+    assert json.loads(tiny.stdout)["arch"] == "cpu" and "CUDA" not in tiny.stderr
+    assert json.loads(run(*BUILD, "--arch", "cuda").stdout)["arch"] == "cuda"
+    Path("speck.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 1\nf 1 2 3\n")
+    large = "speck.obj", "-s", 8192, "--bounds", "0,0,0,999,999,999", "--json"
+    assert json.loads(run(*TAICHI_SVO, "build", *large).stdout)["arch"] == "cuda"
 
 
 @pytest.mark.parametrize("fault", [{"STAND_IN_INIT_ERROR": "100"}, {"CUDA_VISIBLE_DEVICES": ""}])

@@ -1,5 +1,6 @@
 """Measure and load distance fields."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,7 +24,7 @@ from taichi_svo.formats import distances, table
 from taichi_svo.formats.sparse_distances import SparseFieldReader, holds_sparse_distances
 from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import device_for, with_fallback
+from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, quickest, with_fallback
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import as_asked
 from taichi_svo.query.open_volume import OpenVolume
@@ -149,7 +150,8 @@ def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -
     grid.require_cubes("A distance field")
     if len(set(grid.output_shape)) == 1 and not options.crop:
         grid = Grid.filling(grid.cube, grid.depth)
-    with device_for(None if options.is_clustered else arch, [kernels.__name__]) as device:
+    chosen = quickest(arch, math.prod(grid.shape) / VOXELS_PER_SECOND)
+    with device_for(None if options.is_clustered else chosen, [kernels.__name__]) as device:
         values = transform.distances_of(device, voxels, budget, box=grid.shape)
     for output in context.outputs:
         table.dense_writer_for(output.path)(output, values, grid)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,7 +21,7 @@ from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
 from taichi_svo.pipeline import freshness, inputs, local
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, quickest
 from taichi_svo.pipeline.room import check_room
 from taichi_svo.runtime.saved.library import expect_kernels
 from taichi_svo.storage.publish import publishing
@@ -93,12 +94,13 @@ def from_mesh(
     context.progress("read", 0.0)
     if not (cluster or band):  # Whatever the mesh turns out to be, these load while it is read.
         plain = VoxelizeSettings(Layout(Grid.filling(Cube(), 1)), options, has_short_path=False)
-        _expect_kernels(context, plain)
+        _expect_kernels(replace(context, arch=quickest(context.arch, 0)), plain)
     budget = _for_reading(context, options, source)
     mesh = inputs.open_mesh(source, budget, options, options.texture)
     spool = cluster.spool if cluster else Spool(context.budget.times(2))
     settings = VoxelizeSettings.for_mesh(mesh, options, spool, band)
     if not cluster:
+        context.arch = quickest(context.arch, _cpu_seconds(settings, mesh))
         _expect_kernels(context, settings)
     in_memory = context.prepare(settings.layout, mesh.files)
     check_room(context, settings.layout)
@@ -116,6 +118,13 @@ def from_mesh(
 
         return Made(in_memory, coordinator.voxelize(cluster, context, binned, in_memory))
     return Made(in_memory, local.voxelize(context, binned, in_memory))
+
+
+def _cpu_seconds(settings: VoxelizeSettings, mesh: Mesh) -> float:
+    """Guess the time, for a surface of two thirds of the box's, and ten voxels a triangle."""
+    (x, y, z), band = settings.layout.grid.shape, settings.layout.band
+    weight = 2 * band.width if band else 1 + 2 * settings.needs_owners + settings.options.is_solid
+    return weight * (4 / 3 * (x * y + y * z + z * x) + 10 * mesh.triangle_count) / VOXELS_PER_SECOND
 
 
 def _expect_kernels(context: BuildContext, settings: VoxelizeSettings) -> None:

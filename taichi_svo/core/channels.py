@@ -103,7 +103,11 @@ def checked_channels(name: object, given: object, count: int, owners: str) -> Ch
 
 def payload_rows(values: ChannelValues) -> Array:
     """Return (voxels, 6) float32, as files store a payload: the colour, then the normal."""
-    return np.hstack([values[COLOR], values[NORMAL]])
+    rows = np.empty((len(values[COLOR]), 6), np.float32)
+    for column, channel in enumerate(PAYLOAD):
+        triples = np.ascontiguousarray(values[channel], np.float32)
+        rows.view("V12")[:, column] = triples.view("V12")[:, 0]  # Whole triples are copied faster.
+    return rows
 
 
 def payload_channels(rows: Array) -> ChannelValues:

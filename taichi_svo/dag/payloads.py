@@ -7,7 +7,8 @@ docs/formats.md has the layout.
 """
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,18 +17,23 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import unit_vectors
+from taichi_svo.core.threads import Background
+from taichi_svo.dag import compact_kernels
 from taichi_svo.dag import format as svdag
+from taichi_svo.dag.compact_kernels import (
+    BLOCK_VOXELS,
+    COLOR_STEPS,
+    NO_NORMAL,
+    NORMAL_STEPS,
+    PLANES,
+)
 from taichi_svo.formats.finding import require_size
+from taichi_svo.runtime.host import saved_host_device
 from taichi_svo.storage.records import RecordFile
 
 _ROWS_AT_ONCE = 1 << 16
-BLOCK_VOXELS = 4096
-_COLOR_STEPS = 32  # half a step is 3.98 / 255
-_NORMAL_STEPS = 127  # from the middle of the octahedral map to its side; at most 1 degree off
-_NO_NORMAL = 255
 _QUANTIZED, _EXACT = b"\0", b"\1"
 _ENTRY = np.dtype([("end", "<u8"), ("crc", "<u4")])
-_PLANES = 7  # red, green, blue, two for the normal, and two for the run's length
 _CHECKSUM_BYTES = 4
 
 
@@ -58,27 +64,49 @@ class RawPayloads:
 
 
 class CompactWriter:
+    """A saved kernel quantizes, or else NumPy. Another thread deflates, and writes the file."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file, self._entries = file, bytearray()
         self._waiting = np.empty((0, 6), np.float32)
+        self._cpu, self._background = saved_host_device([compact_kernels.__name__]), Background(2)
         file.seek(svdag.DataHeader.FORMAT.size)
 
     def append(self, rows: Array) -> None:
-        rows = np.concatenate([self._waiting, rows])
-        whole = len(rows) - len(rows) % BLOCK_VOXELS
-        self._write(rows[:whole])
-        self._waiting = rows[whole:].copy()
+        first, rest = np.split(rows, [-len(self._waiting) % BLOCK_VOXELS])
+        self._waiting = np.concatenate([self._waiting, first])
+        if len(self._waiting) % BLOCK_VOXELS == 0:
+            whole = len(rest) - len(rest) % BLOCK_VOXELS
+            self._add(self._waiting, rest[:whole])
+            self._waiting = rest[whole:].copy()
 
     def finish(self, header: bytes) -> None:
-        self._write(self._waiting)
+        self._add(self._waiting)
+        self._background.finish()
         checksum = zlib.crc32(self._entries, zlib.crc32(header))
         self._file.write(self._entries + checksum.to_bytes(_CHECKSUM_BYTES, "little"))
         self._file.seek(0)
         self._file.write(header)
 
-    def _write(self, rows: Array) -> None:
-        for span in spans(len(rows), BLOCK_VOXELS):
-            self._file.write(block := _encoded(rows[span]))
+    def _add(self, *batches: Array) -> None:
+        blocks = [block for rows in batches for block in self._blocks(rows)]
+        self._background.submit(partial(self._write, blocks), 1)
+
+    def _blocks(self, rows: Array) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the kind of each block, and what is to be deflated."""
+        blocks = [rows[span] for span in spans(len(rows), BLOCK_VOXELS)]
+        found: Iterable[Array | None] = map(_quantized, blocks)
+        if self._cpu and blocks:
+            planes = np.empty((len(blocks), PLANES, BLOCK_VOXELS), np.uint8)
+            runs, flat = np.empty(len(blocks), np.int32), self._cpu.upload(rows)
+            self._cpu.launch(compact_kernels.quantize_blocks, flat, len(rows), planes.ravel(), runs)
+            found = (own[:, :n] if n else None for own, n in zip(planes, runs, strict=True))
+        for block, own in zip(blocks, found, strict=True):
+            yield (_EXACT, block.tobytes()) if own is None else (_QUANTIZED, own.tobytes())
+
+    def _write(self, blocks: list[tuple[bytes, bytes]]) -> None:
+        for kind, data in blocks:
+            self._file.write(block := kind + zlib.compress(data))
             self._entries += np.array((self._file.tell(), zlib.crc32(block)), _ENTRY).tobytes()
 
 
@@ -129,34 +157,34 @@ class CompactPayloads:
         return InputError(f"{self.path}: damaged: {cause}. Copy or build it again.")
 
 
-def _encoded(rows: Array) -> bytes:
+def _quantized(rows: Array) -> Array | None:
+    """Return a block's planes, or None if it must stay exact."""
     columns = np.ascontiguousarray(rows.T)
-    firsts = _run_starts(columns)  # most voxels are just as the one before
+    firsts = _run_starts(columns)  # Most voxels are just as the one before.
     colors, normals = np.split(columns.take(firsts, axis=1), 2)
     with np.errstate(all="ignore"):
         squares = (normals * normals).sum(axis=0)
     is_plain = (np.abs(colors - 0.5) <= 0.5).all() and (
         ~normals.any(axis=0) | (np.abs(squares - 1) < 1e-3)
     ).all()
-    if not is_plain:  # other programs write colours beyond white, and normals of any length
-        return _EXACT + zlib.compress(rows.tobytes())
-    codes = np.vstack([np.rint(colors * _COLOR_STEPS), _folded(normals)]).astype(np.uint8)
+    if not is_plain:  # Other programs write colours beyond white, and normals of any length.
+        return None
+    codes = np.vstack([np.rint(colors * COLOR_STEPS), _folded(normals)]).astype(np.uint8)
     runs = _run_starts(codes)
     repeats = np.diff(firsts.take(runs), append=len(rows)) - 1
-    planes = np.vstack([codes.take(runs, axis=1), repeats & 255, repeats >> 8]).astype(np.uint8)
-    return _QUANTIZED + zlib.compress(planes.tobytes())
+    return np.vstack([codes.take(runs, axis=1), repeats & 255, repeats >> 8]).astype(np.uint8)
 
 
 def _decoded(block: bytes, voxels: int) -> Array:
     data = zlib.decompressobj().decompress(block[1:], voxels * svdag.PAYLOAD.itemsize)
     if block[:1] == _EXACT:
         return np.frombuffer(data, np.float32).reshape(voxels, 6)
-    planes = np.frombuffer(data, np.uint8).reshape(_PLANES, -1)
+    planes = np.frombuffer(data, np.uint8).reshape(PLANES, -1)
     low, high = planes[5:].astype(np.int64)
     lengths = 1 + low + (high << 8)
     if block[:1] != _QUANTIZED or lengths.sum() != voxels:
         raise ValueError
-    rows = np.hstack([planes[:3].T / _COLOR_STEPS, _unfolded(planes[3:5])], dtype=np.float32)
+    rows = np.hstack([planes[:3].T / COLOR_STEPS, _unfolded(planes[3:5])], dtype=np.float32)
     return rows.repeat(lengths, axis=0)
 
 
@@ -175,12 +203,12 @@ def _folded(normals: Array) -> Array:
     lengths = np.abs(normals).sum(axis=0)
     square = normals[:2] / np.where(lengths > 0, lengths, 1)
     square = np.where(normals[2] < 0, _flipped(square), square)
-    return np.where(lengths > 0, np.rint((square + 1) * _NORMAL_STEPS), _NO_NORMAL)
+    return np.where(lengths > 0, np.rint((square + 1) * NORMAL_STEPS), NO_NORMAL)
 
 
 def _unfolded(codes: Array) -> Array:
     """(2, n) codes to (n, 3)."""
-    square = codes / _NORMAL_STEPS - 1
+    square = codes / NORMAL_STEPS - 1
     z = 1 - np.abs(square).sum(axis=0)
-    normals = np.vstack([np.where(z < 0, _flipped(square), square), z]) * (codes[0] != _NO_NORMAL)
+    normals = np.vstack([np.where(z < 0, _flipped(square), square), z]) * (codes[0] != NO_NORMAL)
     return unit_vectors(normals.T)

@@ -4,6 +4,7 @@ A caller names the kernel modules that it will launch from. They decide what the
 and unless it ``needs_taichi`` itself, for fields or results, it may get saved kernels.
 """
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -12,7 +13,7 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 from taichi_svo.core.arguments import check_arch
-from taichi_svo.core.errors import BackendError
+from taichi_svo.core.errors import BackendError, OptionError
 from taichi_svo.core.job_options import JobOptions
 from taichi_svo.runtime import cuda
 from taichi_svo.runtime.children import can_start_python
@@ -22,6 +23,8 @@ from taichi_svo.runtime.saved.library import library_for
 
 T = TypeVar("T")
 Options = TypeVar("Options", bound=JobOptions)
+VOXELS_PER_SECOND = 20e6  # This is about what two cores make of a plain surface.
+_GPU_START_SECONDS = 2  # It covers importing Taichi, starting CUDA and loading kernels.
 _SELF_CHECK = "taichi_svo.self_check.run"  # It is imported late, as its stages import this module.
 
 
@@ -46,6 +49,15 @@ def device_for(
 ) -> Iterator[Device]:
     with lazy_device(arch, modules, needs_taichi) as device:
         yield device()
+
+
+def quickest(arch: str, cpu_seconds: float) -> str:
+    """``auto`` takes the CPU's saved kernels for work that would end before CUDA has started."""
+    try:
+        start_seconds = float(os.environ.get("TAICHI_SVO_GPU_SECONDS") or _GPU_START_SECONDS)
+    except ValueError:
+        raise OptionError("TAICHI_SVO_GPU_SECONDS must be a number, such as 0.") from None
+    return "cpu" if arch == "auto" and cpu_seconds < start_seconds and library_for("cpu") else arch
 
 
 def with_fallback(work: Callable[[Any, Options], T], source: Any, options: Options) -> T:

@@ -11,7 +11,7 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.core.stream import Sink, VoxelSource
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import device_for, lazy_device
+from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, lazy_device, quickest
 from taichi_svo.pipeline.outputs import Sinks
 from taichi_svo.pipeline.room import check_room, counted_census
 from taichi_svo.pipeline.sources import dag_behind
@@ -76,7 +76,8 @@ def transcode(
     count = partial(counted_census, source, context.budget.chunk_voxels(payload=True), voxels)
     check_room(context, source.layout, Census.at_most(most, most), count)
     modules = context.kernel_modules(source.layout)
-    with lazy_device(context.arch, modules) as device:
+    seconds = (most or math.prod(source.layout.grid.shape) / 64) / VOXELS_PER_SECOND
+    with lazy_device(quickest(context.arch, seconds), modules) as device:
         context.progress("start", 0.0)
         arch = device().arch if modules or context.arch != "auto" else "cpu"
         sinks = Sinks(context, context.outputs, source.layout, device, in_memory)

@@ -12,8 +12,8 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import PAYLOAD, payload_rows
 from taichi_svo.core.stream import VoxelSource, listed_chunks
 from taichi_svo.dag import builder, walk
+from taichi_svo.dag.compact_kernels import BLOCK_VOXELS
 from taichi_svo.dag.expand import expand
-from taichi_svo.dag.payloads import BLOCK_VOXELS
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.dag.words import Words
 from taichi_svo.pipeline.sources import at_depth
