@@ -21,6 +21,7 @@ _SUITES = {
     "band": band.run,
     "symmetry": symmetry.run,
     "voxelizers": library.run_voxelizers,
+    "threads": library.run_threads,
     "tracing": library.run_tracing,
     "rays": library.run_rays,
     "traffic": library.run_traffic,

@@ -97,6 +97,32 @@ def voxelize_ours(path: str, size: str, arch: str) -> dict[str, Any]:
     return _warm(lambda cells: taichi_svo.build(mesh, cells, arch=arch).voxel_count, size, 3)
 
 
+def threads(keywords: str, runs: str) -> dict[str, Any]:
+    """Time the median call in a warm process, and the main thread's share of its CPU time.
+
+    That share is Python, NumPy and the serial parts of kernels. The system's time is left out.
+    """
+    import resource
+
+    import taichi_svo
+
+    def clocks() -> list[float]:
+        users = (resource.RUSAGE_THREAD, resource.RUSAGE_SELF)
+        return [time.perf_counter(), *(resource.getrusage(who).ru_utime for who in users)]
+
+    given, calls = json.loads(keywords), []
+    source = given.pop("source")
+    for _ in range(1 + int(runs)):
+        before, volume = clocks(), taichi_svo.build(source, **given)
+        calls.append([now - then for now, then in zip(clocks(), before, strict=True)])
+        stated = {"outputs": [given["output"]], "voxels": volume.voxel_count}
+        if len(calls) <= int(runs):  # Only the last output is kept, to be read back.
+            for output in volume.outputs:
+                os.remove(output)
+    seconds, main, whole = sorted(calls[1:])[int(runs) // 2]
+    return stated | {"seconds": seconds, "main_share": main / whole}
+
+
 def voxelize_trimesh(path: str, size: str) -> dict[str, Any]:
     import trimesh
 

@@ -33,6 +33,32 @@ def _beside(bench: Bench, peer: str, size: int, python: str, least_share: float)
     return [peer, size, *costs, f"{theirs.seconds / ours.seconds:.0f}x", f"{share:.2%}"]
 
 
+def run_threads(bench: Bench) -> None:
+    bunny, spot = (
+        {"source": str(bench.meshes / f"{name}.obj")} for name in ("stanford-bunny", "spot")
+    )
+    texture = {"texture": str(bench.meshes / "spot_texture.png")}
+    jobs: list[tuple[str, int, str, dict[str, object]]] = [
+        ("bunny", 2048, ".octree", {**bunny}),
+        ("bunny", 4096, ".svdag", {**bunny}),
+        ("bunny", 4096, ".ssvdag", {**bunny}),
+        ("solid Spot", 1024, ".binvox", {**spot, "solid": True}),
+        ("solid Spot", 1024, ".npy", {**spot, "solid": True}),
+        ("textured Spot, compact", 2048, ".svdag", {**spot, **texture, "compact": True}),
+    ]
+
+    def rows() -> Iterator[list[object]]:
+        for name, size, suffix, options in jobs:
+            output = str(bench.cleared() / f"tree{suffix}")
+            keywords = options | {"grid_size": size, "output": output, "arch": bench.arch}
+            facts = job("threads", json.dumps(keywords), bench.runs).facts
+            bench.read_back(json.dumps(facts))
+            times = f"{facts['seconds']:.2f} s", f"{facts['main_share']:.0%}"
+            yield [f"{name}, {size}, {suffix}", *times]
+
+    print_table("Builds in a warm process", "job | time | main thread's share", rows())
+
+
 def run_tracing(bench: Bench) -> None:
     bench.build(bench.tri(), "-s", 256, suffix=".svdag")
     render = partial(bench.ours, "render", bench.written()[0], "--no-shadows", "--method")

@@ -93,3 +93,19 @@ def test_it_needs_a_dag():
 def test_a_cube_of_flat_colour():
     exact = taichi_svo.build(box((0, 0, 0), (1, 1, 1)), 64, fixed_color=(1, 0.5, 0), solid=True)
     _assert_within_bounds(taichi_svo.build(exact, output="t.svdag", compact=True), exact)
+
+
+@pytest.mark.parametrize("backend", ["cpu-saved"], indirect=True)
+def test_the_kernel_writes_what_numpy_does(backend, monkeypatch):
+    rng, coords = np.random.default_rng(1), np.argwhere(np.ones((64,) * 3))
+    normals = rng.normal(size=coords.shape)
+    normals[::2] = rng.choice([-0.0, 0.0], (len(coords) // 2, 3)) - [0, 0, 1]
+    normals[coords[:, 0] < 16] = normals[::2][: 16 * 64 * 64]  # Neighbours differ in a zero's sign.
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    colors = rng.integers(0, 65, coords.shape) / 64 * (coords[:, :1] >= 16)  # Half are ties.
+    normals[-1] = 2  # The last block stays exact.
+    tree = taichi_svo.from_coords(coords, colors=colors, normals=normals)
+    tree.save("kernel.svdag", compact=True)
+    monkeypatch.setattr("taichi_svo.dag.payloads.saved_host_device", lambda modules: None)
+    tree.save("numpy.svdag", compact=True)
+    assert contents("kernel") == contents("numpy")

@@ -1,7 +1,9 @@
 """Kernels compiled ahead of time: when they are used, and what a bad cache does."""
 
+import marshal
 import os
 import shutil
+import zlib
 from pathlib import Path
 
 import pytest
@@ -139,3 +141,25 @@ def test_an_argument_that_cannot_be_saved_is_named(backend):
     result = _run(LAUNCH)
     assert "scale cannot be saved: 'count' must be an i32" in result.stderr
     assert result.stdout == "[10.25, 10.5] True\n"
+
+
+def test_kernels_are_kept_as_machine_code(bundle):
+    if "avx2" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("Machine code is kept only where there is AVX2.")
+    saved = marshal.loads(bundle.read_bytes()[4:])
+    kernels = [saved["files"][f"{name}.ll"] for name in saved["signatures"]]
+    are_kept = {b"module asm" in kernel for kernel in kernels}
+    if are_kept == {False}:
+        pytest.skip("LLVM does not know this processor, or some of its features are hidden.")
+    assert are_kept == {True}
+
+
+@pytest.mark.slow
+def test_a_file_for_another_processor_is_made_again(bundle):
+    saved = marshal.loads(bundle.read_bytes()[4:])
+    saved["processor"]["model"] = "another"
+    data = marshal.dumps(saved)
+    bundle.write_bytes(zlib.crc32(data).to_bytes(4, "little") + data)
+    result = _run()
+    assert result.stdout == "False\n" and "Compiling kernels" in result.stderr
+    assert not _run().stderr

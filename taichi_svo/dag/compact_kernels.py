@@ -40,15 +40,19 @@ def quantize_blocks(rows: F32s, count: i32, planes: U8s, runs: I32s) -> None:
     for block in range((count + BLOCK_VOXELS - 1) // BLOCK_VOXELS):
         first, are_plain = block * BLOCK_VOXELS, True
         run, start, last = -1, 0, ti.Vector([-1, -1, -1, -1, -1])
+        color_before, normal_before = ti.Vector([0.0, 0.0, 0.0]), ti.Vector([0.0, 0.0, 0.0])
         for voxel in range(first, ti.min(first + BLOCK_VOXELS, count)):
             color, normal = three_at(rows, 6 * voxel), three_at(rows, 6 * voxel + 3)
-            are_plain &= _is_plain(color, normal)
-            red, green, blue = _nearest(color * COLOR_STEPS)
-            u, v = _nearest(_folded(normal))
-            codes = ti.Vector([red, green, blue, u, v])
-            if (codes != last).any():
-                run, start, last = run + 1, voxel, codes
-            values = ti.Vector([red, green, blue, u, v, voxel - start, (voxel - start) >> 8])
+            # Most voxels are just as the one before. As in NumPy, -0 counts as 0 here.
+            if voxel == first or (color != color_before).any() or (normal != normal_before).any():
+                are_plain &= _is_plain(color, normal)
+                red, green, blue = _nearest(color * COLOR_STEPS)
+                u, v = _nearest(_folded(normal))
+                codes = ti.Vector([red, green, blue, u, v])
+                if (codes != last).any():
+                    run, start, last = run + 1, voxel, codes
+            color_before, normal_before = color, normal
+            values = ti.Vector([*last, voxel - start, (voxel - start) >> 8])
             for plane in ti.static(range(PLANES)):
                 planes[PLANES * first + plane * BLOCK_VOXELS + run] = ti.u8(values[plane])
         runs[block] = ti.select(are_plain, run + 1, 0)
