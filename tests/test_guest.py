@@ -69,7 +69,7 @@ TAICHI = "import taichi as ti; ti.init(ti.cpu); ti.field(ti.i32, 4).fill(1)\n"
     [
         (QUERY, "tree.contains([1, 2, 3])", "True"),
         (TAICHI + QUERY, "tree.raycast([1.5, 2.5, 0], [0, 0, 1]).distance", "[3.]"),
-        (TAICHI + QUERY, "taichi_svo.render(tree, size=(4, 4))", "refused"),
+        (TAICHI + QUERY, "taichi_svo.render(tree, size=(4, 4)).pixels.shape", "(4, 4, 3)"),
         (TAICHI, "taichi_svo.from_coords([[1, 2, 3]]).to_device()", "refused"),
     ],
 )

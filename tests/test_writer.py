@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 
 from taichi_svo.storage import writer as writing
+from taichi_svo.storage.spool import write_all
 from taichi_svo.storage.writer import BackgroundWriter
 
 
 def _refuse(file, data):
-    raise OSError(errno.EINVAL, "Invalid argument")
+    """Only a direct file is opened by its descriptor."""
+    if isinstance(file.name, int):
+        raise OSError(errno.EINVAL, "Invalid argument")
+    write_all(file, data)
 
 
 @pytest.mark.parametrize("disk", ["fast", "slow", "refusing"])

@@ -8,7 +8,8 @@ from taichi_svo.core.grid import BRICK_HEIGHT
 from taichi_svo.core.threads import Background
 from taichi_svo.dag import kernels
 from taichi_svo.dag.assemble import Counts, Write, write_dag
-from taichi_svo.dag.generations import Entries, Generation
+from taichi_svo.dag.generations import TIER_LEVELS, Entries, Generation
+from taichi_svo.dag.levels.tables import Levels, table_of
 from taichi_svo.dag.reducer import Reducer
 from taichi_svo.dag.steps import InlineRunner, Resources
 from taichi_svo.runtime.device import Device
@@ -52,8 +53,31 @@ class DagBuilder:
             self._background.finish()
         return self._reducer.finish()
 
+    def levels(self) -> Levels | None:
+        """Finish the DAG as tables, or return None if it has spilled and must first be merged.
+
+        The ids of a single generation are indices already, so each tier's rows serve as they are.
+        """
+        levels: Levels = []
+        generations, height = self.generations(), BRICK_HEIGHT
+        while len(generations) == 1:
+            for stored in generations[0].levels:
+                batches = stored.batches(self._budget.batch_nodes)
+                rows = (ids << 3 for ids in batches) if levels else batches
+                levels.insert(0, table_of(rows, stored.shape[1], self._budget))
+            if (height := height + TIER_LEVELS) >= self._depth:
+                return levels
+            reducer = Reducer(self._resources(), height, self._depth)
+            for roots in generations[0].roots:
+                reducer.add(Entries(*(column.load() for column in roots)))
+            generations = reducer.finish()
+        return None
+
     def write(self, write: Write) -> Counts:
         """Finish the DAG, and pass all its words to ``write`` from the first to the last."""
-        runner = InlineRunner(Resources(self._device, self._budget, Spool(self._budget)))
+        runner = InlineRunner(self._resources())
         counts: Counts = write_dag(runner, self._depth, self.generations(), write)
         return counts
+
+    def _resources(self) -> Resources:
+        return Resources(self._device, self._budget, Spool(self._budget))

@@ -17,6 +17,7 @@ from taichi_svo.dag.assemble import Counts
 from taichi_svo.dag.levels import plain, symmetric
 from taichi_svo.dag.levels.merge import merged
 from taichi_svo.dag.levels.node_files import NodeFile, WordNodes, unfolded
+from taichi_svo.dag.levels.tables import Levels
 from taichi_svo.dag.payloads import CompactWriter
 from taichi_svo.formats import sidecar
 from taichi_svo.formats.channel_file import ChannelWriter
@@ -43,7 +44,7 @@ class DagFiles:
         self._is_symmetric = self._suffix == SSVDAG
         if self._is_symmetric and layout.depth < ssvdag.LEAST_DEPTH:
             raise OptionError(f"{output.path}: this format needs a grid of 5 or more. Use .svdag.")
-        # An .ssvdag is made from the plain DAG, which is kept beside it until then.
+        # After a spill or on a cluster, an .ssvdag is made from a plain DAG that lies beside it.
         self._words = output.folder / "plain" if self._is_symmetric else Path(self._file.name)
         self._words.touch()
         self.write_words = partial(_write_words, self._words)  # Any process may call it.
@@ -76,11 +77,15 @@ class DagFiles:
 
     def finish_from(self, nodes: NodeFile, voxels: int) -> None:
         depth, budget = self._destination.layout.depth, self._destination.budget
+        self.finish_with(unfolded(nodes, depth, budget), voxels)
+
+    def finish_with(self, levels: Levels, voxels: int) -> None:
+        depth, budget = self._destination.layout.depth, self._destination.budget
         mirroring = self._destination.device() if self._is_symmetric else None
-        levels = merged(unfolded(nodes, depth, budget), budget, mirroring)
-        if self._is_symmetric:
+        levels = merged(levels, budget, mirroring)
+        if mirroring:
             self._file.seek(ssvdag.HEADER.size)
-            length = symmetric.write_arrays(levels, depth, budget, self._file)
+            length = symmetric.write_arrays(levels, depth, budget, mirroring, self._file)
             self._complete(Counts(max(1, sum(map(len, levels))), length), voxels)
         else:
             self._complete(plain.write_words(levels, budget, self.write_words), voxels)

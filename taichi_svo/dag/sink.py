@@ -10,6 +10,7 @@ from taichi_svo.dag import format as svdag
 from taichi_svo.dag.builder import KERNEL_MODULES, DagBuilder
 from taichi_svo.dag.files import DagFiles, payload_batches
 from taichi_svo.dag.levels import kernels as mirror_kernels
+from taichi_svo.dag.levels import packing_kernels
 from taichi_svo.dag.reader import DagReader
 from taichi_svo.formats.writer import Destination, Writer
 
@@ -61,4 +62,11 @@ class DagWriter(Writer):
 class SymmetricDagWriter(DagWriter):
     @staticmethod
     def kernel_modules(layout: Layout) -> list[str]:
-        return [*KERNEL_MODULES, mirror_kernels.__name__]
+        return [*KERNEL_MODULES, mirror_kernels.__name__, packing_kernels.__name__]
+
+    def finish(self) -> None:
+        if (levels := self._builder.levels()) is None:
+            super().finish()
+        else:
+            del self._builder
+            self._files.finish_with(levels, self._voxels)

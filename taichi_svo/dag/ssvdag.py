@@ -54,24 +54,6 @@ def bricks_of(leaves: Array) -> Array:
     return _permuted(leaves, _TO_BRICK)
 
 
-def node_sizes(rows: Array) -> Array:
-    """Return each node's size in u16, for `levels.tables` rows that hold addresses, not indices."""
-    sizes: Array = 1 + (rows != 0).sum(axis=1) + ((rows >> 3) > SHORT_REACH).sum(axis=1)
-    return sizes
-
-
-def pack_nodes(rows: Array) -> Array:
-    """Return the u16 words that encode rows of the kind that `node_sizes` takes."""
-    slots = rows.take(SLOT_OCTANTS, axis=1)
-    addresses, is_long = (slots >> 3) - 1, (slots >> 3) > SHORT_REACH
-    words, kept = np.empty((len(rows), 17), np.uint16), np.ones((len(rows), 17), bool)
-    kept[:, 1::2], kept[:, 2::2] = slots != 0, is_long
-    words[:, 0] = ((slots != 0).astype(np.int32) + is_long) @ (1 << CODE_SHIFTS)
-    words[:, 1::2] = ((slots & 7) << SHORT_BITS) | np.where(is_long, addresses >> 16, addresses)
-    words[:, 2::2] = addresses
-    return words.reshape(-1).compress(kept.reshape(-1))
-
-
 def check_address(address: int) -> None:
     if address > _LONGEST_ADDRESS:
         raise OutputError(

@@ -25,7 +25,7 @@ FAMILIES = {
     "solids": Family(voxels.check_solids, ("voxelize.kernels.solid",)),
     "octree": Family(trees.check_octree, ("octree.kernels",)),
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
-    "mirrors": Family(trees.check_mirrors, ("dag.levels.kernels",)),
+    "mirrors": Family(trees.check_mirrors, ("dag.levels",)),
     "shifts": Family(trees.check_shifts, ("pipeline.kernels",)),
     "layers": Family(trees.check_layers, ("formats.voxels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),

@@ -1,6 +1,8 @@
 """The checks of what is made from voxels."""
 
 from contextlib import nullcontext
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -9,13 +11,14 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR
 from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Cube, Grid
-from taichi_svo.dag import walk
+from taichi_svo.dag import ssvdag, walk
 from taichi_svo.dag.builder import DagBuilder
 from taichi_svo.dag.expand import expand
+from taichi_svo.dag.levels import symmetric
 from taichi_svo.dag.levels.merge import merged
-from taichi_svo.dag.levels.node_files import WordNodes, unfolded
-from taichi_svo.dag.words import Words
+from taichi_svo.dag.levels.node_files import ShortNodes, unfolded
 from taichi_svo.distance.transform import distances_of
 from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.formats.voxels.layers import Strips
@@ -65,15 +68,25 @@ def check_dag(device: Device) -> str | None:
 
 
 def check_mirrors(device: Device) -> str | None:
-    """Check that in a tree that is symmetric along all axes, the root's children are one node."""
+    """Check that a symmetric tree's top eight cells become one node, and that it reads back."""
     dense, budget = np.random.default_rng(0).random((16,) * 3) < 0.1, Budget()
     (chunk,) = _source(np.pad(dense, (0, 16), "symmetric")).chunks(1 << 20)
     builder = DagBuilder(device, chunk.cell.height, budget)
     builder.add(chunk)
-    words = Words.written_by(builder.write, chunk.cell.height, budget)
-    nodes = WordNodes(words.gatherer(), words.count, has_mirrors=False)
-    levels = merged(unfolded(nodes, chunk.cell.height, budget), budget, device)
-    return differing("levels", np.array(list(map(len, levels))), np.array([1, 1, 8, 64]))
+    levels, depth = merged(builder.levels() or [], budget, device), chunk.cell.height
+    if fault := differing("levels", np.array(list(map(len, levels))), np.array([1, 1, 8, 64])):
+        return fault
+    with TemporaryDirectory() as folder:
+        with (path := Path(folder, "tree")).open("wb") as file:
+            file.seek(ssvdag.HEADER.size)
+            symmetric.write_arrays(levels, depth, budget, device, file)
+        try:
+            nodes = ShortNodes(ssvdag.Arrays.read(path, depth), budget.file_window)
+            (bricks,) = unfolded(nodes, depth, budget)[-1].batches()
+        except (walk.DamagedError, InputError):
+            return "its nodes cannot be read back"
+        del nodes  # Windows cannot delete a file that is mapped.
+    return differing("bricks", bricks.view(np.uint8).ravel(), chunk.masks.view(np.uint8))
 
 
 def check_shifts(device: Device) -> str | None:

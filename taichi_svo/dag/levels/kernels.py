@@ -7,7 +7,7 @@ or equal parents would differ. So each node has a *symmetry word* with three bit
 which give that least one. For a node that is symmetric in x alone, they are 0 0 2 2 4 4 6 6.
 """
 
-from taichi_svo.runtime.decorators import func, kernel, while_translating
+from taichi_svo.runtime.decorators import func, kernel, record, while_translating
 from taichi_svo.runtime.language import I32s, U64s, i32, ti, u64
 from taichi_svo.runtime.target import block_size
 
@@ -56,6 +56,20 @@ def canonical_bricks(bricks: U64s, count: i32, least: U64s, findings: I32s) -> N
         least[i], findings[2 * i], findings[2 * i + 1] = best, chosen, _symmetry_word(unchanging)
 
 
+@record
+class Children:
+    """Rows of eight references, and a table with something about each child that they refer to."""
+
+    rows: I32s
+    table: I32s
+
+    @func
+    def look_up(self, slot: i32, width: i32, column: i32) -> i32:
+        """Return a word of the child's row in the table, or 0 if there is no child."""
+        number = ti.i32(ti.u32(self.rows[slot]) >> 3)
+        return ti.select(number > 0, self.table[width * ti.max(number - 1, 0) + column], 0)
+
+
 @func
 def _child_in_image(children: I32s, node: i32, octant: i32, mirror: i32) -> i32:
     start = 2 * (8 * node + (octant ^ mirror))
@@ -75,8 +89,16 @@ def _difference(children: I32s, node: i32, mirror: i32, other: i32) -> i32:
 
 
 @kernel
-def canonical_nodes(children: I32s, count: i32, least: I32s, findings: I32s) -> None:
-    """Find canonical forms. ``children`` has each octant's reference and symmetry word, or 0s."""
+def canonical_nodes(
+    given: Children, count: i32, children: I32s, least: I32s, findings: I32s
+) -> None:
+    """Find canonical forms. The table has each child's new reference and its symmetry word.
+
+    Those of each octant are first gathered in ``children``.
+    """
+    ti.loop_config(block_dim=block_size(4096))
+    for word in range(16 * count):
+        children[word] = given.look_up(word >> 1, 2, word & 1)
     ti.loop_config(block_dim=block_size(512))
     for i in range(count):
         chosen, unchanging = 0, 1

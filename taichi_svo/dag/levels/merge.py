@@ -7,6 +7,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.dag.levels.kernels import canonical_bricks, canonical_nodes
 from taichi_svo.dag.levels.tables import (
     Levels,
+    children_in,
     looked_up,
     new_table,
     numbered,
@@ -27,14 +28,14 @@ def merged(levels: Levels, budget: Budget, mirroring: Device | None = None) -> L
         level = levels.pop()
         forms, findings = new_table(level.width, budget), new_table(2, budget)
         for rows in level.batches():
-            nodes = rows if below is None else looked_up(below, rows)
             if scratch and levels:  # The root must not be mirrored.
-                least, found = _canonical(scratch, nodes)
+                least, found = _canonical(scratch, rows, below)
             else:
-                least, found = nodes if below is None else nodes[..., 0], np.zeros((len(rows), 2))
+                least = rows if below is None else looked_up(below, rows)[..., 0]
+                found = np.zeros((len(rows), 2))
             forms.append(least)
             findings.append(found)
-        distinct, indices = numbered(forms, budget)
+        distinct, indices = numbered(forms, budget, scratch)
         pairs = zip(indices.batches(), findings.batches(), strict=True)
         below = table_of(
             (np.column_stack([references(i[:, 0], f[:, 0]), f[:, 1]]) for i, f in pairs), 2, budget
@@ -43,21 +44,21 @@ def merged(levels: Levels, budget: Budget, mirroring: Device | None = None) -> L
     return result
 
 
-def _canonical(scratch: Scratch, nodes: Array) -> tuple[Array, Array]:
-    """Return the canonical forms and findings of (n, 2) bricks, or of (n, 8, 2) children."""
+def _canonical(scratch: Scratch, nodes: Array, below: RowTable | None) -> tuple[Array, Array]:
+    """Return the canonical forms and findings of (n, 2) bricks, or of (n, 8) references."""
     device, count = scratch.device, len(nodes)
     findings = scratch.ints("findings", 2 * count)
     least: Array
     device.guard.check()
-    if nodes.ndim == 2:
+    if below is None:
         bricks = scratch.get("least bricks", count, np.uint64)
         given = scratch.upload("bricks", nodes.view(np.uint64))
         device.launch(canonical_bricks, given, count, bricks, findings)
         least = device.download(bricks, count, np.uint64)
     else:
         rows = scratch.ints("least rows", 8 * count)
-        children = scratch.upload("children", nodes.view(np.int32))
-        device.launch(canonical_nodes, children, count, rows, findings)
+        children, room = children_in(below, nodes, scratch), scratch.ints("children", 16 * count)
+        device.launch(canonical_nodes, children, count, room, rows, findings)
         least = device.download(rows, 8 * count, np.int32)
     found = device.download(findings, 2 * count, np.int32)
     return least.view(np.uint32).reshape(count, -1), found.view(np.uint32).reshape(count, 2)

@@ -13,7 +13,10 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.dag.format import check_size
+from taichi_svo.dag.levels.kernels import Children
+from taichi_svo.dag.reducer import NodeTable
 from taichi_svo.dag.repeats import find_repeats, hashes_of
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bins, Groups
 from taichi_svo.storage.row_table import RowTable
 from taichi_svo.storage.spool import Spool
@@ -21,6 +24,7 @@ from taichi_svo.storage.spool import Spool
 Levels: TypeAlias = list[RowTable]  # The list is empty for an empty tree.
 
 _LEAST_WINDOW = 1 << 16
+_TABLE_BYTES_PER_WORD = 16  # This covers a hash table's spare rows and its slots.
 
 
 def new_table(width: int, budget: Budget) -> RowTable:
@@ -47,8 +51,27 @@ def looked_up(table: RowTable, rows: Array) -> Array:
     return found.reshape(len(rows), 8, table.width)
 
 
-def numbered(rows: RowTable, budget: Budget) -> tuple[RowTable, RowTable]:
-    """Return the distinct rows in order of first appearance, and each row's index among them."""
+def children_in(table: RowTable, rows: Array, scratch: Scratch) -> Children:
+    """Hand rows and their children's table to kernels. Only the CPU's memory needs no excerpt."""
+    if table.in_memory and scratch.device.is_cpu:
+        values = table.read(slice(0, len(table)))
+    else:
+        values = looked_up(table, rows)
+        places = np.arange(rows.size, dtype=np.uint32).reshape(rows.shape)
+        rows = np.where(rows, references(places, rows & 7), 0)
+    given = scratch.upload("references", rows.view(np.int32))
+    return Children(given, scratch.upload("children's table", values.view(np.int32)))
+
+
+def numbered(
+    rows: RowTable, budget: Budget, scratch: Scratch | None = None
+) -> tuple[RowTable, RowTable]:
+    """Return the distinct rows in order of first appearance, and each row's index among them.
+
+    With ``scratch``, a hash table on its device does the work if it fits. Otherwise sorting does.
+    """
+    if scratch and _TABLE_BYTES_PER_WORD * rows.width * len(rows) <= budget.table_bytes:
+        return _interned(rows, budget, scratch)
     window = max(_LEAST_WINDOW, budget.batch_nodes)
     repeats = _repeats(rows, window, budget)
     distinct, indices = new_table(rows.width, budget), new_table(1, budget)
@@ -65,6 +88,14 @@ def numbered(rows: RowTable, budget: Budget) -> tuple[RowTable, RowTable]:
         distinct.append(rows.read(span).compress(is_new, axis=0))
     check_size(8 * len(distinct))
     return distinct, indices
+
+
+def _interned(rows: RowTable, budget: Budget, scratch: Scratch) -> tuple[RowTable, RowTable]:
+    nodes, indices = NodeTable(scratch, rows.width), new_table(1, budget)
+    for batch in rows.batches():
+        ids = nodes.intern(scratch.upload("forms", batch.view(np.int32)), len(batch))
+        indices.append(scratch.device.download(ids, len(batch), np.int32)[:, None] - 1)
+    return table_of([nodes.rows()], rows.width, budget), indices
 
 
 def _repeats(rows: RowTable, window: int, budget: Budget) -> Bins:
