@@ -46,13 +46,13 @@ def quantize_blocks(rows: F32s, count: i32, planes: U8s, runs: I32s) -> None:
             # Most voxels are just as the one before. As in NumPy, -0 counts as 0 here.
             if voxel == first or (color != color_before).any() or (normal != normal_before).any():
                 are_plain &= _is_plain(color, normal)
-                red, green, blue = _nearest(color * COLOR_STEPS)
-                u, v = _nearest(_folded(normal))
-                codes = ti.Vector([red, green, blue, u, v])
+                steps, place = _nearest(color * COLOR_STEPS), _nearest(_folded(normal))
+                codes = ti.Vector([steps.x, steps.y, steps.z, place.x, place.y])
                 if (codes != last).any():
                     run, start, last = run + 1, voxel, codes
             color_before, normal_before = color, normal
-            values = ti.Vector([*last, voxel - start, (voxel - start) >> 8])
+            red, green, blue, u, v = last
+            values = ti.Vector([red, green, blue, u, v, voxel - start, (voxel - start) >> 8])
             for plane in ti.static(range(PLANES)):
                 planes[PLANES * first + plane * BLOCK_VOXELS + run] = ti.u8(values[plane])
         runs[block] = ti.select(are_plain, run + 1, 0)
