@@ -95,10 +95,11 @@ def test_many_small_builds_neither_recompile_nor_leak(backend, monkeypatch):
     translated = []
     monkeypatch.setattr(translation, "translation_listeners", [translated.append])
     tracemalloc.start()
-    (bytes_before, threads_before), (bytes_after, threads_after) = cycle(4), cycle(16)
+    sizes, threads = zip(cycle(4), cycle(16), cycle(16), strict=True)
     tracemalloc.stop()
     assert not translated
-    assert bytes_after - bytes_before < 200_000 and threads_after <= threads_before
+    # A leak shows in both rounds. In one, Python may renew its table of interned strings.
+    assert np.diff(sizes).min() < 200_000 and threads[-1] <= threads[0]
 
 
 def test_builds_from_several_threads():
