@@ -123,7 +123,7 @@ class BatchOptions(JobOptions, _OutputFirst):
     include: Annotated[
         str | Sequence[str] | None,
         Option(
-            "Take only the files of a folder that match a pattern, such as '*.obj'. Repeatable.",
+            "Take only a folder's files that match a pattern, such as 'chair*.obj'. Repeatable.",
             metavar="GLOB",
             is_repeatable=True,
         ),
