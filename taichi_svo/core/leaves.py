@@ -1,6 +1,5 @@
 """Leaves: dense cells of 8 x 8 x 8 voxels, the unit of work for fields and OpenVDB."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
+from taichi_svo.core.stream import Sink
 
 LEAF_HEIGHT = 3
 LEAF_VOXELS = 8**LEAF_HEIGHT
@@ -51,23 +51,28 @@ class Leaves:
         return values.reshape(-1, LEAF_VOXELS, *row)
 
 
-class Branches:
-    """Regroups chunks into one for each branch, or for each solid span that is larger."""
+class BranchSink(Sink):
+    """A sink that regroups chunks into one for each branch, or each solid span that is larger."""
 
     def __init__(self) -> None:
         self._pieces: list[Chunk] = []
 
-    def add(self, chunk: Chunk) -> Iterator[Chunk]:
-        """Take a chunk, and yield the branches that are now known to be complete."""
+    def add(self, chunk: Chunk) -> None:
         for piece in chunk.cut_at(BRANCH_HEIGHT):
             if self._pieces and self._branch_of(piece) != self._branch_of(self._pieces[0]):
-                yield from self.finish()
+                self._end_branch()
             self._pieces.append(piece)
 
-    def finish(self) -> Iterator[Chunk]:
+    def finish(self) -> None:
+        self._end_branch()
+
+    def _add_branch(self, branch: Chunk) -> None:
+        raise NotImplementedError
+
+    def _end_branch(self) -> None:
         pieces, self._pieces = self._pieces, []
         if pieces:
-            yield Chunk.joined(self._branch_of(pieces[0]), pieces)
+            self._add_branch(Chunk.joined(self._branch_of(pieces[0]), pieces))
 
     @staticmethod
     def _branch_of(piece: Chunk) -> Cell:

@@ -15,8 +15,8 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell, Grid
-from taichi_svo.core.leaves import LEAF_HEIGHT, LEAF_VOXELS, Branches, Leaves, x_major
-from taichi_svo.core.stream import Layout, Sink
+from taichi_svo.core.leaves import LEAF_HEIGHT, LEAF_VOXELS, BranchSink, Leaves, x_major
+from taichi_svo.core.stream import Layout
 from taichi_svo.storage.row_table import RowTable
 
 LEAF_WIDTH = 1 << LEAF_HEIGHT
@@ -76,23 +76,18 @@ class DenseLeaves(WideLeaves):
         return np.where(gap > 0, np.hypot(nearest, gap), nearest)
 
 
-class BandLeaves(WideLeaves, Sink):
+class BandLeaves(WideLeaves, BranchSink):
     """Wide leaves made from a band's chunks. Beyond the band, values are plus or minus `limit`."""
 
     def __init__(self, layout: Layout, budget: Budget) -> None:
+        super().__init__()
         assert layout.band is not None
         self.grid, self.limit = layout.grid, layout.band.width * layout.grid.voxel_size
         self._values = RowTable(LEAF_VOXELS, np.float32, budget, budget.total // 4)
-        self._branches = Branches()
         self._found = [Leaves.of(Chunk.of_voxels(Cell(0), np.empty(0, np.int64)))]
 
-    def add(self, chunk: Chunk) -> None:
-        for branch in self._branches.add(chunk):
-            self._add_branch(branch)
-
     def finish(self) -> None:
-        for branch in self._branches.finish():
-            self._add_branch(branch)
+        super().finish()
         self.leaf_keys, self.solid_keys, self.solid_heights = (
             np.concatenate([getattr(leaves, name) for leaves in self._found])
             for name in ("keys", "solid_keys", "solid_heights")

@@ -56,6 +56,12 @@ def canonical_bricks(bricks: U64s, count: i32, least: U64s, findings: I32s) -> N
         least[i], findings[2 * i], findings[2 * i + 1] = best, chosen, _symmetry_word(unchanging)
 
 
+@func
+def place_in(reference: i32) -> i32:
+    """Return the index or the address in a reference, or -1 if there is no child."""
+    return ti.i32(ti.u32(reference) >> 3) - 1
+
+
 @record
 class Children:
     """Rows of eight references, and a table with something about each child that they refer to."""
@@ -66,8 +72,8 @@ class Children:
     @func
     def look_up(self, slot: i32, width: i32, column: i32) -> i32:
         """Return a word of the child's row in the table, or 0 if there is no child."""
-        number = ti.i32(ti.u32(self.rows[slot]) >> 3)
-        return ti.select(number > 0, self.table[width * ti.max(number - 1, 0) + column], 0)
+        child = place_in(self.rows[slot])
+        return ti.select(child >= 0, self.table[width * ti.max(child, 0) + column], 0)
 
 
 @func

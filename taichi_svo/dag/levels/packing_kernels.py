@@ -1,6 +1,6 @@
 """Kernels that give the nodes of an .ssvdag their pointers, sizes and words."""
 
-from taichi_svo.dag.levels.kernels import Children
+from taichi_svo.dag.levels.kernels import Children, place_in
 from taichi_svo.dag.ssvdag import CODE_SHIFTS, SHORT_BITS, SHORT_REACH, SLOT_OCTANTS
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import I32s, i32, ti
@@ -10,14 +10,8 @@ _SLOTS = list(zip(SLOT_OCTANTS.tolist(), CODE_SHIFTS.tolist(), strict=True))
 
 
 @func
-def _place(reference: i32) -> i32:
-    """Return the index or the address in a reference, or -1 if there is no child."""
-    return ti.i32(ti.u32(reference) >> 3) - 1
-
-
-@func
 def _pointer_size(reference: i32) -> i32:
-    return ti.i32(reference != 0) + ti.i32(_place(reference) >= SHORT_REACH)
+    return ti.i32(reference != 0) + ti.i32(place_in(reference) >= SHORT_REACH)
 
 
 @kernel
@@ -34,7 +28,7 @@ def count_uses(rows: I32s, count: i32, first: i32, children: i32, uses: I32s) ->
     """Add the references of these rows to the ``uses`` of so many children, from ``first`` on."""
     ti.loop_config(block_dim=atomic_block_size(block_size(4096)))
     for slot in range(8 * count):
-        child = _place(rows[slot]) - first
+        child = place_in(rows[slot]) - first
         if (child >= 0) & (child < children):
             uses[child] += 1
 
@@ -58,7 +52,7 @@ def pack_nodes(rows: I32s, count: i32, starts: I32s, words: I32s) -> None:
         codes, position = 0, starts[i] + 1
         for octant, shift in ti.static(_SLOTS):
             reference = rows[8 * i + octant]
-            address, size = _place(reference), _pointer_size(reference)
+            address, size = place_in(reference), _pointer_size(reference)
             if size:
                 words[position + size - 1] = address
                 words[position] = ((reference & 7) << SHORT_BITS) | (address >> (16 * (size - 1)))

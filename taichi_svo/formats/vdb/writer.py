@@ -11,7 +11,7 @@ from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR, DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import srgb_to_linear
-from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, Branches, Leaves
+from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, BranchSink, Leaves
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.vdb import kernels
 from taichi_svo.formats.vdb.tree import IN_LEAF, VdbTree, encode_dense, encode_field
@@ -25,14 +25,15 @@ _ACTIVE_VALUES_ONLY = 2  # the grid's flag of compression
 _ZERO, _ONE = np.zeros(1, np.float32), np.ones(1, np.float32)
 
 
-class VdbWriter(Writer):
+class VdbWriter(Writer, BranchSink):
     holds, runs_beside = (COLOR, DISTANCE), True
 
     def __init__(self, destination: Destination) -> None:
-        super().__init__(destination)
+        Writer.__init__(self, destination)
+        BranchSink.__init__(self)
         self.layout.grid.require_cubes(self.output.path)
         band, spool = self.layout.band, Spool(destination.budget)
-        self.takes_solid_spans, self._branches = not self.layout.payload, Branches()
+        self.takes_solid_spans = not self.layout.payload
         if band:
             self._main = VdbTree(_ONE * np.float32(band.width * self.layout.grid.voxel_size), spool)
             self._cpu = saved_host_device([kernels.__name__])
@@ -45,13 +46,8 @@ class VdbWriter(Writer):
         leaves = kernels.HEAD_BYTES * census.leaves + 4 * census.surface
         return leaves + 12 * census.voxels * layout.payload
 
-    def add(self, chunk: Chunk) -> None:
-        for branch in self._branches.add(chunk):
-            self._add_branch(branch)
-
     def finish(self) -> None:
-        for branch in self._branches.finish():
-            self._add_branch(branch)
+        super().finish()
         band, grids = self.layout.band, [("density", "float", "fog volume", self._main)]
         if band:
             name, kind = ("surface", "level set") if band.is_signed else ("distance", "unknown")
