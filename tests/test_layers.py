@@ -10,10 +10,12 @@ import taichi_svo
 # A package may import from the lines above its own.
 LAYERS = [
     {"core"},
-    {"storage", "runtime"},
+    {"storage"},
+    {"runtime"},
     {"kernels"},
     {"formats"},
     {"voxelize", "octree", "dag"},
+    {"operations", "proximity"},
     {"distance"},
     {"pipeline"},
     {"cluster", "query"},

@@ -11,6 +11,7 @@ from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import contents_of
 from taichi_svo.core.arguments import checked_progress
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.census import Census
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import LATTICE_BITS, Cube, Grid
 from taichi_svo.core.job_options import BuildOptions, JobOptions
@@ -21,7 +22,7 @@ from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
 from taichi_svo.pipeline import freshness, inputs, local
 from taichi_svo.pipeline.context import BuildContext
-from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, quickest
+from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, local_runner, quickest
 from taichi_svo.pipeline.room import check_room
 from taichi_svo.runtime.saved.library import expect_kernels
 from taichi_svo.storage.publish import publishing
@@ -30,6 +31,7 @@ from taichi_svo.storage.spooled_tree import SpooledTree
 from taichi_svo.voxelize.binning import BinnedMesh, bin_mesh
 from taichi_svo.voxelize.lattice import Frame
 from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.solid import Interior
 
 if TYPE_CHECKING:
     from taichi_svo.cluster.connection import Cluster
@@ -114,10 +116,32 @@ def from_mesh(
     census = partial(local.census_of, context, binned, arch)
     check_room(context, settings.layout, binned.most, census, least_nodes)
     if cluster:
+        cluster.spool.seal()
+    if binned.needs_flood or settings.needs_first_pass:
+        binned.interior = _interior(context, binned, cluster)
+    if cluster:
         from taichi_svo.cluster import coordinator
 
         return Made(in_memory, coordinator.voxelize(cluster, context, binned, in_memory))
     return Made(in_memory, local.voxelize(context, binned, in_memory))
+
+
+def _interior(context: BuildContext, mesh: BinnedMesh, cluster: "Cluster | None") -> Interior:
+    from taichi_svo.operations import inside
+
+    context.progress("fill", 0.0)
+    modules, layout = inside.kernel_modules(mesh), mesh.settings.layout
+    if cluster:
+        from taichi_svo.cluster.coordinator import runner_on
+
+        interior = inside.interior_of(runner_on(cluster, context, modules), mesh, context.budget)
+    else:
+        with local_runner(context.arch, modules, context.budget) as runner:
+            interior = inside.interior_of(runner, mesh, context.budget)
+    if mesh.needs_flood and interior.voxels and not layout.band:  # The estimate knew no pockets.
+        chunks = (stored.load() for stored in interior.voxels.stored)
+        check_room(context, layout, mesh.most, lambda: sum(map(Census.of, chunks), Census()))
+    return interior
 
 
 def _cpu_seconds(settings: VoxelizeSettings, mesh: Mesh) -> float:
@@ -128,7 +152,7 @@ def _cpu_seconds(settings: VoxelizeSettings, mesh: Mesh) -> float:
 
 
 def _expect_kernels(context: BuildContext, settings: VoxelizeSettings) -> None:
-    modules = [*settings.binning_modules, *local.kernel_modules(context, settings)]
+    modules = [*settings.binning_modules, *local.kernel_modules(context, settings, Interior())]
     expect_kernels(context.arch, modules)
 
 

@@ -31,6 +31,7 @@ from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.local import kernel_modules
 from taichi_svo.pipeline.outputs import Sinks
 from taichi_svo.runtime.device import Device
+from taichi_svo.storage.spool import SharedSpool
 from taichi_svo.storage.stored_image import copied_into
 from taichi_svo.voxelize.binning import BinnedMesh, partitioner_for
 
@@ -61,12 +62,13 @@ def _voxelize(
     octrees = [OctreeFiles(d) for d in to if format_of(d.output.path).extension == OCTREE]
     dags = [DagFiles(d) for d in to if format_of(d.output.path).is_dag]
     others = [output for output in context.outputs if not format_of(output.path).is_tree]
-    modules = kernel_modules(context, settings)
+    modules = kernel_modules(context, settings, mesh.interior)
     setup = WorkerSetup(__version__, context.arch, budget, cluster.folder, modules)
+    spool = SharedSpool.within(cluster.folder)
 
     common = VoxelizeTask(
-        settings=replace(settings, textures=copied_into(cluster.spool, settings.textures)),
-        columns=mesh.columns,
+        settings=replace(settings, textures=copied_into(spool, settings.textures)),
+        interior=mesh.interior,
         cells=[],
         count_records=bool(octrees),
         store_chunks=bool(octrees or others or in_memory or layout.channels),
@@ -76,8 +78,8 @@ def _voxelize(
     with device_for(None, settings.binning_modules) as host:
         count = _STRETCHES_PER_WORKER * workers
         partitioner = partitioner_for(host, settings, budget)
-        stretches = balanced_stretches(mesh, count, partitioner, cluster.spool)
-    cluster.spool.seal()
+        stretches = balanced_stretches(mesh, count, partitioner, spool)
+    spool.seal()
     tasks = [replace(common, cells=cells) for cells in enclosing_cells(stretches, layout.depth)]
     placer = _Placer(layout, octrees, dags)
     ahead = _TURNS_AHEAD * workers if placer.has_files else len(tasks)
@@ -167,6 +169,11 @@ class _Placer:
         return task if pieces and self.has_files else None
 
 
+def runner_on(cluster: Cluster, context: BuildContext, modules: list[str]) -> "_Runner":
+    setup = WorkerSetup(__version__, context.arch, context.budget, cluster.folder, modules)
+    return _Runner(cluster, setup)
+
+
 class _Runner:
     """A `StepRunner` that uses the workers in turn, as Dask would keep steps near their inputs."""
 
@@ -177,3 +184,6 @@ class _Runner:
     def submit(self, step: Callable[..., Any], *needs: Sequence[Any]) -> Any:
         task = partial(worker.run_step, self._setup, step)
         return self._cluster.submit(task, *needs, on=next(self._turns))
+
+    def result(self, pending: Any) -> Any:
+        return self._cluster.result(pending)

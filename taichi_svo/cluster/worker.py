@@ -19,19 +19,20 @@ from taichi_svo.core.stream import Layout
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.builder import DagBuilder
 from taichi_svo.dag.generations import Generation
-from taichi_svo.dag.steps import Resources
 from taichi_svo.octree.assembler import Position, Subtree
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.sink import RecordWriters, SubtreeWriter
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.local import voxelizer_for
 from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.steps import Resources
 from taichi_svo.storage.checksum import PieceChecksum
 from taichi_svo.storage.spool import SharedSpool
 from taichi_svo.storage.spooled_tree import StoredChunk
 from taichi_svo.storage.writer import BackgroundWriter
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.solid import Interior
 
 
 @dataclass
@@ -50,7 +51,7 @@ class VoxelizeTask:
     """The first phase, for one stretch of cells."""
 
     settings: VoxelizeSettings  # with their textures in the shared folder
-    columns: list[BinnedCell]
+    interior: Interior
     cells: list[tuple[Cell, list[BinnedCell]]]
     count_records: bool  # whether to size its .octree records
     store_chunks: bool  # whether to keep its chunks for the second phase
@@ -102,7 +103,7 @@ def take_turn(setup: WorkerSetup, later: VoxelizeTask | None, earlier: WriteTask
 
 
 def run_step(setup: WorkerSetup, step: Callable[..., Any], *needs: list[Any]) -> Any:
-    """Run one of the steps that finish a DAG."""
+    """Run one of the `runtime.steps`."""
     with _working(setup) as device:
         spool = SharedSpool.within(setup.folder)
         result = step(Resources(device, setup.budget, spool), *needs)
@@ -127,7 +128,7 @@ def _voxelize(
 ) -> Iterator[float]:
     """Store the chunks in a file of this attempt's own, and yield the share that is done."""
     budget, layout = setup.budget, task.settings.layout
-    voxelizer = voxelizer_for(device, task.settings, budget, task.columns)
+    voxelizer = voxelizer_for(device, task.settings, budget, task.interior)
     max_voxels = budget.chunk_voxels(bool(layout.channels))
     spool = SharedSpool.within(setup.folder)
     encoder = ChunkEncoder(device, layout) if task.count_records else None

@@ -67,6 +67,10 @@ class Chunk:
         return Chunk(cell, *pack_bricks(voxel_keys), len(voxel_keys), channels or {})
 
     @staticmethod
+    def empty(cell: Cell) -> "Chunk":
+        return Chunk(cell, np.empty(0, np.int64), np.empty(0, np.uint64), 0)
+
+    @staticmethod
     def full(cell: Cell) -> "Chunk":
         """Return every voxel of a cell, without channels."""
         keys = np.array([cell.first_key >> BRICK_BITS], np.int64)

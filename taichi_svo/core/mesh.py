@@ -96,6 +96,7 @@ class Triangles:
     colors: PerCorner | None = None  # float32 RGB in [0, 1]
     uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
+    materials: Array | None = None  # (n,) index into Mesh.material_names
 
     def __len__(self) -> int:
         table, indices = self.positions.table, self.positions.indices
@@ -140,6 +141,7 @@ class Mesh(ABC):
     has_linear_colors = False  # True for glTF. Other meshes, and all voxels, are sRGB.
     is_point_cloud = False  # If so, each triangle is one point.
     textures: Sequence[Texture] = ()
+    material_names: Sequence[str] = ()  # One without a name, or faces without one, have "".
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lowest and highest float64 corner of the vertices that triangles use."""

@@ -13,6 +13,8 @@ from taichi_svo.core.errors import OptionError
 from taichi_svo.core.placement import Placement
 
 _RULES = ("conservative", "center")
+_FILLS = ("winding", "outer")
+_PAINTS = ("outside", "first")
 
 GridSize: TypeAlias = Annotated[
     int | None,
@@ -85,10 +87,30 @@ class ShapeOptions(Options):
     ] = None
     crop: Crop = False
     solid: Annotated[bool, Option("Fill the inside, and span any holes.", meshes_only=True)] = False
+    fill: Annotated[
+        str | None,
+        Option(
+            "Make a solid: by the winding number, or of all that an outside flood cannot reach.",
+            choices=_FILLS,
+        ),
+    ] = None
+    seal: Annotated[
+        float | None,
+        Option(
+            "Flood with a ball of this world radius, which passes no narrower gap.", metavar="R"
+        ),
+    ] = None
     cutouts: Cutouts = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("fill", self.fill or "winding", _FILLS)
+        if self.seal is not None and finite_numbers("The seal", [self.seal], 1)[0] < 0:
+            raise OptionError(f"The seal is a radius, and cannot be {self.seal}.")
+        if self.seal is not None and self.fill == "winding":
+            raise OptionError(
+                "A seal needs --fill outer, not winding. Leave out one of the options."
+            )
         if self.is_solid and self.cutouts:
             raise OptionError("A solid has no cutouts. Leave out one of the options.")
         _ = self.placement  # This checks its options.
@@ -99,7 +121,16 @@ class ShapeOptions(Options):
 
     @property
     def is_solid(self) -> bool:
-        return bool(self.solid)
+        return bool(self.solid or self.fill) or self.floods
+
+    @property
+    def floods(self) -> bool:
+        """Whether the inside is what a flood cannot reach, whatever the winding number."""
+        return self.fill == "outer" or self.seal is not None
+
+    @property
+    def given_for_meshes(self) -> list[str]:
+        return super().given_for_meshes + ["--fill winding"] * (self.fill == "winding")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,6 +156,15 @@ class TreeOptions(ShapeOptions):
     fixed_color: Annotated[
         Sequence[float] | None, Option("The colour of the mode fixed, from 0 to 1.", None, "R,G,B")
     ] = None
+    paint: Annotated[
+        str | None,
+        Option(
+            "Which triangle colours a voxel: that seen from outside, or the first. "
+            "Default: outside, if a model has several materials.",
+            choices=_PAINTS,
+            meshes_only=True,
+        ),
+    ] = None
     levels: Annotated[bool, Option("Give inner nodes the mean payload of their children.")] = False
     texture: TextureFile = None
     triangle_ids: Annotated[
@@ -146,6 +186,7 @@ class TreeOptions(ShapeOptions):
         if self.geometry_only and self.payload:
             raise OptionError("Choose either a payload or geometry only, not both.")
         check_choice("rule", self.rule, _RULES)
+        check_choice("paint", self.paint or "first", _PAINTS)
         super().__post_init__()
         if self._asks_for_colors and self.wants_payload is False:
             raise OptionError("A geometry-only tree has no colours. Leave out one of the options.")
@@ -166,7 +207,7 @@ class TreeOptions(ShapeOptions):
 
     @property
     def is_solid(self) -> bool:
-        return bool(self.solid) or self.by_centres
+        return super().is_solid or self.by_centres
 
     @property
     def wants_payload(self) -> bool | None:

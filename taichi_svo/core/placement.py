@@ -13,6 +13,7 @@ from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, checked_size
 
 Box: TypeAlias = tuple[Array, Array]  # the low corner and the high one
 
+_WIDEST_SEAL = 256  # voxels
 _TEXT_ROUNDING = 1e-6  # the share of a model's size that six digits may lose
 _FLOAT32_ROUNDING = 2.0**-23  # the share of a coordinate that float32 may lose
 _MOST_ROUNDING = 0.1  # Beyond this share of a voxel, an excess is real geometry.
@@ -62,6 +63,16 @@ class Placement:
                 f"a side. Use at least {(box[1] - box[0]).max() / (1 << MAX_DEPTH):.3g}."
             )
         return max(1, math.ceil(cells))
+
+
+def check_seal(grid: Grid, radius: float | None) -> None:
+    """Refuse a seal that would take very long, or leave the largest grid no room to grow."""
+    widest = min(_WIDEST_SEAL, max(0, (2**MAX_DEPTH - max(grid.shape)) // 2 - 8))
+    if radius and radius > widest * min(grid.spacing):
+        raise OptionError(
+            f"A seal of {radius:g} is too wide for this grid. It is a length in the model's units: "
+            f"use at most {widest * min(grid.spacing):.3g}, or a smaller grid."
+        )
 
 
 def rounding_of(box: Box, voxel_size: float) -> float:

@@ -28,7 +28,7 @@ from taichi_svo.dag.merge import (
     words_in,
 )
 from taichi_svo.dag.reducer import Reducer
-from taichi_svo.dag.steps import InlineRunner, Pending, Resources, StepRunner
+from taichi_svo.runtime.steps import InlineRunner, Pending, Resources, StepRunner
 
 # A `Write` takes an offset and the words to put there. A single worker writes them in order.
 Write = Callable[[int, Array], object]

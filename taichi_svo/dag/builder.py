@@ -11,8 +11,8 @@ from taichi_svo.dag.assemble import Counts, Write, write_dag
 from taichi_svo.dag.generations import TIER_LEVELS, Entries, Generation
 from taichi_svo.dag.levels.tables import Levels, table_of
 from taichi_svo.dag.reducer import Reducer
-from taichi_svo.dag.steps import InlineRunner, Resources
 from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.steps import InlineRunner, Resources
 from taichi_svo.storage.spool import Spool
 
 KERNEL_MODULES = [kernels.__name__]

@@ -51,7 +51,7 @@ from taichi_svo.core.arrays import Array, run_starts, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.dag.format import check_size, child_masks
 from taichi_svo.dag.repeats import find_repeats, hashes_of
-from taichi_svo.dag.steps import Pending, Resources, StepRunner
+from taichi_svo.runtime.steps import Pending, Resources, StepRunner
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool, Stored
 

@@ -17,9 +17,9 @@ from taichi_svo.dag.kernels import (
     mark_parents,
 )
 from taichi_svo.dag.merge import BRICK_ROW_WIDTH, NODE_ROW_WIDTH
-from taichi_svo.dag.steps import Resources
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.runtime.steps import Resources
 from taichi_svo.storage.spool import Stored
 
 HASH_MASK = 2**31 - 1  # Tests narrow it to force collisions.

@@ -4,7 +4,8 @@ Their voxels are those of the band, and for a signed field all that are inside. 
 those have the channel's fill value, minus infinity.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -17,46 +18,54 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell
 from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT
 from taichi_svo.distance import band_kernels
+from taichi_svo.proximity import exposure
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.scratch import Scratch
-from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.voxelize.partition import BinnedCell
-from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.settings import SIGHT, VoxelizeSettings
+from taichi_svo.voxelize.solid import Interior
+from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
 class BandVoxelizer(Voxelizer):
     """A voxelizer of distances, for triangles that were binned with the band as their margin."""
 
-    own_modules = (band_kernels.__name__,)
+    @staticmethod
+    def own_modules(interior: Interior) -> list[str]:
+        is_sifted = interior.buries_faces and interior.voxels is not None
+        return [band_kernels.__name__, *exposure.KERNEL_MODULES * is_sifted]
 
     def __init__(
         self,
         device: Device,
         settings: VoxelizeSettings,
         budget: Budget,
-        columns: Sequence[BinnedCell],
+        interior: Interior,
     ) -> None:
-        super().__init__(device, settings, budget, columns)
+        super().__init__(device, settings, budget, interior)
+        self._buries_faces = interior.buries_faces
         assert settings.layout.band is not None
         self._band, self._grid = settings.layout.band, settings.layout.grid
         self._device, self._scratch = device, Scratch(device)
-        self._feed = TriangleFeed(device, self._grid, budget)
         cells = 8 ** max(min(self._grid.depth, BRANCH_HEIGHT), LEAF_HEIGHT)
         self._squares = self._scratch.filled("squares", cells, band_kernels.FAR)
 
     def _gap_chunks(self, cell: Cell) -> Iterator[Chunk]:
-        return (chunk.with_channels([DISTANCE]) for chunk in self._filler.gap(cell))
+        inside = self._inside.chunks_in(cell) if self._inside else ()
+        return (chunk.with_channels([DISTANCE]) for chunk in inside)
 
     def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
         inside: dict[Cell, Chunk] = {}
-        if self._band.is_signed:
-            surface = self._surfaces.surface(binned.cell, binned.triangles, binned.patches)
-            if surface is None:
-                return None
-            inside = {
-                part.cell: part for part in self._filler.centres(surface).cut_at(BRANCH_HEIGHT)
-            }
+        if self._inside:
+            whole = self._inside.within(binned.cell)
+            whole = whole.opened(np.maximum(whole.spans + BRICK_HEIGHT - BRANCH_HEIGHT, 0))
+            inside = {part.cell: part for part in whole.cut_at(BRANCH_HEIGHT) if part.voxel_count}
+        if self._inside and self._buries_faces:
+            around = self._inside.near(binned.cell, math.ceil(self._band.width) + 2 * SIGHT)
+            has_plugs = bool(self._settings.options.seal)
+            self._exposure = exposure.Exposure(self._device, self._grid.depth, around, has_plugs)
         branches = [binned]
         if binned.cell.height > BRANCH_HEIGHT:
             levels, spool = binned.cell.height - BRANCH_HEIGHT, self.partitioner.nested_spool()
@@ -88,9 +97,9 @@ class BandVoxelizer(Voxelizer):
         """Return the band as brick masks. Patches count, so that it covers spanned holes too."""
         cell, bricks, last = near.cell, _bricks_in(near.cell), self._last_in(near.cell)
         touched = self._scratch.filled("touched", bricks, 0)
-        masks = self._scratch.get("masks", bricks, np.uint64)
+        masks, found = self._scratch.get("masks", bricks, np.uint64), 0
         self._device.guard.check()
-        for triangles in (near.triangles, near.patches):
+        for triangles in self._boundary(near):
             for batch in self._feed.batches(triangles):
                 self._device.launch(
                     band_kernels.measure_triangles,
@@ -105,7 +114,24 @@ class BandVoxelizer(Voxelizer):
                     bricks=bricks,
                     masks=masks,
                 )
-        return self._device.download(masks, bricks, np.uint64)
+                found += batch.count
+        return (
+            self._device.download(masks, bricks, np.uint64)
+            if found
+            else np.zeros(bricks, np.uint64)
+        )
+
+    def _boundary(self, near: BinnedCell) -> list[Bin]:
+        """Return what distances are measured to. Buried faces are no part of that."""
+        bins = [near.triangles, near.patches]
+        if not (self._inside and self._buries_faces):
+            return bins
+        triangles = np.concatenate([rows for source in bins for rows in source.segments()])
+        sight = self._exposure.sight(triangles, near.cell, self._band.width)
+        pieces = self._exposure.boundary(triangles, sight)[:, :GEOMETRY_WIDTH]
+        exposed = Bins(self.partitioner.nested_spool(), 1, GEOMETRY_WIDTH, np.int32)
+        exposed.add_sorted(pieces, np.array([len(pieces)]))
+        return [exposed[0]]
 
     def _taken(self, bricks: Array, listed: Array, inside: Array) -> Array:
         """Return the listed voxels' distances, and reset their squares for the next branch."""

@@ -21,6 +21,7 @@ from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT
 from taichi_svo.kernels.bits import has_bit, lowest_bit, lowest_wide_bit, three_at
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.kernels.vectors import ivec3, vec3
+from taichi_svo.proximity.kernels.tree import larger, smaller
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, I32s, IVec3, U64s, Vec3, Vector, f32, i32, ti
 from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
@@ -83,28 +84,17 @@ def _unit(steps: Vector, otherwise: Vec3) -> Vec3:
 
 
 @func
-def _larger(a: Vector, b: Vector) -> Vector:
-    """Return the maximum in one CPU instruction, where ``ti.max`` takes three to handle NaN."""
-    return ti.select(a > b, a, b)
-
-
-@func
-def _smaller(a: Vector, b: Vector) -> Vector:
-    return ti.select(a < b, a, b)
-
-
-@func
 def _to_children(frame: _Frame, terms: Vector, width: f32) -> Vector:
     """Return the squared distances, as float bits, of eight children this wide around a point."""
     moved = [terms[term] + width * frame.steps[term, :] for term in ti.static(range(7))]
     outside = [moved[4], moved[5], moved[6]]
     beyond = [
-        _larger(ti.abs(moved[1 + edge]) - frame.halves[edge], 0.0) for edge in ti.static(range(3))
+        larger(ti.abs(moved[1 + edge]) - frame.halves[edge], 0.0) for edge in ti.static(range(3))
     ]
     to_edges = [outside[edge] ** 2 + beyond[edge] ** 2 for edge in ti.static(range(3))]
-    nearest = _smaller(_smaller(to_edges[0], to_edges[1]), to_edges[2])
+    nearest = smaller(smaller(to_edges[0], to_edges[1]), to_edges[2])
     # Past a sharp tip rounding can put a point outside no edge, but it is beyond the longest.
-    is_over = _larger(_larger(outside[0], outside[1]), outside[2]) <= 0
+    is_over = larger(larger(outside[0], outside[1]), outside[2]) <= 0
     squares = moved[0] ** 2 + ti.select(is_over, beyond[0] ** 2, nearest)
     return ti.Vector([ti.bit_cast(squares[child], ti.i32) for child in ti.static(range(8))])
 

@@ -13,6 +13,7 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 from taichi_svo.core.arguments import check_arch
+from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import BackendError, OptionError
 from taichi_svo.core.job_options import JobOptions
 from taichi_svo.runtime import cuda
@@ -20,6 +21,7 @@ from taichi_svo.runtime.children import can_start_python
 from taichi_svo.runtime.device import Device, DeviceError, saved_device
 from taichi_svo.runtime.host import kernel_lock
 from taichi_svo.runtime.saved.library import library_for
+from taichi_svo.runtime.steps import LocalRunner, StepRunner
 
 T = TypeVar("T")
 Options = TypeVar("Options", bound=JobOptions)
@@ -98,3 +100,9 @@ def _checked_device(arch: str | None, modules: Sequence[str], needs_taichi: bool
             raise
         return _checked_device("cpu", modules, needs_taichi)
     return device
+
+
+@contextmanager
+def local_runner(arch: str | None, modules: Sequence[str], budget: Budget) -> Iterator[StepRunner]:
+    with device_for(arch, modules) as device:
+        yield LocalRunner(device, budget)

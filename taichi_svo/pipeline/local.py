@@ -1,7 +1,7 @@
 """Builds on this machine: from a mesh, or from voxels. Each returns the back end's name."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -17,21 +17,23 @@ from taichi_svo.pipeline.room import check_room, counted_census
 from taichi_svo.pipeline.sources import dag_behind
 from taichi_svo.runtime.device import Device
 from taichi_svo.voxelize.binning import BinnedMesh
-from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.sampling import sampled_census
 from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.solid import Interior
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
 
-def kernel_modules(context: BuildContext, settings: VoxelizeSettings) -> list[str]:
+def kernel_modules(
+    context: BuildContext, settings: VoxelizeSettings, interior: Interior
+) -> list[str]:
     """Return the names of all kernel modules that a build from a mesh launches."""
-    return [*_voxelizing_modules(settings), *context.kernel_modules(settings.layout)]
+    return [*_voxelizing_modules(settings, interior), *context.kernel_modules(settings.layout)]
 
 
 def voxelizer_for(
-    device: Device, settings: VoxelizeSettings, budget: Budget, columns: Sequence[BinnedCell]
+    device: Device, settings: VoxelizeSettings, budget: Budget, interior: Interior
 ) -> Voxelizer:
-    return _voxelizer_class(settings)(device, settings, budget, columns)
+    return _voxelizer_class(settings)(device, settings, budget, interior)
 
 
 def _voxelizer_class(settings: VoxelizeSettings) -> type[Voxelizer]:
@@ -42,26 +44,28 @@ def _voxelizer_class(settings: VoxelizeSettings) -> type[Voxelizer]:
     return BandVoxelizer
 
 
-def _voxelizing_modules(settings: VoxelizeSettings) -> list[str]:
-    return [*settings.kernel_modules, *_voxelizer_class(settings).own_modules]
+def _voxelizing_modules(settings: VoxelizeSettings, interior: Interior) -> list[str]:
+    return [*settings.kernel_modules, *_voxelizer_class(settings).own_modules(interior)]
 
 
 def census_of(context: BuildContext, mesh: BinnedMesh, arch: str | None) -> Census:
     """Estimate a mesh's census by voxelizing samples, which takes a second or two."""
     settings = mesh.settings
     if settings.needs_owners and not settings.has_cutouts:  # Its channels would only cost time.
-        settings = replace(settings, layout=replace(settings.layout, channels=()))
-    with device_for(arch, _voxelizing_modules(settings)) as device:
-        voxelizer = voxelizer_for(device, settings, context.budget, mesh.columns)
+        settings = replace(
+            settings, layout=replace(settings.layout, channels=()), paints_outside=False
+        )
+    with device_for(arch, _voxelizing_modules(settings, mesh.interior)) as device:
+        voxelizer = voxelizer_for(device, settings, context.budget, mesh.interior)
         return sampled_census(voxelizer, mesh.cells)
 
 
 def voxelize(context: BuildContext, mesh: BinnedMesh, in_memory: Sink | None) -> str:
     settings, progress = mesh.settings, context.progress
     progress("start", 0.0)
-    with lazy_device(context.arch, kernel_modules(context, settings)) as device:
+    with lazy_device(context.arch, kernel_modules(context, settings, mesh.interior)) as device:
         sinks = Sinks(context, context.outputs, settings.layout, device, in_memory)
-        voxelizer = voxelizer_for(device(), settings, context.budget, mesh.columns)
+        voxelizer = voxelizer_for(device(), settings, context.budget, mesh.interior)
         progress("voxelize", 0.0)
         sinks.feed(voxelizer.chunks(mesh.cells, progress))
         return device().arch

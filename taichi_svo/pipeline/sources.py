@@ -17,11 +17,15 @@ from taichi_svo.core.coarsen import coarsened_chunks
 from taichi_svo.core.colors import recolored
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Grid
+from taichi_svo.core.job_options import BuildOptions
 from taichi_svo.core.options import TreeOptions
+from taichi_svo.core.placement import check_seal
 from taichi_svo.core.stream import Layout, VoxelSource, listed_chunks
 from taichi_svo.formats.voxels.sorting import Batches, SortedVoxels
-from taichi_svo.pipeline.devices import device_for
+from taichi_svo.pipeline.devices import device_for, local_runner, quickest
+from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
+from taichi_svo.storage.stored_voxels import StoredVoxels, stored_in
 
 if TYPE_CHECKING:
     from taichi_svo.dag.reader import DagReader
@@ -35,8 +39,8 @@ def at_depth(source: VoxelSource, depth: int, channels: tuple[Channel, ...]) -> 
     return source if depth == source.layout.depth else _CoarseSource(source, depth, channels)
 
 
-def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> VoxelSource:
-    """Return the voxels as the options ask. They can be coarsened and cropped, but not moved."""
+def as_asked(source: VoxelSource, options: BuildOptions, budget: Budget) -> VoxelSource:
+    """Return the voxels as the options ask. They can be coarsened, filled and cropped."""
     options.refuse_those_for_meshes()
     depth, payload = _depth_for(source.layout.grid, options.placement.size), options.wants_payload
     channels = source.layout.extra_channels
@@ -44,8 +48,36 @@ def as_asked(source: VoxelSource, options: TreeOptions, budget: Budget) -> Voxel
         channels = (*PAYLOAD, *channels)
     levels = bool(options.levels) or (source.layout.levels and payload is not False)
     source = at_depth(source, depth, channels)
+    source = _flooded(source, options, budget) if options.floods else source
     source = _RecoloredSource(source, Layout(source.layout.grid, channels, levels), options)
     return cropped(source, budget) if options.crop else source
+
+
+def _flooded(source: VoxelSource, options: BuildOptions, budget: Budget) -> VoxelSource:
+    """Fill what the voxels enclose. The new ones get each channel's fill."""
+    from taichi_svo.operations import booleans, flood, seal
+    from taichi_svo.operations.kernels import booleans as boolean_kernels
+
+    grid, channels = source.layout.grid, source.layout.channels
+    check_seal(grid, options.seal)
+    limit, arch = budget.chunk_voxels(bool(channels)), quickest(options.arch, 0)
+    geometry = (chunk.with_channels(()) for chunk in source.chunks(limit))
+    walls = StoredVoxels(grid, list(stored_in(Spool(budget), geometry)))
+    modules = flood.KERNEL_MODULES + seal.KERNEL_MODULES * bool(options.seal)
+    with local_runner(arch, modules, budget) as runner:
+        solid = seal.sealed(runner, walls, options.seal or 0, budget)
+    chunks: Iterator[Chunk] = (
+        p.with_channels(channels) for stored in solid.stored for p in stored.load().split(limit)
+    )
+    if channels:
+        borrow = partial(device_for, arch, [boolean_kernels.__name__])
+        union = booleans.Boolean("union", grid.depth, limit, borrow)
+        own = (chunk.with_channels(channels) for chunk in source.chunks(limit))
+        chunks = union.chunks(chunks, own)
+    tree = SpooledTree(source.layout, budget, source.files)
+    for chunk in chunks:
+        tree.add(chunk)
+    return tree
 
 
 def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
@@ -65,7 +97,8 @@ def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
     low, high = corners.min(axis=0), corners.max(axis=0)
     fitted = Grid.of_shape(grid.to_world(low), grid.steps, high - low + 1)
     if tree.voxel_count > cost:
-        from taichi_svo.pipeline import kernels, shifting
+        from taichi_svo.operations import shifting
+        from taichi_svo.operations.kernels import shifting as kernels
 
         borrow = partial(device_for, None, [kernels.__name__])
         return shifting.ShiftedVoxels(tree, low, fitted, budget, borrow)

@@ -26,7 +26,7 @@ FAMILIES = {
     "octree": Family(trees.check_octree, ("octree.kernels",)),
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
     "mirrors": Family(trees.check_mirrors, ("dag.levels",)),
-    "shifts": Family(trees.check_shifts, ("pipeline.kernels",)),
+    "shifts": Family(trees.check_shifts, ("operations.kernels.shifting",)),
     "layers": Family(trees.check_layers, ("formats.voxels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "bands": Family(voxels.check_bands, ("distance.band_kernels",)),

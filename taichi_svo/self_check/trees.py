@@ -25,7 +25,7 @@ from taichi_svo.formats.voxels.layers import Strips
 from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.format import NODE
-from taichi_svo.pipeline.shifting import ShiftedVoxels
+from taichi_svo.operations.shifting import ShiftedVoxels
 from taichi_svo.query.batched import Queries
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.runtime.device import Device

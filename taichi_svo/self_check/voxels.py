@@ -79,7 +79,7 @@ def check_bands(device: Device) -> str | None:
     settings = VoxelizeSettings(layout, TreeOptions())
     binned = bin_mesh(device, mesh, settings, budget, Spool(budget), ignore_progress)
     found = np.full(16**3, band)
-    for chunk in BandVoxelizer(device, settings, budget, []).chunks(binned.cells):
+    for chunk in BandVoxelizer(device, settings, budget, binned.interior).chunks(binned.cells):
         found[chunk.voxel_keys()] = chunk.channels[DISTANCE]
     centres = morton.decode(np.arange(len(found))) + 0.5
     squares = (centres**2).sum(axis=1) + ((points**2).sum(axis=1) - 2 * centres @ points.T).min(
@@ -106,7 +106,7 @@ def _voxelized(
     binned = bin_mesh(device, mesh, settings, budget, Spool(budget), ignore_progress)
     partitioner = partitioner_for(device, settings, budget)
     eighths = [part for whole in binned.cells for part in partitioner.split(whole, Spool(budget))]
-    voxelizer = Voxelizer(device, settings, budget, binned.columns)
+    voxelizer = Voxelizer(device, settings, budget, binned.interior)
     chunks = [p.on_host() for chunk in voxelizer.chunks(eighths) for p in chunk.expanded(1 << 20)]
     return _Voxels(
         np.concatenate([np.empty(0, np.int64), *(chunk.voxel_keys() for chunk in chunks)]),

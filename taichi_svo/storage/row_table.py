@@ -3,6 +3,7 @@
 A `RowTable` has rows that are appended and then gathered by index, such as the vertices of a mesh.
 """
 
+import mmap
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -160,3 +161,13 @@ def large_zeros(count: int, dtype: DTypeLike, budget: Budget) -> Array:
         for span in spans(size, MEGABYTE):
             write_all(file, bytes(span.stop - span.start))
         return np.asarray(np.memmap(file, dtype, "r+", shape=(count,)))
+
+
+def release_pages(*arrays: Array) -> None:
+    """Stop those of these `large_zeros` that are mapped from taking memory, until next used."""
+    for array in arrays:
+        owner: object = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            owner.madvise(mmap.MADV_DONTNEED)

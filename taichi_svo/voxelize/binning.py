@@ -1,6 +1,7 @@
 """The first pass over a mesh: snap it, bin it, and size up the work."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,26 +14,33 @@ from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.core.threads import prefetched
+from taichi_svo.kernels import forest
 from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.host import host_device
 from taichi_svo.runtime.scratch import Scratch
-from taichi_svo.storage.bins import Groups
+from taichi_svo.storage.bins import Bin, Bins
 from taichi_svo.storage.spool import Spool
 from taichi_svo.voxelize.clip import Clipped, clip_batch, clip_points
-from taichi_svo.voxelize.feed import group_size_for, records_on_host
+from taichi_svo.voxelize.feed import records_on_host
+from taichi_svo.voxelize.kernels import shells as shell_kernels
 from taichi_svo.voxelize.kernels import survey
 from taichi_svo.voxelize.kernels.inputs import DeviceBatch
 from taichi_svo.voxelize.lattice import Frame, Snapper
-from taichi_svo.voxelize.partition import BinnedCell, Partitioner
+from taichi_svo.voxelize.mending.shells import Faces, Shells
+from taichi_svo.voxelize.partition import BinnedCell, Partitioner, Splitter
 from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.solid import Interior
 from taichi_svo.voxelize.textures import Atlas
-from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
+from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH, MATERIAL_BITS
 
 
 @dataclass
 class BinnedMesh:
+    name: str
     settings: VoxelizeSettings
     cells: list[BinnedCell]  # in Morton order
-    columns: list[BinnedCell]  # for a solid: the triangles again, binned in x and y alone
+    interior: Interior
+    needs_flood: bool  # whether `operations.inside` has to complete the interior
     surface_voxels: int  # This is a low estimate, unless faces overlap.
     most: Census
 
@@ -47,14 +55,25 @@ def surface_voxels(records: Array, depth: int) -> Array:
 
 
 def partitioner_for(device: Device, settings: VoxelizeSettings, budget: Budget) -> Partitioner:
-    band = settings.layout.band
-    return Partitioner(
-        device,
+    grid, is_solid = settings.layout.grid, settings.options.is_solid
+    return Partitioner(device, grid, budget, gaps=is_solid, margin=settings.margin)
+
+
+def thickened(triangles: Bin, settings: VoxelizeSettings, partitioner: Partitioner) -> Bin:
+    """Return each triangle, and again half a voxel up and down the diagonal."""
+    grid, bins = (
         settings.layout.grid,
-        budget,
-        gaps=settings.options.is_solid,
-        margin=band.width if band else 0,
+        Bins(partitioner.nested_spool(), 1, triangles.width, np.int32),
     )
+    shift = LATTICE_BITS - grid.depth
+    for records in triangles.batches(partitioner.budget.batch_triangles):
+        copies, ways = records.repeat(3, axis=0), np.tile([0, 1, -1], len(records))
+        moved = copies[:, :GEOMETRY_WIDTH] + (ways[:, None] << (shift - 1))
+        copies[:, :GEOMETRY_WIDTH] = np.clip(moved, 0, np.tile(grid.shape, 3) << shift)
+        if settings.paints_outside:
+            copies[:, -1] |= ways << MATERIAL_BITS
+        bins.add_sorted(copies, np.array([len(copies)]))
+    return bins[0]
 
 
 def bin_mesh(
@@ -67,26 +86,23 @@ def bin_mesh(
 ) -> BinnedMesh:
     grid, solid, frame = settings.layout.grid, settings.options.is_solid, Frame.of(mesh, settings)
     band = settings.layout.band
-    snapper = Snapper(device, frame, mesh, settings.record_width)
+    snapper = Snapper(device, frame, mesh, settings)
     binner = _Binner(device, frame, settings, budget, spool)
-    body = SolidSurvey(Scratch(device), mesh.triangle_count * solid, budget)
+    faces = Faces(mesh, frame, budget) if binner.winds else None
     needs_attributes, done = settings.layout.payload or settings.has_cutouts, 0
     atlas = Atlas(device, settings.textures) if band and settings.has_cutouts else None
     for batch in prefetched(mesh.batches(budget.batch_triangles, needs_attributes)):
         for part in atlas.opaque_parts(batch, grid.voxel_size / 2) if atlas else [batch]:
             snapped = snapper.records(part, done)
-            if solid:
-                body.add(snapped)
+            if faces:
+                faces.add(part, records_on_host(device, snapped))
             binner.add(part, snapped)
         done += len(batch)
         progress("partition", done / mesh.triangle_count)
-    if solid and not body.is_clean():
-        from taichi_svo.voxelize.mending.patches import patches_for
-
-        for points in patches_for(mesh, frame, grid, budget, progress):
-            for span in spans(len(points), budget.batch_triangles):
-                binner.add_patches(points[span])
-
+    needs_flood, buries_faces = settings.options.floods, False
+    if faces:
+        progress("mend", 0.0)
+        needs_flood, buries_faces = _mend(device, faces, binner, settings, budget)
     cells = binner.cells.cells()
     if not solid and not cells:
         warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
@@ -97,7 +113,36 @@ def bin_mesh(
     room = min(math.prod(grid.shape), sum(8**entry.cell.height for entry in cells))
     census = Census.at_most(room if solid else min(most, room), min(most, room))
     surface *= not settings.has_cutouts
-    return BinnedMesh(settings, cells, binner.columns.cells(), surface, census)
+    interior = Interior(binner.columns.cells(), binner.cavities.cells(), buries_faces=buries_faces)
+    return BinnedMesh(mesh.name, settings, cells, interior, needs_flood, surface, census)
+
+
+def _mend(
+    device: Device, faces: Faces, binner: "_Binner", settings: VoxelizeSettings, budget: Budget
+) -> tuple[bool, bool]:
+    """Bin a mesh's patches. Return whether it needs a flood, and whether it has several parts."""
+    floods = settings.options.floods
+    with host_device([shell_kernels.__name__, forest.__name__]) as cpu:
+        shells = Shells(cpu or device, faces, budget)
+    if shells.is_one_clean_body:
+        return floods, False
+    from taichi_svo.voxelize.mending.patches import KERNEL_MODULES, Patches
+
+    with host_device(KERNEL_MODULES) as cpu:
+        patches = Patches(cpu or device, faces, shells, budget, closed_only=floods)
+        if patches.open_edges:
+            warn(
+                f"{faces.name}: the mesh has {patches.open_edges:,} open edges, so the fill had to "
+                "guess where its inside ends. If that is wrong, try --fill outer, or --seal R."
+            )
+        # A copy of a face crosses the columns in the face's own voxels, unless both were clipped.
+        binner.add_patches(patches.copies(), binner.columns, sets_voxels=faces.frame.clips)
+        binner.add_patches(
+            patches.membranes(settings.layout.grid), binner.columns, sets_voxels=True
+        )
+        if patches.needs_flood:
+            binner.add_patches(patches.cavities(), binner.cavities, sets_voxels=False)
+    return floods or patches.needs_flood, patches.has_parts
 
 
 class _Binner:
@@ -107,14 +152,16 @@ class _Binner:
         self, device: Device, frame: Frame, settings: VoxelizeSettings, budget: Budget, spool: Spool
     ) -> None:
         self._device, self._frame, self._scratch = device, frame, Scratch(device)
-        self._grid, self._solid = settings.layout.grid, settings.options.is_solid
-        self._thickens = settings.options.by_centres and settings.needs_owners
+        self._grid, self._budget, options = settings.layout.grid, budget, settings.options
+        # A flood needs no winding number, but for keeping it out of the parts that the grid cuts.
+        self.winds = options.is_solid and (frame.clips or not options.floods)
         root, width = Cell(self._grid.depth), settings.record_width
         self.cells = partitioner_for(device, settings, budget).splitter(root, width, spool)
         # When clipping, the columns also take what lies under the grid, which has only points.
         self._column_width = GEOMETRY_WIDTH if frame.clips else width
         columns = Partitioner(device, self._grid, budget, columns=True)
         self.columns = columns.splitter(root, self._column_width, spool)
+        self.cavities = columns.splitter(root, self._column_width, spool)
         self.clipped_voxels = 0.0
 
     def add(self, batch: Triangles, snapped: DeviceBatch) -> None:
@@ -123,66 +170,25 @@ class _Binner:
             self.clipped_voxels += float(
                 surface_voxels(records, self._grid.depth).sum(dtype=np.float64)
             )
-            self.cells.add_from_host(self._thickened(records) if self._thickens else records)
-            if self._solid:
+            self.cells.add_from_host(records)
+            if self.winds:
                 self.columns.add_from_host(np.concatenate([records[:, :GEOMETRY_WIDTH], under]))
             return
-        if self._thickens:
-            self.cells.add_from_host(self._thickened(records_on_host(self._device, snapped)))
-        else:
-            self.cells.add(snapped)
-        if self._solid:
+        self.cells.add(snapped)
+        if self.winds:
             self.columns.add(snapped)
 
-    def add_patches(self, points: Array) -> None:
-        records, under = clip_points(self._frame, points)
-        self.cells.add_from_host(records, are_patches=True)
+    def add_patches(self, patches: Iterable[Array], columns: Splitter, sets_voxels: bool) -> None:
+        """Crossings are stored at voxels, so a patch that may set new ones goes to cells too."""
         padding = (0, 0), (0, self._column_width - GEOMETRY_WIDTH)
-        self.columns.add_from_host(np.pad(np.concatenate([records, under]), padding))
+        for points in patches:
+            for span in spans(len(points), self._budget.batch_triangles):
+                records, under = clip_points(self._frame, points[span])
+                self.cells.add_from_host(records[: len(records) * sets_voxels], are_patches=True)
+                columns.add_from_host(np.pad(np.concatenate([records, under]), padding))
 
     def _clipped(self, batch: Triangles, snapped: DeviceBatch) -> Clipped:
         device, places = self._device, self._scratch.ints("places", snapped.count)
-        device.launch(survey.locate_triangles, snapped, self._frame.far_sides, self._solid, places)
+        device.launch(survey.locate_triangles, snapped, self._frame.far_sides, self.winds, places)
         places = device.download(places, snapped.count, np.int32)
         return clip_batch(self._frame, batch, records_on_host(device, snapped), places)
-
-    def _thickened(self, records: Array) -> Array:
-        """Return each triangle, and again half a voxel up and down the diagonal.
-
-        By centres, the outermost voxel may have the surface in its neighbour. One of the copies
-        then meets it, and gives it a colour.
-        """
-        half, copies = 1 << (LATTICE_BITS - self._grid.depth - 1), records.repeat(3, axis=0)
-        moved = copies[:, :GEOMETRY_WIDTH] + np.tile([0, half, -half], len(records))[:, None]
-        copies[:, :GEOMETRY_WIDTH] = np.clip(moved, 0, 3 * self._frame.far_sides)
-        return copies
-
-
-class SolidSurvey:
-    """Gathers what `survey.measure_solid` finds."""
-
-    def __init__(self, scratch: Scratch, triangles: int, budget: Budget) -> None:
-        self._scratch, self._boundary, self.volume = scratch, 0, 0.0
-        self._edges = Groups(2 * triangles, 1, budget)
-
-    @property
-    def is_closed(self) -> bool:
-        return self._boundary % 2**64 == 0
-
-    def is_clean(self) -> bool:
-        """Return whether each edge has just two faces, which run along it in opposite ways."""
-        in_order = (np.sort(rows[:, 0]) for rows in self._edges)
-        return self.is_closed and not any((keys[1:] == keys[:-1]).any() for keys in in_order)
-
-    def add(self, batch: DeviceBatch) -> None:
-        device = self._scratch.device
-        group_size = group_size_for(device, batch.count)
-        groups = -(-batch.count // group_size)
-        boundaries = self._scratch.get("boundaries", groups, np.uint64)
-        volumes = self._scratch.get("volumes", groups, np.float32)
-        edges = self._scratch.get("edges", 3 * batch.count, np.uint64)
-        device.launch(survey.measure_solid, batch, group_size, boundaries, volumes, edges)
-        self._boundary += int(device.download(boundaries, groups, np.uint64).sum())
-        self.volume += float(device.download(volumes, groups, np.float32).sum(dtype=np.float64))
-        hashes = device.download(edges, 3 * batch.count, np.uint64).view(np.int64)
-        self._edges.add(hashes.compress(hashes != 0)[:, None])

@@ -30,7 +30,7 @@ def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) ->
     varying = [points]
     if width > column.COLORS:
         varying.append(crossing.colors.expanded() if crossing.colors else np.ones(points.shape))
-    if width > column.UVS:
+    if width > column.TEXTURE:
         varying.append(crossing.uvs.expanded() if crossing.uvs else np.zeros((len(cut), 3, 2)))
     triangles, sources = _within(np.concatenate(varying, axis=2), cut, frame.far_sides)
 
@@ -38,7 +38,7 @@ def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) ->
     pieces[:, : column.GEOMETRY_WIDTH] = _on_lattice(frame, triangles[..., :3]).reshape(-1, 9)
     if width > column.COLORS:
         pieces.view(np.float32)[:, column.COLORS : column.UVS] = triangles[..., 3:6].reshape(-1, 9)
-    if width > column.UVS:
+    if width > column.TEXTURE:
         pieces.view(np.float32)[:, column.UVS : column.TEXTURE] = triangles[..., 6:].reshape(-1, 6)
     kept = np.insert(records.take(whole, axis=0), np.searchsorted(whole, sources), pieces, axis=0)
     return Clipped(kept, _under_the_cube(frame, points))

@@ -47,8 +47,11 @@ class Frame:
 
 
 class Snapper:
-    def __init__(self, device: Device, frame: Frame, mesh: Mesh, width: int) -> None:
-        self._device, self._clips, self._mesh, self._width = device, frame.clips, mesh, width
+    def __init__(
+        self, device: Device, frame: Frame, mesh: Mesh, settings: VoxelizeSettings
+    ) -> None:
+        self._device, self._clips, self._mesh = device, frame.clips, mesh
+        self._width, self._with_materials = settings.record_width, settings.paints_outside
         self._scratch, self._far_sides = Scratch(device), frame.far_sides
         self._uploader = CornerUploader(self._scratch)
         self._frame = device.upload(
@@ -77,14 +80,18 @@ class Snapper:
         self.covered_steps += float(device.download(areas, groups, np.float32).sum())
         if self._width > column.GEOMETRY_WIDTH:
             device.launch(attributes.number_records, snapped, halves(first_number))
-            self._add_attributes(batch, snapped)
+            self._add_attributes(batch, snapped, first_number)
         return snapped
 
-    def _add_attributes(self, batch: Triangles, snapped: DeviceBatch) -> None:
+    def _add_attributes(self, batch: Triangles, snapped: DeviceBatch, first_number: int) -> None:
         count, launch = len(batch), self._device.launch
 
         def copy(table: Corners, rows_each: int, row_width: int, first: int) -> None:
             launch(attributes.copy_columns, table, rows_each, row_width, snapped, first)
+
+        def copy_numbers(name: str, numbers: Array, first: int) -> None:
+            table = self._scratch.upload(name, numbers.astype(np.int32, copy=False))
+            copy(Corners(table, table, indexed=False), 1, 1, first)
 
         def plain(value: float, width: int) -> PerCorner:
             return PerCorner(np.full((1, width), value, np.float32), np.zeros((count, 3), np.int32))
@@ -92,8 +99,13 @@ class Snapper:
         normals = PerCorner(triangle_normals(batch, self._mesh.triangle_count))
         copy(self._uploader.values("normals", normals), 1, 3, column.NORMAL)
         copy(self._uploader.values("colors", batch.colors or plain(1, 3)), 3, 3, column.COLORS)
-        if self._width > column.UVS:
+        if self._width > column.TEXTURE:
             copy(self._uploader.values("uvs", batch.uvs or plain(0, 2)), 3, 2, column.UVS)
             ids = np.full(count, NO_TEXTURE) if batch.texture_ids is None else batch.texture_ids
-            table = self._scratch.upload("texture ids", ids.astype(np.int32, copy=False))
-            copy(Corners(table, table, indexed=False), 1, 1, column.TEXTURE)
+            copy_numbers("texture ids", ids, column.TEXTURE)
+        if self._with_materials:  # Where there are none to tell apart, each triangle is its own.
+            has_several = batch.materials is not None and len(self._mesh.material_names) > 1
+            materials = batch.materials if has_several else first_number + np.arange(count)
+            copy_numbers(
+                "materials", np.asarray(materials) % 2**column.MATERIAL_BITS, self._width - 1
+            )

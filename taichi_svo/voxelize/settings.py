@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from taichi_svo.core.channels import DISTANCE, PAYLOAD, TRIANGLE_ID, Channel, checked_channels
 from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.mesh import Mesh, Texture
 from taichi_svo.core.options import TreeOptions
+from taichi_svo.core.placement import check_seal
 from taichi_svo.core.stream import Band, Layout
+from taichi_svo.kernels import forest
 from taichi_svo.storage.spool import Spool, Stored
 from taichi_svo.voxelize import triangle_records
 from taichi_svo.voxelize.kernels import (
@@ -18,8 +20,10 @@ from taichi_svo.voxelize.kernels import (
     centres,
     cutouts,
     owners,
+    paint,
     points,
     shading,
+    shells,
     small,
     solid,
     surface,
@@ -29,6 +33,7 @@ from taichi_svo.voxelize.kernels import (
 
 # With fewer triangles, the short path saves too little to be worth compiling.
 LEAST_FOR_SHORT_PATH = 1 << 18
+SIGHT = 3  # A face is buried unless it sees the centre of an empty voxel, within so many voxels.
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class VoxelizeSettings:
     has_short_path: bool = True  # It speeds up small triangles, and changes no voxel.
     is_point_cloud: bool = False
     triangle_values: Mapping[Channel, Stored] = field(default_factory=dict)
+    paints_outside: bool = False
+    needs_centres: bool = False  # It matters which surface voxels have their centres inside.
 
     @classmethod
     def for_mesh(
@@ -56,6 +63,7 @@ class VoxelizeSettings:
             layout = Layout(grid.padded(math.ceil(band.width) + 1), (DISTANCE,), band=band)
         if mesh.is_point_cloud and options.is_solid:
             raise OptionError(f"{mesh.name}: a point cloud has no inside. Leave out --solid.")
+        check_seal(layout.grid, options.seal)
         is_masked = any(texture.cutout for texture in mesh.textures)
         if is_masked and not (options.cutouts or options.is_solid):
             warn(
@@ -63,6 +71,10 @@ class VoxelizeSettings:
                 "Building with --cutouts drops those parts."
             )
         is_textured = (payload and options.color_mode == "model") or (is_masked and options.cutouts)
+        # Triangle numbers and the caller's channels are the first triangle's by default.
+        has_materials = len(mesh.material_names) > 1 and options.color_mode == "model"
+        wants_outside = has_materials and mesh.has_colors and layout.channels == PAYLOAD
+        paints_outside = options.paint == "outside" if options.paint else wants_outside
         # A build's other options, such as its callback, could not be sent to a cluster.
         own_options = options.only(TreeOptions, channels=None)
         return cls(
@@ -73,7 +85,35 @@ class VoxelizeSettings:
             has_short_path=mesh.triangle_count >= LEAST_FOR_SHORT_PATH,
             is_point_cloud=mesh.is_point_cloud,
             triangle_values={c: Stored.put(spool, values) for c, values in given.items()},
+            paints_outside=paints_outside and bool(channels) and not mesh.is_point_cloud,
+            needs_centres=options.by_centres or bool(band and band.is_signed),
         )
+
+    def for_walls(self) -> "VoxelizeSettings":
+        """Return the settings of a pass that finds only the geometry."""
+        options = replace(self.options, rule="conservative", solid=self.options.is_solid)
+        return VoxelizeSettings(
+            Layout(self.layout.grid), options, has_short_path=self.has_short_path
+        )
+
+    @property
+    def needs_first_pass(self) -> bool:
+        """Whether even a clean mesh needs its whole inside worked out beforehand."""
+        return self.paints_outside or bool(self.layout.band and self.layout.band.is_signed)
+
+    @property
+    def margin(self) -> float:
+        """A cell also needs the triangles that come within so many voxels of it."""
+        if (band := self.layout.band) is None:
+            return 0.5 * self.thickens
+        # A face may be hidden by others near it, and a seal bounds the solid far from any.
+        seal = (self.options.seal or 0) / self.layout.grid.voxel_size
+        return band.width + (SIGHT + seal) * band.is_signed
+
+    @property
+    def thickens(self) -> bool:
+        """By centres, the triangle that colours an outermost voxel may lie in its neighbour."""
+        return self.options.by_centres and self.needs_owners
 
     @cached_property
     def has_cutouts(self) -> bool:
@@ -88,18 +128,20 @@ class VoxelizeSettings:
     def binning_modules(self) -> list[str]:
         """The kernel modules of the first pass."""
         modules = [binning, attributes] if self.needs_owners else [binning]
-        modules += [survey] if self.options.is_solid or self.options.bounds is not None else []
+        modules += [survey] if self.options.bounds is not None else []
+        modules += [shells, forest] if self.options.is_solid and not self.options.floods else []
         modules += [textures] if self.layout.band and self.has_cutouts else []
         return [module.__name__ for module in modules]
 
     @property
     def kernel_modules(self) -> list[str]:
         """The kernel modules that turn binned cells into chunks."""
-        modules = (
-            [binning] if self.layout.band and not self.options.is_solid else [binning, surface]
-        )
-        modules += [small] if self.has_short_path and surface in modules else []
-        modules += [cutouts if self.has_cutouts else owners, shading] if self.needs_owners else []
+        if self.layout.band:
+            return [binning.__name__]
+        modules = [binning, surface]
+        modules += [small] if self.has_short_path else []
+        claiming = paint if self.paints_outside else cutouts if self.has_cutouts else owners
+        modules += [claiming, shading] if self.needs_owners else []
         modules += [points] if self.is_point_cloud and self.layout.payload else []
         modules += [solid] if self.options.is_solid else []
         modules += [centres] if self.options.by_centres else []
@@ -109,4 +151,5 @@ class VoxelizeSettings:
     def record_width(self) -> int:
         if not self.needs_owners:
             return triangle_records.GEOMETRY_WIDTH
-        return triangle_records.TEXTURED_WIDTH if self.textures else triangle_records.PAYLOAD_WIDTH
+        width = triangle_records.TEXTURED_WIDTH if self.textures else triangle_records.PAYLOAD_WIDTH
+        return width + self.paints_outside

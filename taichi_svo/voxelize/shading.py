@@ -8,12 +8,14 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.channels import COLOR, NORMAL, TRIANGLE_ID, Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import COLOR_MODES
+from taichi_svo.kernels.entries import Entries
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
+from taichi_svo.storage.stored_voxels import StoredVoxels
 from taichi_svo.voxelize.feed import TriangleFeed
-from taichi_svo.voxelize.kernels import points
+from taichi_svo.voxelize.kernels import paint, points
 from taichi_svo.voxelize.kernels.cutouts import claim_opaque
 from taichi_svo.voxelize.kernels.inputs import Region
 from taichi_svo.voxelize.kernels.owners import NO_OWNER, Claims, claim_others, claim_small
@@ -24,15 +26,23 @@ from taichi_svo.voxelize.textures import Atlas
 
 
 class Shader:
-    def __init__(self, device: Device, feed: TriangleFeed, settings: VoxelizeSettings) -> None:
+    def __init__(
+        self,
+        device: Device,
+        feed: TriangleFeed,
+        settings: VoxelizeSettings,
+        enclosure: StoredVoxels | None,
+    ) -> None:
         self._device, self._feed, self._settings = device, feed, settings
+        self._enclosure = enclosure
         self._scratch, self._atlas = Scratch(device), Atlas(device, settings.textures)
         self._by_triangle = {c: stored.load() for c, stored in settings.triangle_values.items()}
 
     def shade(self, surface: Surface, triangles: Bin) -> Chunk:
         """Return a surface's chunk with the layout's channels, and without what is cut out."""
         chunk: Chunk = surface.chunk
-        owners, channels = self._owners(surface, triangles), self._settings.layout.channels
+        find = self._seen_owners if self._settings.paints_outside else self._owners
+        owners, channels = find(surface, triangles), self._settings.layout.channels
         if channels:
             self._add_channels(surface, triangles, owners)
         if self._settings.has_cutouts:
@@ -103,4 +113,42 @@ class Shader:
 
         first = short if self._settings.has_short_path and not self._settings.has_cutouts else None
         self._feed.rasterize(triangles, surface.chunk.cell, first, general)
+        return owners
+
+    def _seen_owners(self, surface: Surface, triangles: Bin) -> I32s:
+        """Return each voxel's owner: the first triangle of the material that is seen there."""
+        chunk, scratch, launch = surface.chunk, self._scratch, self._device.launch
+        owners, scores = (
+            scratch.filled(n, chunk.voxel_count, NO_OWNER) for n in ("owners", "scores")
+        )
+        near = self._enclosure.near(chunk.cell, 1) if self._enclosure else Chunk.empty(chunk.cell)
+        sides, cuts_out = (
+            scratch.get("sides", 6 * chunk.brick_count, np.uint64),
+            self._settings.has_cutouts,
+        )
+        enclosure = Entries.of(near, scratch, "enclosure")
+        launch(paint.find_open_sides, chunk.keys, chunk.brick_count, enclosure, sides)
+
+        def views(region: Region) -> paint.Views:
+            claims = Claims(surface.table, owners, region.batch.first_triangle)
+            return paint.Views(claims, sides, scores, is_scoring)
+
+        def short(region: Region, others: I32s) -> None:
+            launch(paint.paint_small, region, others, views(region))
+
+        def general(region: Region, others: I32s) -> None:
+            large = self._feed.list_for("large", region)
+            launch(
+                paint.paint_others,
+                region,
+                others,
+                large,
+                views(region),
+                self._atlas.words,
+                cuts_out,
+            )
+
+        first = short if self._settings.has_short_path and not cuts_out else None
+        for is_scoring in (True, False):  # noqa: B007
+            self._feed.rasterize(triangles, chunk.cell, first, general)
         return owners

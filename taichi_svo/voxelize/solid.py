@@ -1,6 +1,7 @@
 """Add the inside of a mesh to its surface. With its patches (see `mending`), any mesh is closed."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Spool
+from taichi_svo.storage.stored_voxels import StoredVoxels
 from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.kernels.centres import mark_centres
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
@@ -28,8 +30,19 @@ from taichi_svo.voxelize.surface import Surface
 _Z_BITS = morton.AXIS_BITS << 2
 
 
+@dataclass(frozen=True)
+class Interior:
+    """What a voxelizer knows of a mesh's inside, beyond the triangles of one cell."""
+
+    columns: Sequence[BinnedCell] = ()  # the triangles and patches again, binned in x and y alone
+    cavities: Sequence[BinnedCell] = ()  # the same, of cavities alone
+    voxels: StoredVoxels | None = None  # the whole inside, if that was worked out beforehand
+    enclosure: StoredVoxels | None = None  # all that cannot be seen from outside, for painting
+    buries_faces: bool = False  # whether a face may have the inside on both sides
+
+
 class Columns:
-    """The triangles of `BinnedMesh.columns`. A column is cut finer when it is first asked for."""
+    """The triangles of `Interior.columns`. A column is cut finer when it is first asked for."""
 
     def __init__(
         self, device: Device, grid: Grid, budget: Budget, widest: Sequence[BinnedCell]
@@ -61,11 +74,19 @@ class Filler:
     """Fills the inside of cells. Its chunks have solid spans and no channels, and may be empty."""
 
     def __init__(
-        self, device: Device, feed: TriangleFeed, columns: Columns, settings: VoxelizeSettings
+        self,
+        device: Device,
+        settings: VoxelizeSettings,
+        budget: Budget,
+        columns: Sequence[BinnedCell],
     ) -> None:
-        self._device, self._feed, self._columns = device, feed, columns
         self._grid, self._by_centres = settings.layout.grid, settings.options.by_centres
-        self._scratch = Scratch(device)
+        self._device, self._feed = device, TriangleFeed(device, self._grid, budget)
+        self._columns, self._scratch = Columns(device, self._grid, budget, columns), Scratch(device)
+        self._overlaps = self._scratch.filled("overlaps", 1, 0)
+
+    def has_seen_overlaps(self) -> bool:
+        return bool(self._device.download(self._overlaps, 1, np.int32)[0])
 
     def gap(self, cell: Cell) -> Iterator[Chunk]:
         """Yield a cell without surface as full chunks if it is inside, which one column tells."""
@@ -77,19 +98,16 @@ class Filler:
 
     def filled(self, surface: Surface, unpatched: Chunk | None) -> Chunk:
         """Return the filled cell. If the surface has patches, ``unpatched`` is it without them."""
-        keys, masks, flags = self._fill(surface, unpatched is None and not self._by_centres)
+        filling = self.filling(surface, unpatched is None and not self._by_centres)
         if self._by_centres:
-            masks |= self._centres_on_triangles(surface)
-        elif unpatched is not None:
-            masks[np.searchsorted(keys, unpatched.keys)] |= unpatched.masks
-        return trimmed(_with_inner(surface.chunk.cell, keys, masks, flags), self._grid)
+            filling.masks |= self._centres_on_triangles(surface)
+        return filling.chunk(None if self._by_centres else unpatched)
 
     def centres(self, surface: Surface) -> Chunk:
         """Return the voxels whose centres are inside. Those on the surface may be or not."""
-        return trimmed(_with_inner(surface.chunk.cell, *self._fill(surface, False)), self._grid)
+        return self.filling(surface).chunk()
 
-    def _fill(self, surface: Surface, with_surface: bool) -> tuple[Array, Array, Array]:
-        """Return the arguments of `_with_inner`."""
+    def filling(self, surface: Surface, with_surface: bool = False) -> "Filling":
         device, chunk = self._device, surface.chunk
         cell, bricks = chunk.cell, chunk.brick_count
         size, blocks = 1 << cell.height, 8 ** max(0, cell.height - BLOCK_HEIGHT)
@@ -99,7 +117,8 @@ class Filler:
         device.launch(fill_columns, counts, with_surface, filled, inside)
         keys = device.download(chunk.keys, bricks, np.int64)
         masks = device.download(filled, bricks, np.uint64)
-        return keys, masks, device.download(inside, 2 * blocks, np.int32).view(np.uint64)
+        flags = device.download(inside, 2 * blocks, np.int32).view(np.uint64)
+        return Filling(cell, self._grid, keys, masks, flags)
 
     def _full(self, cell: Cell) -> Iterator[Chunk]:
         if self._grid.holds(cell) or cell.height <= PARTITION_HEIGHT:
@@ -111,7 +130,8 @@ class Filler:
     def _cross(self, cell: Cell, size: int, table: BlockTable, voxels: int) -> Counts:
         """Count the crossings under and in the cube of this size at a cell's corner."""
         windings = self._scratch.filled("windings", size * size, 0)
-        counts = Counts(table, size, windings, self._scratch.filled("crossings", voxels, 0))
+        crossings = self._scratch.filled("crossings", voxels, 0)
+        counts = Counts(table, size, windings, crossings, self._overlaps)
         for region, large in self._batches(cell, size):
             self._device.launch(count_crossings, region, large, counts)
         return counts
@@ -131,16 +151,34 @@ class Filler:
             yield region, self._feed.list_for("large", region)
 
 
-def _with_inner(cell: Cell, keys: Array, masks: Array, flags: Array) -> Chunk:
-    """Make a chunk of bricks, and of the full ones that ``flags`` marks in a word per block."""
-    keys, masks, first = keys[masks != 0], masks[masks != 0], cell.first_key >> BRICK_BITS
-    whole = np.flatnonzero(flags == FULL_BRICK)
-    flags[whole] = 0
-    partial = np.flatnonzero(flags)
-    # An inner brick whose block is not whole is an entry with the span 0.
-    single = unpack_bricks(partial, flags[partial])
-    chunk = Chunk.of_bricks(cell, keys, masks).with_spans(first + single, np.zeros_like(single))
-    return chunk.with_spans(first + 64 * whole, np.full(len(whole), BLOCK_HEIGHT - BRICK_HEIGHT))
+@dataclass
+class Filling:
+    """A cell's inside: masks for its surface bricks, and a word of full bricks for each block."""
+
+    cell: Cell
+    grid: Grid
+    keys: Array
+    masks: Array
+    flags: Array
+
+    def masks_at(self, keys: Array) -> Array:
+        masks: Array = self.masks[np.searchsorted(self.keys, keys)]
+        return masks
+
+    def chunk(self, also: Chunk | None = None) -> Chunk:
+        """Return it as a chunk, ``also`` with some more voxels of the surface bricks."""
+        masks, first = self.masks.copy(), self.cell.first_key >> BRICK_BITS
+        if also is not None:
+            masks[np.searchsorted(self.keys, also.keys)] |= also.masks
+        whole = np.flatnonzero(self.flags == FULL_BRICK)
+        partial = np.flatnonzero((self.flags != 0) & (self.flags != FULL_BRICK))
+        # An inner brick whose block is not whole is an entry with the span 0.
+        single = unpack_bricks(partial, self.flags[partial])
+        keys = np.concatenate([self.keys[masks != 0], first + single, first + 64 * whole])
+        order, listed = np.argsort(keys, kind="stable"), len(keys) - len(whole)
+        masks = np.append(masks[masks != 0], FULL_BRICK).take(order, mode="clip")
+        spans = (order >= listed) * np.int32(BLOCK_HEIGHT - BRICK_HEIGHT)
+        return trimmed(Chunk.of_bricks(self.cell, keys[order], masks, None, spans), self.grid)
 
 
 def painted(

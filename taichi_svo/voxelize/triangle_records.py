@@ -1,6 +1,7 @@
 """The columns of the int32 records in which triangles are binned and reach the kernels.
 
-A record is only as wide as the build needs. Floats are stored by their bits.
+A record is only as wide as the build needs. Floats are stored by their bits. With
+``--paint outside``, one more column at the end has the triangle's material.
 
     0        9        11       14       23    29        30
     | points | number | normal | colors | uvs | texture |
@@ -17,3 +18,4 @@ PAYLOAD_WIDTH = 23
 UVS = 23  # two for each corner
 TEXTURE = 29
 TEXTURED_WIDTH = 30
+MATERIAL_BITS = 14  # Above them is 1 or -1 for a copy that was moved half a voxel up or down.

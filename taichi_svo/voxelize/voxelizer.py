@@ -7,12 +7,12 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import Cell
 from taichi_svo.runtime.device import Device
-from taichi_svo.voxelize.binning import partitioner_for
+from taichi_svo.voxelize.binning import partitioner_for, thickened
 from taichi_svo.voxelize.feed import TriangleFeed
 from taichi_svo.voxelize.partition import BinnedCell
 from taichi_svo.voxelize.settings import VoxelizeSettings
 from taichi_svo.voxelize.shading import Shader
-from taichi_svo.voxelize.solid import Columns, Filler, painted
+from taichi_svo.voxelize.solid import Filler, Interior, painted
 from taichi_svo.voxelize.surface import SurfaceVoxelizer
 
 
@@ -22,27 +22,27 @@ class Voxelizer:
     A subclass makes other chunks of the same cells through `_gap_chunks` and `_chunks_at_once`.
     """
 
-    own_modules: tuple[str, ...] = ()  # A subclass launches their kernels too.
+    @staticmethod
+    def own_modules(interior: Interior) -> list[str]:
+        """Return the names of the further modules whose kernels a subclass launches."""
+        return []
 
     def __init__(
         self,
         device: Device,
         settings: VoxelizeSettings,
         budget: Budget,
-        columns: Sequence[BinnedCell] = (),
+        interior: Interior,
     ) -> None:
-        self._settings, grid = settings, settings.layout.grid
+        self._settings, self._inside = settings, interior.voxels
         self._max_voxels = budget.chunk_voxels(settings.needs_owners)
         self.partitioner = partitioner_for(device, settings, budget)
-        feed = TriangleFeed(device, grid, budget)
+        self._feed = feed = TriangleFeed(device, settings.layout.grid, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels, settings.has_short_path)
         if settings.needs_owners:
-            self._shader = Shader(device, feed, settings)
+            self._shader = Shader(device, feed, settings, interior.enclosure)
         if settings.options.is_solid:
-            column_feed = TriangleFeed(device, grid, budget)
-            self._filler = Filler(
-                device, column_feed, Columns(device, grid, budget, columns), settings
-            )
+            self._filler = Filler(device, settings, budget, interior.columns)
 
     def chunks(
         self, cells: Sequence[BinnedCell], progress: Progress = ignore_progress
@@ -64,21 +64,29 @@ class Voxelizer:
                 yield from self._partition_chunks(child)
 
     def _gap_chunks(self, cell: Cell) -> Iterator[Chunk]:
-        return self._solid_chunks(self._filler.gap(cell), None)
+        inside = self._inside.chunks_in(cell) if self._inside else self._filler.gap(cell)
+        return self._solid_chunks(inside, None)
 
     def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
         """Return a cell's chunks, or None if it has too many voxels to be done in one piece."""
         settings, is_patched = self._settings, binned.patches.count > 0
-        if (surface := self._surfaces.surface(binned.cell, binned.triangles)) is None:
+        if self._inside and not settings.needs_owners:
+            return self._gap_chunks(binned.cell)
+        triangles = binned.triangles
+        if settings.thickens:
+            triangles = thickened(triangles, settings, self.partitioner)
+        if (surface := self._surfaces.surface(binned.cell, triangles)) is None:
             return None
         chunk: Chunk = surface.chunk
         if chunk.voxel_count and settings.needs_owners:
-            chunk = self._shader.shade(surface, binned.triangles)
+            chunk = self._shader.shade(surface, triangles)
         if not settings.options.is_solid:
             return [chunk] if chunk.voxel_count else []
+        if self._inside:
+            return self._solid_chunks(self._inside.chunks_in(binned.cell), chunk.on_host())
         own = chunk.on_host() if settings.needs_owners or is_patched else None
         if is_patched:  # Their crossings also need surface voxels to be stored at.
-            surface = self._surfaces.surface(binned.cell, binned.triangles, binned.patches)
+            surface = self._surfaces.surface(binned.cell, triangles, binned.patches)
         if surface is None:
             return None
         return self._solid_chunks([self._filler.filled(surface, own if is_patched else None)], own)

@@ -70,3 +70,10 @@ def winding_numbers(mesh, tree, exact=True):
     measure = igl.winding_number if exact else igl.fast_winding_number
     vertices, faces = np.array(mesh.vertices, np.float64), np.array(mesh.faces, np.int64)
     return measure(vertices, faces, centres).reshape(tree.shape)
+
+
+def as_manifold(mesh):
+    import manifold3d
+
+    arrays = np.array(mesh.vertices, np.float64), np.array(mesh.faces, np.uint64)
+    return manifold3d.Manifold(manifold3d.Mesh64(*arrays))

@@ -92,6 +92,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
     vertices, faces, uvs, numbers = map(np.concatenate, zip(*pieces, strict=True))
     by_number = [Material(), *materials.values()]
     colors, ids, _ = apply_materials(by_number, textures.textures, numbers, uvs)
+    used, renumbered = np.unique(numbers, return_inverse=True)
     return LoadedMesh(
         str(path),
         vertices,
@@ -101,6 +102,8 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         uvs=uvs if np.isfinite(uvs).any() else None,
         texture_ids=ids,
         textures=textures.textures,
+        materials=renumbered,
+        material_names=[["", *materials][number] for number in used],
     )
 
 

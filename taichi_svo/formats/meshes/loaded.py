@@ -27,6 +27,8 @@ class LoadedMesh(Mesh):
     uvs: Array | None = None
     texture_ids: Array | None = None
     textures: Sequence[Texture] = ()
+    materials: Array | None = None
+    material_names: Sequence[str] = ()
     _smooth: RowTable | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -65,6 +67,8 @@ class LoadedMesh(Mesh):
             batch.uvs = PerCorner.of(self.uvs[span])
         if self.texture_ids is not None:
             batch.texture_ids = self.texture_ids[span]
+        if self.materials is not None:
+            batch.materials = self.materials[span]
 
 
 def flat_colors(colors: Array) -> Array:

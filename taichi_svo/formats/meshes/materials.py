@@ -92,6 +92,12 @@ class Material:
     color: Sequence[float] = WHITE
     texture: int = NO_TEXTURE
     uv_transform: Array | None = None  # (2, 3), which takes (u, v, 1) to the place in the image
+    name: str = ""
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """Materials whose keys are equal count as one."""
+        return self.name, *self.color, self.texture
 
     def placed(self, uvs: Array) -> Array:
         """Return (..., 2) UVs with the material's transform applied."""

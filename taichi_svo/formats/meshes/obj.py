@@ -77,7 +77,7 @@ class ObjMesh(IndexedMesh):
         self._normals = _CornerTable(_VN, "normal", 3, budget)
         self._libraries: list[str] = []
         self._material_numbers: dict[str, int] = {}
-        self._material, self._last_size = 0, -1
+        self._material, self._last_size, self._least_material = 0, -1, 1
         for statements in scan(path, _DIALECT, budget):
             self._add_faces(statements)  # Faces go first: they count back from their own line.
             self._add_vertices(statements)
@@ -92,6 +92,7 @@ class ObjMesh(IndexedMesh):
         names = list(self._material_numbers)
         materials = mtl.read_materials(path, self._libraries, names, textures)
         self._materials = [m or Material() for m in (None, *materials)] if any(materials) else []
+        self.material_names = ["", *names][self._least_material :]
         self._colors = self._own_colors.table(len(self.positions), keep_gaps=bool(self._materials))
         self.files, self.textures = textures.files, textures.textures
         self.has_colors = bool(self._materials) or self._colors is not None
@@ -103,8 +104,9 @@ class ObjMesh(IndexedMesh):
             batch.uvs = self._uvs.rows.per_corner(columns[self._uvs.what])
         if self._colors is not None:
             batch.colors = self._colors.per_corner(columns[VERTEX], batch.positions)
+        numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
+        batch.materials = numbers - self._least_material
         if self._materials:
-            numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
             uvs = batch.uvs.expanded() if batch.uvs else None
             colors, ids, placed = apply_materials(self._materials, self.textures, numbers, uvs)
             batch.texture_ids = ids
@@ -154,6 +156,8 @@ class ObjMesh(IndexedMesh):
                 per_corner[table.what] = indices
         self.faces.add(sizes, per_corner, {} if materials is None else {_MATERIAL: materials})
         self._last_size = int(sizes[-1])
+        if materials is None or not materials[0]:
+            self._least_material = 0
 
     def _face_materials(self, statements: Statements) -> Array | None:
         """Return the material of each face in these lines, or None until one has been named."""

@@ -29,6 +29,8 @@ class Part:
     colors: PerCorner | None = None
     uvs: PerCorner | None = None
     texture: int = NO_TEXTURE
+    materials: Sequence[Material] = (Material(),)
+    material_numbers: Array | None = None  # If there are several, this says each triangle's.
 
     def __len__(self) -> int:
         return len(self.faces_as_given)
@@ -58,6 +60,7 @@ class Part:
 
     def dress(self, material: Material | None, textures: TextureSet) -> "Part":
         """Apply a material. As in OBJ, an image outranks vertex colours, which outrank its own."""
+        self.materials = [material or Material()]
         if material is not None and self.uvs is not None:
             self.texture = material.texture
             self.uvs = PerCorner(material.placed(self.uvs.table), self.uvs.indices)
@@ -94,6 +97,9 @@ class SceneMesh(Mesh):
         self.files, self.textures = textures.files, textures.textures
         self.has_colors = any(part.colors or part.texture != NO_TEXTURE for part in self._placed)
         self.has_uvs = any(part.uvs for part in self._placed)
+        materials = {m.key: m.name for part in self._placed for m in part.materials}
+        self.material_names = list(materials.values())
+        self._material_numbers = {key: number for number, key in enumerate(materials)}
         self.box = Bounds(path)
         for part, matrices in self._placed.items():
             part.check(path)
@@ -145,6 +151,13 @@ class SceneMesh(Mesh):
             corners = (values or uniform(default, len(part)))[span].expanded()[:, ::order]
             return PerCorner.of(np.tile(corners.astype(np.float32), (len(matrices), 1, 1)))
 
+        own = np.array([self._material_numbers[m.key] for m in part.materials], np.int32)
+        picks = (
+            np.broadcast_to(0, len(part))
+            if part.material_numbers is None
+            else part.material_numbers
+        )
+        piece.materials = np.tile(own[picks[span]], len(matrices))
         with np.errstate(all="ignore"):
             local = (part.normals or uniform((0, 0, 0), len(part)))[span].expanded()[:, ::order]
             turned = local.reshape(-1, 3) @ normal_matrices(matrices)

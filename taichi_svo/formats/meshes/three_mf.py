@@ -24,7 +24,7 @@ from taichi_svo.core.mesh import PerCorner, Texture, Wrap
 from taichi_svo.formats.archives import opened_zip
 from taichi_svo.formats.meshes.checks import check_indices, unsupported
 from taichi_svo.formats.meshes.graph import from_columns, walk
-from taichi_svo.formats.meshes.materials import TextureSet
+from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.meshes.scene import Part, SceneMesh
 from taichi_svo.formats.meshes.xml_text import local_name, not_xml
 from taichi_svo.formats.numbers import parse_numbers, whole_numbers
@@ -203,12 +203,20 @@ class _Package:
             texts = (m.get("color") or m.get("displaycolor", "") for m in group.members)
             colors = [self._color(text) for text in texts]
             part.colors = PerCorner(unit_colors(np.array(colors, np.uint8).reshape(-1, 3)), indices)
+            if group.kind == "basematerials":
+                check_indices(self._path, indices, len(colors), "colour")
+                used, part.material_numbers = np.unique(indices[:, 0], return_inverse=True)
+                names = (group.members[number].get("name", "") for number in used)
+                part.materials = [
+                    Material(colors[n], name=name) for n, name in zip(used, names, strict=True)
+                ]
         elif group is not None and group.kind == "texture2dgroup":
             texts = (f"{m.get('u')} {m.get('v')} 0" for m in group.members)
             uvs = [parse_numbers(self._path, text)[:2] for text in texts]
             part.uvs = PerCorner(np.array(uvs).reshape(-1, 2), indices)
             texture = self._resource(part_name, self._ids(group.attributes, "texid")[0])
             part.texture = self._texture(texture.attributes)
+            part.materials = [Material(texture=part.texture)]
         else:
             warn(f"{self._path}: the properties {number} are missing or mixed; faces stay white.")
 

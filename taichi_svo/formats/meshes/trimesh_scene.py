@@ -63,6 +63,7 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
     images = TextureSet(name, budget)
     pieces, vertex_count = [], 0
     has_colors = has_normals = False
+    materials: dict[tuple[object, ...], int] = {}
     for mesh, transform in _placed_meshes(source):
         faces, linear = np.asarray(mesh.faces), transform[:3, :3]
         check_indices(name, faces, len(mesh.vertices))
@@ -78,11 +79,16 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
         colors = np.ones((len(faces), 3, 3), np.float32) if colors is None else colors[:, order]
         ids = np.full(len(faces), texture, np.int32)
         faces = faces[:, order] + vertex_count
-        pieces.append((vertices, faces, normals, colors, uvs[:, order], ids))
+        material = getattr(mesh.visual, "material", None)
+        key = getattr(material, "name", None) or "", texture, *getattr(material, "main_color", ())
+        numbers = np.full(len(faces), materials.setdefault(key, len(materials)), np.int32)
+        pieces.append((vertices, faces, normals, colors, uvs[:, order], ids, numbers))
         vertex_count += len(mesh.vertices)
     if not pieces:
         raise no_faces(name)
-    vertices, faces, normals, colors, uvs, ids = map(np.concatenate, zip(*pieces, strict=True))
+    vertices, faces, normals, colors, uvs, ids, numbers = map(
+        np.concatenate, zip(*pieces, strict=True)
+    )
     return LoadedMesh(
         name,
         vertices,
@@ -93,6 +99,8 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
         uvs if np.isfinite(uvs).any() else None,
         ids,
         images.textures,
+        numbers,
+        [str(key[0]) for key in materials],
     )
 
 

@@ -3,26 +3,27 @@
 from taichi_svo.kernels.bits import in_brick, lowest_wide_bit
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import I32s, i32, ti, u64
+from taichi_svo.runtime.language import Flag, I32s, i32, ti, u64
 from taichi_svo.voxelize.kernels.inputs import Region
 from taichi_svo.voxelize.kernels.owners import Claims
-from taichi_svo.voxelize.kernels.rasterize import rasterize
+from taichi_svo.voxelize.kernels.rasterize import BrickTarget, rasterize
 from taichi_svo.voxelize.kernels.records import TriangleRecord
 from taichi_svo.voxelize.kernels.textures import has_cutout, is_opaque
 from taichi_svo.voxelize.kernels.tiles import Chosen, for_each_tile
 
 
 @record
-class _OpaqueClaims:
-    claims: Claims
+class OpaqueClaims:
+    claims: BrickTarget
     region: Region
     atlas: I32s
+    cuts_out: Flag = True
 
     @func
     def add(self, triangle: i32, brick: i32, mask: u64) -> None:
         opaque, batch = mask, self.region.batch
         row = TriangleRecord(batch.records, triangle * batch.width, batch.width)
-        if has_cutout(self.atlas, row.texture()):
+        if has_cutout(self.atlas, row.texture()) & self.cuts_out:
             corner, rest = self.region.corner + morton_decode(ti.i64(brick) << 6), mask
             while rest != 0:
                 bit = lowest_wide_bit(rest)
@@ -35,5 +36,5 @@ class _OpaqueClaims:
 
 @kernel
 def claim_opaque(region: Region, others: I32s, large: I32s, claims: Claims, atlas: I32s) -> None:
-    opaque = _OpaqueClaims(claims, region, atlas)
+    opaque = OpaqueClaims(claims, region, atlas)
     for_each_tile(Chosen(region, others[0], others), large, rasterize, opaque)

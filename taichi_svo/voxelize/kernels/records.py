@@ -39,6 +39,10 @@ class TriangleRecord:
         return texture
 
     @func
+    def material(self) -> i32:
+        return self.words[self.start + self.width - 1]
+
+    @func
     def number(self) -> i64:
         low = self.words[self.start + column.NUMBER]
         high = self.words[self.start + column.NUMBER + 1]

@@ -24,6 +24,7 @@ class Counts:
     size: i32
     windings: I32s  # for each column, the sum of those below the part that is yet to be filled
     crossings: I32s  # for each surface voxel, the sum of those in it
+    overlaps: I32s  # one flag, which is set if a centre lies inside twice
 
 
 @record
@@ -86,7 +87,7 @@ def count_crossings(cube: Region, large: I32s, counts: Counts) -> None:
 def _filled_brick(counts: Counts, index: i32, first_column: i32) -> u64:
     """Climb the 16 columns of one surface brick, and find the centres that are inside."""
     mask, first_rank = counts.table.masks[index], counts.table.voxel_starts[index]
-    side, filled = ti.min(counts.size, 4), ti.u64(0)
+    side, filled, deepest = ti.min(counts.size, 4), ti.u64(0), 0
     for j in range(side):
         for i in range(side):
             column = first_column + j * counts.size + i
@@ -99,7 +100,10 @@ def _filled_brick(counts: Counts, index: i32, first_column: i32) -> u64:
                     at_centre += (both - total) >> 16
                     winding += total
                 filled |= ti.u64(at_centre != 0) << ti.u64(bit)
+                deepest = ti.max(deepest, ti.abs(at_centre))
             counts.windings[column] = winding
+    if deepest > 1:
+        counts.overlaps[0] = 1
     return filled
 
 

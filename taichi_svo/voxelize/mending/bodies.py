@@ -1,127 +1,138 @@
 """Choose how often each face counts: its *weight*, which is negative if it counts turned over.
 
 A *body* is a set of faces that hang together by their edges. One that is closed as it is stays as
-it is. Any other is replaced by its outer shell (see `sides`), the one that holds the most volume.
-That leaves out inner walls and fins, and turns all faces one way: the way that most of their area
-had, so that a cavity stays one.
+it is. Any other is replaced by its outer shell (see `kernels.shells`), the one that holds the most
+volume. That leaves out inner walls and fins, and turns all faces one way: the way that most of
+their area had, so that a cavity stays one.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.mesh import area_vectors
-from taichi_svo.storage.row_table import large_zeros
-from taichi_svo.voxelize.mending.sides import FaceHashes, Faces, Forest, Sides
+from taichi_svo.kernels.forest import Forest
+from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.storage.row_table import large_zeros, release_pages
+from taichi_svo.voxelize.kernels import bodies as kernels
+from taichi_svo.voxelize.kernels.shells import COPIES_SHIFT, FaceBatch
+from taichi_svo.voxelize.mending.shells import FACES_AT_ONCE, Faces, Shells
 
-_AT_ONCE = 1 << 16
 _HOLLOW = 0.1  # A closed body that holds less of its outer shell's volume is double-sided.
 _LEAKY = 0.2  # An outer shell that holds less of the body's volume runs into an inner one.
-
-
-def _terms(corners: Array) -> Array:
-    """Return (8, n) terms: area, volume seen from the origin, area vector, area times position.
-
-    Areas are doubled, and volumes sixfold.
-    """
-    vectors, points = np.ascontiguousarray(area_vectors(corners).T), corners.mean(axis=1).T
-    areas = np.linalg.norm(vectors, axis=0)
-    return np.vstack([areas, (vectors * points).sum(axis=0), vectors, areas * points])
+_WELL_ORIENTED = 1 / 3  # The area that faces one way exceeds the rest by this share of the whole.
+_AREA, _VOTES, _TWO_SIDED = 0, kernels.TERMS, kernels.TERMS + 1  # columns of `_Sums`
 
 
 class _Sums:
-    """The sums of the faces' `_terms`, for each of several surfaces."""
+    """The sums of the faces' terms, for each of several surfaces."""
 
-    def __init__(self, count: int, budget: Budget) -> None:
-        self._outlines = large_zeros(count, np.uint64, budget)
-        self._columns = [large_zeros(count, np.float64, budget) for _ in range(8)]
+    def __init__(self, count: int, columns: int, budget: Budget) -> None:
+        self.outlines = large_zeros(count, np.uint64, budget)
+        self.rows = large_zeros(count * columns, np.float64, budget).reshape(count, columns)
 
     def add(self, surfaces: Array, weights: Array, terms: Array, outlines: Array) -> None:
-        np.add.at(self._outlines, surfaces, outlines * weights.astype(np.uint64))
-        signed, sizes = weights.astype(np.float64), np.abs(weights).astype(np.float64)
-        factors = sizes, *[signed] * 4, *[sizes] * 3
-        for column, values, factor in zip(self._columns, terms, factors, strict=True):
-            np.add.at(column, surfaces, values * factor)
-
-    def are_closed(self, chosen: slice | Array) -> Array:
-        flags: Array = self._outlines[chosen] == 0
-        return flags
+        np.add.at(self.outlines, surfaces, outlines * weights.astype(np.uint64))
+        for column, values in enumerate(terms.T):
+            factors = weights if column in (1, 2, 3, 4, _VOTES) else np.abs(weights)
+            np.add.at(self.rows[:, column], surfaces, values * factors.astype(np.float64))
+        release_pages(self.outlines, self.rows)
 
     def volumes(self, chosen: slice | Array) -> Array:
         """Return each surface's volume as seen from its own centre, which matters if it is open."""
-        area, volume, *rest = (column[chosen] for column in self._columns)
-        volumes: Array = volume - np.multiply(rest[:3], rest[3:]).sum(axis=0) / np.maximum(area, 1)
+        rows = self.rows[chosen]
+        moved = np.einsum("ij,ij->i", rows[:, 2:5], rows[:, 5:8]) / np.maximum(rows[:, _AREA], 1)
+        volumes: Array = rows[:, 1] - moved
+        release_pages(self.rows)
         return volumes
 
 
+class Weighed(NamedTuple):
+    """A batch of faces. Each array has a row for each."""
+
+    batch: FaceBatch
+    points: Array
+    weights: Array
+    bodies: Array
+
+
 class Bodies:
-    def __init__(self, faces: Faces, sides: Sides, budget: Budget) -> None:
-        self._sides, shells = sides, sides.shell_count
-        forest = Forest(shells, budget)
-        for span in spans(len(sides.shells), _AT_ONCE):
-            forest.join(*sides.shells[span].T)
+    """Its arrays have an entry for each body. A face's weight is multiplied by its ``factors``."""
+
+    def __init__(self, device: Device, faces: Faces, shells: Shells, budget: Budget) -> None:
+        self._scratch, self._faces, self._shells = Scratch(device), faces, shells
+        forest = Forest(device, shells.count, budget)
+        for span in spans(2 * faces.count, 2 * FACES_AT_ONCE):
+            forest.unite(shells.of_sides[span].reshape(-1, 2))
         self._body_of, count = forest.labels()  # for each shell
+        self._on_device = device.upload(shells.of_sides), device.upload(shells.marks)
+        as_given = _Sums(count, kernels.TERMS, budget)
+        of_shells = _Sums(shells.count, _TWO_SIDED + 1, budget)
+        for batch, _ in faces.batches(self._scratch):
+            self._measure(batch, as_given, of_shells)
+        self._rules, self.factors = (large_zeros(count, np.int32, budget) for _ in range(2))
+        self.areas, self.volumes = (large_zeros(count, np.float32, budget) for _ in range(2))
+        flags = large_zeros(3 * count, bool, budget).reshape(3, count)
+        self.is_closed, self.is_two_sided, self.is_oriented = flags
+        self._find_outer_shells(of_shells, budget)
+        for span in spans(count, FACES_AT_ONCE):
+            self._choose(span, as_given, of_shells)
 
-        self._as_given, self._of_shells = _Sums(count, budget), _Sums(shells, budget)
-        self._votes = large_zeros(shells, np.float64, budget)  # area that faces in, minus the rest
-        self._has_two_sided = large_zeros(shells, bool, budget)
-        for numbers, corners in sides.of_originals(faces):
-            self._measure(numbers, corners)
+    def rules(self) -> kernels.Rules:
+        arrays = self._body_of, self._rules, self.factors
+        return kernels.Rules(*self._on_device, *map(self._scratch.device.upload, arrays))
 
-        self._outer = self._outer_shells(count, budget)
-        self._signs = large_zeros(count, np.int8, budget)  # of the outer shell; 0 to do without
-        self._is_closed = large_zeros(count, bool, budget)
-        volumes = sum((self._choose(span) for span in spans(count, _AT_ONCE)), np.zeros(2))
-        # Closed bodies count twice, so that no loose sheet within them can cancel them. Not if they
-        # are mostly cavities in open ones, which they are meant to cancel.
-        open_volume, closed_volume = volumes
-        outweighs = closed_volume * (closed_volume + open_volume) > 0 and not self._is_closed.all()
-        self._closed_weight = 2 if outweighs else 1
+    def weighed(self) -> Iterator[Weighed]:
+        device, rules = self._scratch.device, self.rules()
+        for batch, points in self._faces.batches(self._scratch):
+            weights, bodies = (self._scratch.ints(n, batch.count) for n in ("weights", "bodies"))
+            device.launch(kernels.weigh_faces, rules, batch.first, batch.count, weights, bodies)
+            found = (device.download(array, batch.count, np.int32) for array in (weights, bodies))
+            yield Weighed(batch, points, *found)
 
-    def weights(self, span: slice) -> tuple[Array, Array]:
-        """Return the weights of some faces, and whether their bodies stay open."""
-        sides, originals = self._sides, self._sides.originals[span]
-        front, back = sides.shells[np.maximum(originals, 0)].T
-        bodies = self._body_of[front]
-        outer, signs, is_closed = self._outer[bodies], self._signs[bodies], self._is_closed[bodies]
-        in_outer = (front == outer).astype(np.int8) - (back == outer)
-        weights = np.where(signs, signs * in_outer, np.sign(sides.net_copies[span]))
-        weights = np.where(is_closed & (signs == 0), 1, weights * sides.is_original(span))
-        weights = np.where(is_closed, self._closed_weight * weights, weights)
-        return np.where(originals < 0, 1, weights), ~is_closed & (originals >= 0)
+    def _measure(self, batch: FaceBatch, as_given: _Sums, of_shells: _Sums) -> None:
+        scratch, device, count = self._scratch, self._scratch.device, batch.count
+        terms = scratch.get("terms", kernels.TERMS * count, np.float32)
+        outlines, is_first = scratch.get("outlines", count, np.uint64), scratch.ints("runs", count)
+        device.launch(kernels.measure_runs, batch, *self._on_device, terms, outlines, is_first)
+        runs = np.flatnonzero(device.download(is_first, count, np.int32))
+        terms = device.download(terms, kernels.TERMS * count, np.float32).reshape(count, -1)[runs]
+        outlines = device.download(outlines, count, np.uint64)[runs]
+        front, back = self._shells.of_sides.reshape(-1, 2)[batch.first + runs].T
+        copies = (self._shells.marks[batch.first + runs] >> COPIES_SHIFT) + 1
+        as_given.add(self._body_of[front], copies, terms, outlines)
+        terms = np.column_stack([terms, terms[:, 0] * np.sign(copies), terms[:, 0] * (copies == 0)])
+        divides = (front != back).astype(np.int64)
+        of_shells.add(front, divides, terms, outlines)
+        of_shells.add(back, -divides, terms, outlines)
 
-    def _measure(self, numbers: Array, corners: Array) -> None:
-        shells, copies = self._sides.shells[numbers], self._sides.net_copies[numbers]
-        outlines, terms = FaceHashes(corners).outlines(), _terms(corners)
-        self._as_given.add(self._body_of[shells[:, 0]], copies, terms, outlines)
-        # Both sides of each face are added in turn, so no sum depends on where a batch ends.
-        divides = np.flatnonzero(shells[:, 0] != shells[:, 1]).repeat(2)
-        turns = np.tile([1, -1], len(divides) // 2)
-        facing, terms = shells[divides, (turns < 0).astype(int)], terms.take(divides, axis=1)
-        self._of_shells.add(facing, turns, terms, outlines[divides])
-        np.add.at(self._votes, facing, terms[0] * turns * np.sign(copies[divides]))
-        self._has_two_sided[facing[copies[divides] == 0]] = True
-
-    def _outer_shells(self, count: int, budget: Budget) -> Array:
-        most, outer = large_zeros(count, np.float64, budget), large_zeros(count, np.int64, budget)
-        pieces = list(spans(len(self._body_of), _AT_ONCE))
+    def _find_outer_shells(self, of_shells: _Sums, budget: Budget) -> None:
+        most = large_zeros(len(self._rules), np.float64, budget)
         most[:] = -np.inf
+        pieces = list(spans(len(self._body_of), FACES_AT_ONCE))
         for span in pieces:
-            np.maximum.at(most, self._body_of[span], self._of_shells.volumes(span))
+            np.maximum.at(most, self._body_of[span], of_shells.volumes(span))
         for span in pieces:
-            largest = np.flatnonzero(self._of_shells.volumes(span) == most[self._body_of[span]])
-            np.maximum.at(outer, self._body_of[span][largest], span.start + largest)
-        return outer
+            largest = np.flatnonzero(of_shells.volumes(span) == most[self._body_of[span]])
+            np.maximum.at(self._rules, self._body_of[span][largest], span.start + largest)
 
-    def _choose(self, span: slice) -> Array:
-        """Choose which bodies their outer shells replace; return the open and the closed volume."""
-        outer = self._outer[span]
-        given, enclosed = self._as_given.volumes(span), self._of_shells.volumes(outer)
-        was_closed = self._as_given.are_closed(span)
-        shell_is_closed = self._of_shells.are_closed(outer)
-        is_two_sided = (np.abs(given) < _HOLLOW * enclosed) | self._has_two_sided[outer]
+    def _choose(self, span: slice, as_given: _Sums, of_shells: _Sums) -> None:
+        """Choose which of these bodies their outer shells replace."""
+        outer = self._rules[span].copy()
+        area, votes, two_sided = of_shells.rows[outer][:, [_AREA, _VOTES, _TWO_SIDED]].T
+        given, enclosed = as_given.volumes(span), of_shells.volumes(outer)
+        was_closed = as_given.outlines[span] == 0
+        is_hollow = np.abs(given) < _HOLLOW * enclosed
         is_leaky = enclosed < _LEAKY * np.abs(given)
-        stays = np.where(was_closed, ~is_two_sided, is_leaky)
-        self._signs[span] = signs = np.where(self._votes[outer] < 0, -1, 1) * ~stays
-        self._is_closed[span] = is_closed = np.where(stays, was_closed, shell_is_closed)
-        return np.bincount(is_closed, np.where(stays, given, signs * enclosed), minlength=2)
+        stays = np.where(was_closed, ~is_hollow & (two_sided == 0), is_leaky)
+        kept_rules = np.where(was_closed, kernels.AS_GIVEN, kernels.ONCE_EACH)
+        self._rules[span] = np.where(stays, kept_rules, outer)
+        self.factors[span] = factors = np.where(~stays & (votes < 0), -1, 1)
+        self.volumes[span] = np.where(stays, given, factors * enclosed)
+        self.areas[span] = np.maximum(area, as_given.rows[span, _AREA] * stays) / 2
+        self.is_closed[span] = np.where(stays, was_closed, of_shells.outlines[outer] == 0)
+        self.is_two_sided[span] = (was_closed & is_hollow) | (2 * two_sided > area)
+        self.is_oriented[span] = stays | (np.abs(votes) > _WELL_ORIENTED * area)

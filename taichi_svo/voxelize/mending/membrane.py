@@ -13,15 +13,17 @@ Rooms are halved until they are as small as voxels, or there are enough of them.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array, point_bounds, spans
 from taichi_svo.core.grid import LATTICE_BITS, Grid
+from taichi_svo.runtime.device import Device
 from taichi_svo.storage.bins import Bin
 from taichi_svo.voxelize.mending.curtain import Curtain
-from taichi_svo.voxelize.mending.rim import STEPS, CoarseRim, coords_of
+from taichi_svo.voxelize.mending.hull import within_hull
+from taichi_svo.voxelize.mending.rim import STEPS, CoarseRim, coords_of, keys_of
 
 _FIRST_ROOMS_ACROSS, _MOST_ROOMS_ACROSS = 8, 1 << 12
 _MOST_ROOMS = 1 << 17
@@ -34,16 +36,8 @@ _AROUND = -np.array(
 )
 _CORNERS = np.array(list(product((0, 1), repeat=3))) @ STEPS
 
-# The convex hull is computed here, because SciPy is too heavy an import for that.
-_HULL_STEPS = 1 << 19  # With this many steps across the hull, its planes are exact in int64.
-_FLAT = 4  # steps
-_CLOSE_ENOUGH = 16  # steps; a corner that sticks out by less is left out
-_MOST_HULL_CORNERS = 400
-_PROJECTIONS = 4
-_POINTS_AT_ONCE = 1 << 12
 
-
-def spanning(edges: Bin, grid: Grid) -> Iterator[Array]:
+def spanning(device: Device, edges: Bin, grid: Grid) -> Iterator[Array]:
     """Yield (n, 3, 3) lattice points of triangles that close these (start, end) rows of edges."""
     boxes = [point_bounds(rows.reshape(-1, 3)) for rows in edges.batches(_EDGES_AT_ONCE)]
     low, high = point_bounds(np.reshape(boxes, (-1, 3)))
@@ -51,13 +45,22 @@ def spanning(edges: Bin, grid: Grid) -> Iterator[Array]:
     enough = np.clip(max(max(grid.shape), 6 * edges.count), *_ENOUGH_ROOMS)
 
     def attempt(width: float) -> _Membrane | None:
-        rim = CoarseRim(edges, low, high, width)
-        return membrane if rim.trace(_MOST_ROOMS) and (membrane := _Membrane(rim)).grow() else None
+        rim = CoarseRim(edges, low, width)
+        membrane = _Membrane(rim) if rim.trace(_MOST_ROOMS) else None
+        return membrane if membrane and membrane.grow(device) else None
+
+    def may_halve(width: float, rooms: int) -> bool:
+        return bool(rooms <= enough and width > max(voxel, extent / _MOST_ROOMS_ACROSS))
 
     width = extent / _FIRST_ROOMS_ACROSS
+    # Tracing a long rim is slow, so a sample of it tells which widths would be too coarse.
+    step = edges.count // _EDGES_AT_ONCE + 1
+    sample = np.concatenate([rows[::step, :3] - low for rows in edges.batches(_EDGES_AT_ONCE)])
+    while step > 1 and may_halve(width, len(np.unique(keys_of((sample // width).astype(int))))):
+        width /= 2
     while not (best := attempt(width)):  # This ends: once a room holds all edges, nothing is open.
         width *= 2
-    while best.room_count <= enough and width > max(voxel, extent / _MOST_ROOMS_ACROSS):
+    while may_halve(width, best.room_count):
         width /= 2
         if not (finer := attempt(width)):
             break
@@ -78,13 +81,14 @@ class _Membrane:
     def room_count(self) -> int:
         return max(len(self._rooms), len(self._rim.rooms) // 2)
 
-    def grow(self) -> bool:
+    def grow(self, device: Device) -> bool:
         """Follow the membrane from the rim on. Return False if it passes too many rooms."""
         rim, (rows, axes) = self._rim, np.nonzero(self._rim.steps)
         if not len(rows):
             return True
         starts, ends = rim.step_rooms[rows], rim.step_rooms[rows] + STEPS[axes]
-        curtain = Curtain(self._off_walls(starts), self._off_walls(ends), rim.steps[rows, axes])
+        anchors = self._off_walls(starts), self._off_walls(ends)
+        curtain = Curtain(device, *anchors, rim.steps[rows, axes])
         fresh = np.union1d(starts, ends)
         while len(fresh):
             self._rooms = np.insert(self._rooms, np.searchsorted(self._rooms, fresh), fresh)
@@ -154,7 +158,7 @@ class _Membrane:
         has_anchor = rim.rooms.take(places, mode="clip") == self._rooms
         means[has_anchor] = rim.anchors[places[has_anchor]]
         # Over sheets that lie on one another, the winding number passes a half far outside.
-        means[~has_anchor] = _within_hull(means[~has_anchor], rim.anchors)
+        means[~has_anchor] = within_hull(means[~has_anchor], rim.anchors)
         return means
 
 
@@ -163,80 +167,3 @@ def _absent(keys: Array, known: Array) -> Array:
     if not len(known):
         return keys
     return keys.compress(known.take(np.searchsorted(known, keys), mode="clip") != keys)
-
-
-def _within_hull(points: Array, corners: Array) -> Array:
-    """Move points into the hull of (n, 3) corners, or into their plane if they lie in one."""
-    low, scale = corners.min(axis=0), _HULL_STEPS / max(np.ptp(corners, axis=0).max(), 1e-9)
-    whole = np.rint((corners - low) * scale).astype(np.int64)
-    centre = corners.mean(axis=0)
-    thinnest = np.linalg.eigh((corners - centre).T @ (corners - centre))[1][:, 0]
-    if np.ptp(corners @ thinnest) * scale <= _FLAT:
-        flattened: Array = points - np.outer((points - centre) @ thinnest, thinnest)
-        return flattened
-    faces = _hull_faces(whole)
-    normals, heights = _planes(whole, faces)
-    lengths = np.linalg.norm(normals, axis=1)
-    middle = whole[np.unique(faces)].mean(axis=0)
-    normals, heights = normals / lengths[:, None], (heights - normals @ middle) / lengths
-    moved = (points - low) * scale - middle
-    for span in spans(len(points), _POINTS_AT_ONCE):
-        moved[span] = _pulled_in(moved[span], normals, heights)
-    result: Array = (moved + middle) / scale + low
-    return result
-
-
-def _pulled_in(points: Array, normals: Array, heights: Array) -> Array:
-    """Move outliers onto the plane they are farthest beyond a few times, then toward the origin."""
-    outside = np.flatnonzero((points @ normals.T > heights).any(axis=1))
-    strays = points[outside]
-    for _ in range(_PROJECTIONS):
-        beyond = strays @ normals.T - heights
-        strays -= np.maximum(beyond.max(axis=1), 0)[:, None] * normals[beyond.argmax(axis=1)]
-    points[outside] = strays / np.maximum((strays @ normals.T / heights).max(axis=1), 1)[:, None]
-    return points
-
-
-def _planes(points: Array, faces: Array) -> tuple[Array, Array]:
-    a, b, c = points[faces.T]
-    normals = np.cross(b - a, c - a)
-    return normals, (normals * a).sum(axis=1)
-
-
-def _hull_faces(points: Array) -> Array:
-    """Run Quickhull (Barber, Dobkin and Huhdanpaa, 1996), always adding the farthest point out."""
-    faces = _first_tetrahedron(points)
-    candidates = np.arange(len(points))
-    gaps, owners = _farthest_beyond(points, faces, candidates)
-    for _ in range(_MOST_HULL_CORNERS):
-        candidates, owners, gaps = (values[gaps > 0] for values in (candidates, owners, gaps))
-        if gaps.max(initial=0) < _CLOSE_ENOUGH:
-            break
-        corner = candidates[gaps.argmax()]
-        normals, heights = _planes(points, faces)
-        is_seen = normals @ points[corner] > heights
-        edges = {(a, b) for face in faces[is_seen].tolist() for a, b in pairwise([*face, face[0]])}
-        cone = np.array([(a, b, corner) for a, b in sorted(edges) if (b, a) not in edges])
-        orphans = is_seen[owners]
-        faces, owners = np.vstack([faces[~is_seen], cone]), (np.cumsum(~is_seen) - 1)[owners]
-        gaps[orphans], owners[orphans] = _farthest_beyond(points, cone, candidates[orphans])
-        owners[orphans] += len(faces) - len(cone)
-    return faces
-
-
-def _farthest_beyond(points: Array, faces: Array, chosen: Array) -> tuple[Array, Array]:
-    """Return the farthest that each chosen point lies beyond a face, and which face that is."""
-    normals, heights = _planes(points, faces)
-    gaps = (points[chosen] @ normals.T - heights) / np.linalg.norm(normals, axis=1)
-    return gaps.max(axis=1), gaps.argmax(axis=1)
-
-
-def _first_tetrahedron(points: Array) -> Array:
-    a = int(points[:, np.ptp(points, axis=0).argmax()].argmin())
-    offsets = points - points[a]
-    b = int(np.linalg.norm(offsets, axis=1).argmax())
-    c = int(np.linalg.norm(np.cross(offsets, offsets[b]), axis=1).argmax())
-    sides = offsets @ np.cross(offsets[b], offsets[c])
-    d = int(np.abs(sides).argmax())
-    b, c = (c, b) if sides[d] > 0 else (b, c)
-    return np.array([(a, b, c), (b, a, d), (c, b, d), (a, c, d)])

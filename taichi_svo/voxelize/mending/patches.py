@@ -4,79 +4,61 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from taichi_svo.core.arguments import Progress
-from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import Grid
-from taichi_svo.core.mesh import Mesh
-from taichi_svo.storage.bins import Bin, Bins, Groups
+from taichi_svo.kernels import forest
+from taichi_svo.runtime.device import Device
+from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
-from taichi_svo.voxelize.lattice import Frame
+from taichi_svo.voxelize.kernels import bodies as body_kernels
+from taichi_svo.voxelize.kernels import curtain
 from taichi_svo.voxelize.mending.bodies import Bodies
 from taichi_svo.voxelize.mending.membrane import spanning
-from taichi_svo.voxelize.mending.sides import FaceHashes, Sides
+from taichi_svo.voxelize.mending.nesting import turn_bodies
+from taichi_svo.voxelize.mending.open_edges import open_edges, repeated, sheets_among
+from taichi_svo.voxelize.mending.shells import FACES_AT_ONCE, Faces, Shells
 
-_CACHED_TRIANGLES = 1 << 14
-_PASSES = 4  # over the mesh
-
-
-def patches_for(
-    mesh: Mesh, frame: Frame, grid: Grid, budget: Budget, progress: Progress
-) -> Iterator[Array]:
-    """Yield the triangles of a mesh's patches, as (n, 3, 3) lattice points."""
-    count, seen = mesh.triangle_count, 0
-
-    def faces() -> Iterator[tuple[slice, Array]]:
-        nonlocal seen
-        first = 0
-        for batch in mesh.batches(min(budget.batch_triangles, _CACHED_TRIANGLES), False):
-            yield slice(first, first + len(batch)), frame.snapped(np.asfortranarray(batch.corners))
-            first, seen = first + len(batch), seen + len(batch)
-            progress("mend", seen / (_PASSES * count))
-
-    sides = Sides(faces, count, budget)
-    bodies, edges = Bodies(faces, sides, budget), Groups(int(sides.is_irregular.sum()), 8, budget)
-    for span, corners in faces():
-        weights, is_open = bodies.weights(span)
-        yield _copies(corners, weights - 1)
-        may_be_open = sides.is_irregular.reshape(-1, 3)[span] & (is_open & (weights != 0))[:, None]
-        edges.add(_edge_rows(corners, weights, may_be_open))
-    del sides, bodies
-    rim = _open_edges(edges, budget)
-    if rim.count:
-        warn(
-            f"{mesh.name}: the mesh has {rim.count:,} open edges, so the fill had to guess where "
-            "its inside ends."
-        )
-        yield from spanning(rim, grid)
+KERNEL_MODULES = [body_kernels.__name__, curtain.__name__, forest.__name__]
 
 
-def _copies(shapes: Array, counts: Array) -> Array:
-    """Repeat each triangle or edge ``counts`` times, reversing it if its count is negative."""
-    chosen = np.arange(len(counts)).repeat(np.abs(counts))
-    copies, is_reversed = np.ascontiguousarray(shapes[chosen]), counts[chosen] < 0
-    return np.where(is_reversed[:, None, None], copies[:, ::-1], copies)
+class Patches:
+    """The patches of a mesh that has faults or several bodies, as (n, 3, 3) lattice points.
 
+    With ``closed_only``, open bodies count for nothing, and there are no cavities.
+    """
 
-def _edge_rows(corners: Array, weights: Array, chosen: Array) -> Array:
-    """Return a row for each chosen edge: its hash, its net forward count, and its forward ends."""
-    touched = chosen.any(axis=1)
-    corners, weights, hashes = corners[touched], weights[touched], FaceHashes(corners[touched])
-    faces, starts = np.nonzero(chosen[touched])
-    directions = 2 * hashes.is_forward[faces, starts] - 1
-    corner_pairs = np.stack([starts, (starts + 1) % 3], axis=1)
-    ends = _copies(corners[faces[:, None], corner_pairs], directions)
-    keys = hashes.edges[faces, starts].view(np.int64)
-    return np.column_stack([keys, weights[faces] * directions, ends.reshape(-1, 6).view(np.int64)])
+    def __init__(
+        self, device: Device, faces: Faces, shells: Shells, budget: Budget, closed_only: bool
+    ) -> None:
+        self._device, self._budget = device, budget
+        self._bodies = bodies = Bodies(device, faces, shells, budget)
+        if closed_only:
+            bodies.factors[~bodies.is_closed] = 0
+        self._rim = open_edges(shells, bodies, budget)
+        is_sheet = sheets_among(device, bodies, self._rim, faces.scale, budget)
+        bodies.factors[is_sheet], bodies.volumes[is_sheet] = 0, 0
+        self._is_cavity = turn_bodies(device, faces, bodies, with_cavities=not closed_only)
+        is_part = (bodies.areas > 0) & ~self._is_cavity
+        self.open_edges, self.has_parts = self._rim.count, bool(is_part.sum() > 1)
+        # Where parts close one another's holes, only a flood can tell what they enclose.
+        self.needs_flood = shells.is_tangled or (self.has_parts and self.open_edges > 0)
 
+    def copies(self) -> Iterator[Array]:
+        """Yield the copies of faces with which each counts as often as its weight says."""
+        for _, points, weights, _ in self._bodies.weighed():
+            chosen = np.flatnonzero(weights != 1)
+            yield repeated(points[chosen], weights[chosen] - 1)
 
-def _open_edges(edges: Groups, budget: Budget) -> Bin:
-    """Return a row of a start and an end for each edge that nothing cancels."""
-    rim = Bins(Spool(budget), 1, 6, np.float64)
-    for rows in edges.in_runs():
-        starts = run_starts(rows[:, 0])
-        ends = rows[starts, 2:].view(np.float64).reshape(-1, 2, 3)
-        left = _copies(ends, np.add.reduceat(rows[:, 1], starts)).reshape(-1, 6)
-        rim.add_sorted(left, np.array([len(left)]))
-    return rim[0]
+    def cavities(self) -> Iterator[Array]:
+        """Yield the closed surfaces of the cavities. They are no patches."""
+        for _, points, weights, bodies in self._bodies.weighed() if self._is_cavity.any() else ():
+            yield repeated(points, weights * self._is_cavity[bodies])
+
+    def membranes(self, grid: Grid) -> Iterator[Array]:
+        edges = Bins(Spool(self._budget), 1, 6, np.float64)
+        for rows in self._rim.batches(FACES_AT_ONCE):
+            kept = rows[self._bodies.factors[rows[:, 6].astype(int)] != 0, :6]
+            edges.add_sorted(kept, np.array([len(kept)]))
+        if edges[0].count:
+            yield from spanning(self._device, edges[0], grid)

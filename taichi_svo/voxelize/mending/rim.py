@@ -45,7 +45,7 @@ class Tally:
 
     def add(self, keys: Array, rows: Array) -> None:
         keys, rows = np.concatenate([self.keys, keys]), np.concatenate([self.sums, rows])
-        order = np.argsort(keys, kind="stable")
+        order = np.argsort(keys)
         starts = run_starts(keys[order])
         self.keys, self.sums = keys[order[starts]], np.add.reduceat(rows[order], starts)
 
@@ -63,9 +63,8 @@ class _Walk(NamedTuple):
 class CoarseRim:
     """A rim in rooms that are ``width`` lattice steps wide. Call `trace` before anything else."""
 
-    def __init__(self, edges: Bin, low: Array, high: Array, width: float) -> None:
+    def __init__(self, edges: Bin, low: Array, width: float) -> None:
         self._edges, self.width, self._origin = edges, width, low - _OFF_CENTRE * width
-        self._edges_at_once = max(1, _ROOMS_AT_ONCE * 8 // int((high - low).sum() / width + 8))
 
     def trace(self, most_rooms: int) -> bool:
         """Find the anchors and steps. Return False if the edges pass over ``most_rooms`` rooms."""
@@ -110,8 +109,10 @@ class CoarseRim:
         return measured
 
     def _walks(self) -> Iterator[_Walk]:
-        for rows in self._edges.batches(self._edges_at_once):
-            yield self._walk(rows[:, :3], rows[:, 3:])
+        for rows in self._edges.batches(_ROOMS_AT_ONCE):
+            passed = np.cumsum(np.abs(rows[:, 3:] - rows[:, :3]).sum(axis=1) / self.width + 1)
+            for some in np.split(rows, run_starts(passed // _ROOMS_AT_ONCE)[1:]):
+                yield self._walk(some[:, :3], some[:, 3:])
 
     def _walk(self, starts: Array, ends: Array) -> _Walk:
         begin, end = self._in_rooms(starts), self._in_rooms(ends)

@@ -102,7 +102,9 @@ def bound_material(
     diffuse = next((found for place in shaders for found in effect.findall(place)), None)
     if diffuse is None:
         return None, None
-    result, color = Material(), document.numbers(diffuse.find("color"))
+    assert material is not None
+    result = Material(name=material.get("name") or material.get("id", ""))
+    color = document.numbers(diffuse.find("color"))
     if len(color) >= 3:
         result.color = unit_colors(color[:3]).tolist()
     if (texture := diffuse.find("texture")) is None:

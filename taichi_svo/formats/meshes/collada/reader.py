@@ -1,6 +1,7 @@
 """Place the geometry of a Collada file's visual scene, with skins in their stored pose."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -83,7 +84,7 @@ class _Scene:
             else:
                 posed = moved_each(points, self._skin_matrices(skin, len(points), poses) @ bind)
                 positions = PerCorner(posed, part.positions.indices)
-                yield Part(positions, None, part.colors, part.uvs, part.texture), None
+                yield replace(part, positions=positions, normals=None), None
 
     def _poses(self, skin: Element, use: Element) -> Array | None:
         """Return (joints, 4, 4) bound-shape-to-world matrices, or None if a joint is unplaced."""

@@ -54,6 +54,7 @@ class FbxMaterial:
     color: Array | None
     texture: FbxTexture | None
     mask: FbxTexture | None
+    name: str
 
 
 @dataclass(eq=False)
@@ -136,6 +137,7 @@ def _material(material: Any, textures: dict[int, FbxTexture]) -> FbxMaterial:
         np.array(base.value_vec4)[:3] if base.has_value else None,
         first_image(base),
         first_image(material.pbr.opacity, legacy.transparency_color, legacy.transparency_factor),
+        material.name,
     )
 
 

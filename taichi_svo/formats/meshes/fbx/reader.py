@@ -79,6 +79,7 @@ def _parts(
 
 def _material(source: FbxMaterial, textures: TextureSet) -> Material:
     material = Material() if source.color is None else Material(unit_colors(source.color).tolist())
+    material.name = source.name
     if texture := source.texture:
         cutout = textures.cutout(_image(source.mask, textures), 0.5) if source.mask else None
         u, v = (Wrap.CLAMP if clamps else Wrap.REPEAT for clamps in texture.clamps)

@@ -66,6 +66,7 @@ class Materials:
         transform = usage.extension("KHR_texture_transform")
         number = self._textures.number(Texture(image, wraps, cutout))
         material = Material(unit_colors(factor[:3]).tolist(), number, _uv_transform(transform))
+        material.name = str(entry.fields.get("name") or entry.place)
         uv_set = transform.get("texCoord", int, usage.get("texCoord", int, 0))
         return BaseColor(material, f"{prefix}Factor" in model, image is not None, uv_set)
 
@@ -137,6 +138,7 @@ class Primitive:
 
     def _dress(self, part: Part, base: BaseColor, faces: Array) -> None:
         material, uv_name = base.material, f"TEXCOORD_{base.uv_set}"
+        part.materials = [material]
         if "COLOR_0" in self._attributes:
             colors = unit_colors(self._morphed("COLOR_0")[:, :3])
             part.colors = PerCorner(colors * np.array(material.color, np.float32), faces)

@@ -9,8 +9,7 @@ An output cell lies in at most eight input cells of its own size:
     +-------+-------+
 """
 
-from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
@@ -23,13 +22,14 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import ChannelValues
 from taichi_svo.core.chunk import Chunk, joined_values
 from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid
-from taichi_svo.pipeline import kernels
+from taichi_svo.operations.kernels import shifting as kernels
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.spooled_tree import SpooledTree, StoredChunk
+from taichi_svo.storage.stored_voxels import StoredVoxels, stored_in
 from taichi_svo.voxelize.kernels.inputs import BlockTable
 
 Borrow = Callable[[], AbstractContextManager[Device]]
-Around = list[tuple[int, Cell, list[StoredChunk]]]  # It has each input cell's octant and chunks.
+Around = list[tuple[int, Cell, Sequence[StoredChunk]]]  # each input cell's octant and chunks
 _BLOCK_SPAN = BLOCK_HEIGHT - BRICK_HEIGHT
 
 
@@ -40,48 +40,51 @@ class ShiftedVoxels:
         self, tree: SpooledTree, low: Array, grid: Grid, budget: Budget, borrow: Borrow
     ) -> None:
         self.layout, self.files = replace(tree.layout, grid=grid), tree.files
-        self._low, self._input_size = low, tree.layout.grid.size
-        self._budget, self._borrow = budget, borrow
-        self._stored: list[StoredChunk] = []
-        for stored in tree.stored:  # None may be above a partition, unless it is one span.
-            is_tall = stored.cell.height > PARTITION_HEIGHT
-            parts = stored.load().cut_at(PARTITION_HEIGHT) if is_tall else ()
-            self._stored += [StoredChunk.put(tree.spool, part) for part in parts] or [stored]
-        self._firsts = [stored.cell.first_key for stored in self._stored]
-        self._ends = [stored.cell.first_key + 8**stored.cell.height for stored in self._stored]
+        self._low, self._budget, self._borrow = low, budget, borrow
+        stored: list[StoredChunk] = []
+        for chunk in tree.stored:
+            is_tall = chunk.cell.height > PARTITION_HEIGHT
+            stored += stored_in(tree.spool, [chunk.load()]) if is_tall else [chunk]
+        self._voxels = StoredVoxels(tree.layout.grid, stored)
 
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
-        pending = [Cell(self.layout.depth)]
-        while pending:
-            cell = pending.pop()
-            around = self._around(cell)
-            pieces = [stored for _, _, overlapping in around for stored in overlapping]
-            fits = 8 * sum(stored.size for stored in pieces) <= self._budget.total
-            if not pieces:
-                continue
-            if (full := _as_span(cell, around)) is not None:
+        for cell, around in output_cells(self._voxels, self._low, self.layout.grid, self._budget):
+            if (full := as_span(cell, around)) is not None:
                 yield full
-            elif cell.height == BLOCK_HEIGHT or (fits and cell.height <= PARTITION_HEIGHT):
-                with self._borrow() as device:
-                    shift = _Shift(device, _joined(cell.height, around), self._low % 2**cell.height)
-                    yield from shift.chunks(cell, max_voxels)
-            else:
-                pending += filter(self.layout.grid.meets, cell.children()[::-1])
-
-    def _around(self, cell: Cell) -> Around:
-        width, found = 1 << cell.height, []
-        lowest, offset = np.divmod(self._low + cell.corner, width)
-        for octant, step in enumerate(morton.decode(np.arange(8))):
-            if (step <= offset).all():  # Without an offset, the second cell is not reached.
-                other = Cell(cell.height, int(morton.encode(lowest + step)))
-                start = bisect_right(self._ends, other.first_key)
-                stop = bisect_left(self._firsts, other.first_key + width**3)
-                is_within = (lowest + step).max() * width < self._input_size
-                found.append((octant, other, self._stored[start:stop] if is_within else []))
-        return found
+                continue
+            with self._borrow() as device:
+                yield from Shift(device, cell, around, self._low).chunks(max_voxels)
 
 
-def _as_span(cell: Cell, around: Around) -> Chunk | None:
+def output_cells(
+    voxels: StoredVoxels, low: Array, grid: Grid, budget: Budget, reach: int = 0
+) -> Iterator[tuple[Cell, Around]]:
+    """Yield the cells of ``grid`` that are one span or can be made at once, with their inputs."""
+    pending = [Cell(grid.depth)]
+    while pending:
+        cell = pending.pop()
+        around = _around(voxels, cell, low, reach)
+        size = sum(stored.size for _, _, overlapping in around for stored in overlapping)
+        fits = 8 * size <= budget.total and cell.height <= PARTITION_HEIGHT
+        if size and (fits or cell.height == BLOCK_HEIGHT or as_span(cell, around) is not None):
+            yield cell, around
+        elif size:
+            pending += filter(grid.meets, cell.children()[::-1])
+
+
+def _around(voxels: StoredVoxels, cell: Cell, low: Array, reach: int) -> Around:
+    width, found = 1 << cell.height, []
+    lowest, offset = np.divmod(low + cell.corner, width)
+    for octant, step in enumerate(morton.decode(np.arange(8))):
+        if (step <= offset + reach).all():  # Without an offset, the second cell is not reached.
+            place = lowest + step
+            other = Cell(cell.height, int(morton.encode(place)))
+            is_within = place.min() >= 0 and place.max() * width < voxels.grid.size
+            found.append((octant, other, voxels.overlapping(other) if is_within else []))
+    return found
+
+
+def as_span(cell: Cell, around: Around) -> Chunk | None:
     """Return the output cell if one span covers each input cell, and all have equal values."""
     covering = [found[0] for _, _, found in around if len(found) == 1]
     are_spans = (len(s.keys) == 1 and s.voxel_count >= 8**cell.height for s in covering)
@@ -117,11 +120,14 @@ def _distinct(values: ChannelValues, count: int) -> tuple[Array, ChannelValues]:
     return numbers.repeat(np.diff(starts, append=count)), distinct
 
 
-class _Shift:
+class Shift:
     """The kernels' work for one output cell. Their keys count from that cell's first brick."""
 
-    def __init__(self, device: Device, source: Chunk, offset: Array) -> None:
-        self._device, self._source, is_span = device, source, source.spans > 0
+    reach = 0
+
+    def __init__(self, device: Device, cell: Cell, around: Around, low: Array) -> None:
+        source, offset = _joined(cell.height, around), tuple((low % 2**cell.height).tolist())
+        self._device, self._cell, self._source, is_span = device, cell, source, source.spans > 0
         numbers, self._solid_values = _distinct(source.span_values, int(is_span.sum()))
         kinds = np.full(len(is_span), kernels.LISTED, np.int32)
         kinds[is_span] = 1 + numbers
@@ -133,7 +139,7 @@ class _Shift:
             voxel_starts=device.upload(_starts(source) if source.channels else kinds[:1]),
         )
         block_kinds = device.fill(device.empty(blocks, np.int32), blocks, kernels.EMPTY)
-        self._around = kernels.Surroundings(table, block_kinds, tuple(offset.tolist()))
+        self._around = kernels.Surroundings(table, block_kinds, offset, self.reach)
         found = device.empty(blocks // 8, np.int32)
         device.launch(
             kernels.classify_blocks,
@@ -147,12 +153,10 @@ class _Shift:
         )
         self._kinds = device.download(found, blocks // 8, np.int32)
 
-    def chunks(self, cell: Cell, max_voxels: int) -> Iterator[Chunk]:
-        device, first = self._device, cell.first_key >> BRICK_BITS
+    def chunks(self, max_voxels: int) -> Iterator[Chunk]:
+        cell, first = self._cell, self._cell.first_key >> BRICK_BITS
         listed = np.flatnonzero(self._kinds == kernels.LISTED).astype(np.int32)
-        masks = device.empty(64 * len(listed), np.uint64)
-        device.launch(kernels.shift_bricks, self._around, device.upload(listed), len(listed), masks)
-        masks = device.download(masks, 64 * len(listed), np.uint64)
+        masks = self._masks_of(listed)
         places, solid = np.flatnonzero(masks), np.flatnonzero(self._kinds > 0)
         keys = 64 * listed[places >> 6] + (places & 63) + first
         bricks = Chunk.of_bricks(cell, keys, masks[places])
@@ -160,6 +164,12 @@ class _Shift:
         values = joined_values([self._source.channels, self._solid_values])
         for part in whole.split(max_voxels):
             yield self._with_values(part, first, values) if values else part
+
+    def _masks_of(self, blocks: Array) -> Array:
+        """Return the 64 masks of each of these output blocks."""
+        device, masks = self._device, self._device.empty(64 * len(blocks), np.uint64)
+        device.launch(kernels.shift_bricks, self._around, device.upload(blocks), len(blocks), masks)
+        return device.download(masks, 64 * len(blocks), np.uint64)
 
     def _with_values(self, part: Chunk, first: int, values: ChannelValues) -> Chunk:
         device, is_listed, count = self._device, part.spans == 0, part.listed_count

@@ -21,6 +21,7 @@ class Surroundings:
     table: BlockTable  # It is filled in for the listed blocks alone.
     kinds: I32s  # for each block
     offset: IVec3
+    reach: i32  # An output voxel depends on this many more input voxels along each axis.
 
     @func
     def mask(self, place: IVec3) -> u64:
@@ -53,7 +54,7 @@ def classify_blocks(
         low = (morton_decode(block) << BLOCK_HEIGHT) + around.offset
         least, most = 1 << 30, LISTED
         for corner in range(8):
-            x, y, z = (low + 15 * in_brick(corner)) >> BLOCK_HEIGHT
+            x, y, z = (low + (15 + around.reach) * in_brick(corner)) >> BLOCK_HEIGHT
             kind = around.kinds[local_key(x, y, z)]
             least, most = ti.min(least, kind), ti.max(most, kind)
         found[block] = ti.select(least == most, least, LISTED)

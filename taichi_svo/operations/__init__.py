@@ -1,0 +1,1 @@
+"""Voxels made from other voxels, at a cost that follows their surface."""

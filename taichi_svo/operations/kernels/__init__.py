@@ -1,0 +1,1 @@
+"""The kernels that shift, sweep, flood and combine bricks."""
