@@ -44,6 +44,12 @@ def run_threads(bench: Bench) -> None:
         ("bunny", 4096, ".ssvdag", {**bunny}),
         ("solid Spot", 1024, ".binvox", {**spot, "solid": True}),
         ("solid Spot", 1024, ".npy", {**spot, "solid": True}),
+        (
+            "solid open bunny, 1.1 M triangles",
+            512,
+            ".svdag",
+            {"source": str(bench.bunny(4)), "solid": True},
+        ),
         ("textured Spot, compact", 2048, ".svdag", {**spot, **texture, "compact": True}),
     ]
 

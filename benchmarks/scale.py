@@ -63,6 +63,25 @@ def run_solids(bench: Bench) -> None:
     ]
     print_table("Solid DAGs", "job | cost | voxels | of the row above", rows)
     _crop(bench, partial(solid, "spot", 4096))
+    _floods(bench)
+
+
+def _floods(bench: Bench) -> None:
+    spot, options = bench.meshes / "spot.obj", ("-s", 4096, "-l", 256)
+    fills = {"--solid": ["--solid"], "--fill outer": ["--fill", "outer"]}
+    fills["--seal of 4 voxels"] = ["--seal", "0.0017"]
+    builds = {
+        n: partial(bench.build, spot, *options, *f, suffix=".svdag") for n, f in fills.items()
+    }
+    for flags in fills.values():
+        bench.build(spot, "-s", 1024, *flags, suffix=".svdag")
+    results = bench.interleaved(builds)
+    first = results["--solid"].seconds
+    rows = [
+        [n, _cost(t), f"{t.facts['voxels']:,}", f"{t.seconds / first:.2f}x"]
+        for n, t in results.items()
+    ]
+    print_table("Spot's solid DAG at 4096, under -l 256", "fill | cost | voxels | ratio", rows)
 
 
 def _crop(bench: Bench, build: Callable[[], Timing]) -> None:

@@ -141,6 +141,20 @@ def test_an_open_solid_in_a_box(client):
     _assert_as_local(holed, 1500, {"client": client}, [".svdag"], solid=True, crop=True)
 
 
+@pytest.mark.filterwarnings("ignore:.*open edges")
+@pytest.mark.parametrize(
+    "options", [{"solid": True}, {"seal": 0.02, "rule": "center", "geometry_only": True}]
+)
+def test_floods(client, options):
+    _assert_as_local(
+        CASES / "window_and_bulkhead.obj", 1100, {"client": client}, [".svdag"], **options
+    )
+
+
+def test_painting_from_outside(client):
+    _assert_as_local(CASES / "lined_shell.obj", 64, {"client": client})
+
+
 def test_workers_share_the_merging_of_a_dag(client, shared_merges):
     _assert_as_local(_rod(), 4096, {"client": client}, [".svdag"], geometry_only=True)
 

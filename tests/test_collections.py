@@ -70,6 +70,15 @@ def test_a_clean_cavity_outlasts_a_flood(rule, small_chunks):
     assert np.array_equal(found, expected) and ndimage.label(~found)[1] == 2
 
 
+def test_a_bowl_is_a_sheet_only_among_doubled_faces():
+    """Alone it may be a scan with a large hole."""
+    ball, leg = _ball(1), box((-0.1, -0.1, -2), (0.1, 0.1, -1.1))
+    bowl = trimesh.Trimesh(ball.vertices, ball.faces[ball.triangles_center[:, 2] < 0])
+    for mesh, is_filled in ((bowl + leg, True), (bowl + leg + _inverted(leg), False)):
+        tree = taichi_svo.build(mesh, 32, solid=True)
+        assert tree.contains(np.floor(tree.to_grid([0, 0, -0.4]))) == is_filled
+
+
 def test_a_double_sided_band_stays_a_sheet():
     """Its two holes face opposite ways, so their areas cancel in a sum."""
     tube = trimesh.creation.cylinder(1, 0.5)
@@ -86,7 +95,8 @@ def test_overlapping_boxes(backend):
 
 
 @pytest.mark.parametrize("options", [{"solid": True}, {"fill": "outer"}])
-def test_distances_are_to_the_union(options):
+def test_distances_are_to_the_union(options, monkeypatch):
+    monkeypatch.setattr("taichi_svo.distance.band._MOST_SIFTED", 2000)
     turn = np.eye(4)
     turn[:3, :3] = Rotation.from_rotvec([0.5, 0.8, 0.3]).as_matrix()
     parts = [_ball(1), box((0.2, -0.5, -0.4), (1.7, 0.5, 0.6)).apply_transform(turn), _ball(0.97)]

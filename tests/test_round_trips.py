@@ -22,11 +22,11 @@ FORMATS = {
     ".npy": (None, False),
 }
 OPTIONS = [
-    [{}, {"solid": True}, {"rule": "center"}],
+    [{}, {"solid": True}, {"rule": "center"}, {"fill": "outer"}, {"seal": 0.02}],
     [{}, {"crop": True}, {"bounds": (0.2, 0.1, 0.1, 0.9, 1, 0.7)}],
     [{}, {}, {"geometry_only": True}, {"levels": True}, {"color": "linear"}],
     [{}, {"memory_limit": 16}],
-    [{}, {}, {"triangle_ids": True}],
+    [{}, {}, {"triangle_ids": True}, {"paint": "outside"}],
 ]
 
 

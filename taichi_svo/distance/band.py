@@ -28,6 +28,8 @@ from taichi_svo.voxelize.solid import Interior
 from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 from taichi_svo.voxelize.voxelizer import Voxelizer
 
+_MOST_SIFTED = 1 << 17  # So many triangles are in memory while their buried parts are sought.
+
 
 class BandVoxelizer(Voxelizer):
     """A voxelizer of distances, for triangles that were binned with the band as their margin."""
@@ -121,17 +123,22 @@ class BandVoxelizer(Voxelizer):
             else np.zeros(bricks, np.uint64)
         )
 
-    def _boundary(self, near: BinnedCell) -> list[Bin]:
-        """Return what distances are measured to. Buried faces are no part of that."""
-        bins = [near.triangles, near.patches]
+    def _boundary(self, near: BinnedCell) -> Iterator[Bin]:
+        """Yield what distances are measured to. Buried faces are no part of that."""
+        bins, spool = [near.triangles, near.patches], self.partitioner.nested_spool()
+        is_crowded = near.triangles.count + near.patches.count > _MOST_SIFTED
         if not (self._inside and self._buries_faces):
-            return bins
-        triangles = np.concatenate([rows for source in bins for rows in source.segments()])
-        sight = self._exposure.sight(triangles, near.cell, self._band.width)
-        pieces = self._exposure.boundary(triangles, sight)[:, :GEOMETRY_WIDTH]
-        exposed = Bins(self.partitioner.nested_spool(), 1, GEOMETRY_WIDTH, np.int32)
-        exposed.add_sorted(pieces, np.array([len(pieces)]))
-        return [exposed[0]]
+            yield from bins
+        elif is_crowded and 1 << near.cell.height > 4 * self._settings.margin:
+            for child in self.partitioner.split(near, spool):
+                yield from () if child.is_gap else self._boundary(child)
+        else:
+            triangles = np.concatenate([rows for source in bins for rows in source.segments()])
+            sight = self._exposure.sight(triangles, near.cell, self._band.width)
+            pieces = self._exposure.boundary(triangles, sight)[:, :GEOMETRY_WIDTH]
+            exposed = Bins(spool, 1, GEOMETRY_WIDTH, np.int32)
+            exposed.add_sorted(pieces, np.array([len(pieces)]))
+            yield exposed[0]
 
     def _taken(self, bricks: Array, listed: Array, inside: Array) -> Array:
         """Return the listed voxels' distances, and reset their squares for the next branch."""

@@ -11,7 +11,7 @@ from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime.cache import cache_folder
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.identity import identity_of
-from taichi_svo.self_check import trees, voxels
+from taichi_svo.self_check import insides, trees, voxels
 
 
 class Family(NamedTuple):
@@ -27,6 +27,9 @@ FAMILIES = {
     "DAG": Family(trees.check_dag, ("dag.kernels",)),
     "mirrors": Family(trees.check_mirrors, ("dag.levels",)),
     "shifts": Family(trees.check_shifts, ("operations.kernels.shifting",)),
+    "floods": Family(insides.check_floods, ("operations.kernels.flood", "kernels.forest")),
+    "seals": Family(insides.check_seals, ("operations.kernels.sweep",)),
+    "exposure": Family(insides.check_exposure, ("proximity.kernels",)),
     "layers": Family(trees.check_layers, ("formats.voxels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "bands": Family(voxels.check_bands, ("distance.band_kernels",)),

@@ -106,9 +106,9 @@ def check_layers(device: Device) -> str | None:
     dense, axes = np.random.default_rng(0).random((16, 30, 50)) < 0.3, (0, 2, 1)
     strips = Strips(axes, (16, 30, 50), Budget())
     strips.add(next(_source(dense).chunks(1 << 20)))
-    ((words, count),) = strips.bits(device)
-    cells = np.unpackbits(words.view(np.uint8), count=count, bitorder="little")
-    return differing("cells", cells, dense.transpose(axes).ravel())
+    (cells,), (lengths,) = strips.cells(device), strips.runs(device)
+    both = np.concatenate([cells, (np.arange(len(lengths)) % 2).repeat(lengths)])
+    return differing("cells", both, np.tile(dense.transpose(axes).ravel(), 2))
 
 
 def check_distances(device: Device) -> str | None:

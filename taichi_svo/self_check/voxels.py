@@ -28,7 +28,7 @@ _CUBE = Cube((0.1, -7.3, 2.0), 0.7)
 _VOXEL_BITS = 8  # Corners lie on a coarser lattice, so that the reference fits in int64.
 _HALF = 1 << (_VOXEL_BITS - 1)
 _REACHES = [2] * 200 + [6] * 30 + [28] * 2  # in voxels
-_BOX_FACES = np.array(
+BOX_FACES = np.array(
     [(0, 1, 3, 2), (4, 6, 7, 5), (0, 4, 5, 1), (2, 3, 7, 6), (0, 2, 6, 4), (1, 5, 7, 3)]
 )[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
 
@@ -62,7 +62,7 @@ def check_solids(device: Device) -> str | None:
         sides = (
             (np.transpose([low, high]) << _VOXEL_BITS) + _HALF // 2 + number
         )  # The offset keeps any two boxes from sharing an edge.
-        triangles.append(np.array(list(product(*sides)))[_BOX_FACES])
+        triangles.append(np.array(list(product(*sides)))[BOX_FACES])
     found = _voxelized(device, np.concatenate(triangles), TreeOptions(solid=True))
     return differing("voxels", found.keys, np.sort(morton.encode(np.argwhere(expected))))
 

@@ -115,12 +115,15 @@ class Groups:
     It takes up to ``count`` rows of ``width`` int64, the first of them a well-mixed hash.
     """
 
-    def __init__(self, count: int, width: int, budget: Budget) -> None:
+    def __init__(self, count: int, width: int, budget: Budget, for_cache: bool = True) -> None:
         for_memory = count * width * 8 * _COPIES // max(budget.total, budget.file_window)
-        self._count = 1 + max(for_memory, min(count // _CACHED_ROWS, _MOST_CACHED_BINS))
+        self._count = 1 + max(for_memory, min(count // _CACHED_ROWS, _MOST_CACHED_BINS) * for_cache)
         self._bins = Bins(Spool(budget), self._count, width, np.int64)
 
     def add(self, rows: Array) -> None:
+        if self._count == 1:
+            self._bins.add_sorted(rows, np.array([len(rows)]))
+            return
         self._bins.add(((rows[:, 0] & 0xFFFFFFFF) * self._count) >> 32, rows)
 
     def __iter__(self) -> Iterator[Array]:

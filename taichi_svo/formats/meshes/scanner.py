@@ -22,7 +22,7 @@ from taichi_svo.runtime.host import host_device
 from taichi_svo.runtime.scratch import Scratch
 
 # The careful reader finishes a smaller file before the kernels would have loaded.
-LEAST_FOR_KERNELS = 1 << 20
+LEAST_FOR_KERNELS = 1 << 17
 PIECE_BYTES = 1 << 15  # A thread reads this much; one odd word sends it to the careful reader.
 _REST_OF_LINE = re.compile(rb"[^\r\n]*")
 

@@ -55,6 +55,6 @@ class BinvoxWriter(LayerWriter):
 
     def finish(self) -> None:
         writer = runs.RunWriter(self._file)
-        for words, count in self.strips():
-            writer.add_bits(words, count)
+        for lengths in self.strips.runs(self.device()):
+            writer.add_runs(lengths)
         writer.finish()

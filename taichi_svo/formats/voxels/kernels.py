@@ -1,11 +1,15 @@
-"""Paint bricks and solid spans into the bits of a dense array."""
+"""Paint bricks and solid spans into the bits of a dense array, and turn those into bytes."""
 
+from taichi_svo.kernels.bits import lowest_bit
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import I32s, I64s, IVec3, i32, ti, u32, u64
+from taichi_svo.runtime.language import Flag, I32s, I64s, IVec3, U64s, i32, ti, u32, u64
 from taichi_svo.runtime.target import atomic_block_size, block_size
 
 ENTRY_WIDTH = 3  # An entry has the key, the mask and the span, which is a block's at most.
+GROUP_WORDS = 256
+
+_EACH_BYTE, _DIAGONAL = 0x0101010101010101, 0x8040201008040201
 
 
 @func
@@ -40,3 +44,39 @@ def paint_bits(
                 for half in ti.static(range(2)):
                     if ti.u32(wide >> (32 * half)) != 0:
                         ti.atomic_or(bits[(bit >> 5) + half], ti.i32(wide >> (32 * half)))
+
+
+@kernel
+def spread_bits(bits: I32s, count: i32, cells: U64s) -> None:
+    """Turn each bit of so many words into a byte."""
+    ti.loop_config(block_dim=block_size(4096))
+    for word in range(count):
+        for byte in ti.static(range(4)):
+            # Each byte of the product keeps its own bit, which the sum then carries to its top.
+            own = ti.u64((bits[word] >> (8 * byte)) & 255) * ti.u64(_EACH_BYTE) & ti.u64(_DIAGONAL)
+            cells[4 * word + byte] = ((own + ti.u64(127 * _EACH_BYTE)) >> 7) & ti.u64(_EACH_BYTE)
+
+
+@func
+def _changes(bits: I32s, word: i32, count: i32) -> u32:
+    """Flag a word's cells that are unlike the one before. The first follows an empty one."""
+    before = ti.select(word > 0, ti.u32(bits[ti.max(word - 1, 0)]) >> 31, ti.u32(0))
+    within = ti.u32((ti.u64(1) << ti.u64(ti.min(count - 32 * word, 32))) - ti.u64(1))
+    return (ti.u32(bits[word]) ^ ((ti.u32(bits[word]) << 1) | before)) & within
+
+
+@kernel
+def find_changes(bits: I32s, count: i32, starts: I32s, writing: Flag, places: I32s) -> None:
+    """Count each group of words' changes; run again after a scan, ``writing``, to list them."""
+    words = (count + 31) >> 5
+    ti.loop_config(block_dim=block_size(32))
+    for group in range((words + GROUP_WORDS - 1) // GROUP_WORDS):
+        place = starts[group] * writing
+        for word in range(GROUP_WORDS * group, ti.min(GROUP_WORDS * (group + 1), words)):
+            rest = _changes(bits, word, count)
+            while rest != 0:
+                if writing:
+                    places[place] = 32 * word + lowest_bit(rest)
+                rest, place = rest & (rest - ti.u32(1)), place + 1
+        if not writing:
+            starts[group] = place

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import cycle
 
 import numpy as np
 
@@ -17,16 +18,18 @@ from taichi_svo.core.stream import Layout
 from taichi_svo.formats.voxels import kernels
 from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.bins import Bins
 from taichi_svo.storage.spool import Spool
 
 Axes = tuple[int, int, int]
+CELL_BUFFERS = 4
 _BIN_HEIGHT = 8
 _MAX_BIN_LEVELS = 5
 _IN_BRICK = (0, 1, 8, 9)  # the Morton key of x = 0 to 3
 _SLAB = 1 << BLOCK_HEIGHT
-_MOST_CELLS = 1 << 23  # As bytes, so many still fit the processor's cache.
+_MOST_CELLS = 1 << 24  # This is a whole slab of a grid of 1024.
 _ENTRIES_AT_ONCE = 1 << 18
 
 
@@ -96,9 +99,34 @@ class Strips:
         slabs = morton.coordinate(chunk.keys, self._axes[0]) >> (BLOCK_HEIGHT - BRICK_HEIGHT)
         self._slabs.add(slabs, np.stack([chunk.keys, chunk.masks.view(np.int64), chunk.spans], 1))
 
-    def bits(self, device: Device) -> Iterator[tuple[Array, int]]:
-        """Yield all cells in the order of the axes, as uint64 words and their number of bits."""
-        (layers, height, width), scratch = self._shape, Scratch(device)
+    def cells(self, device: Device) -> Iterator[Array]:
+        """Yield all cells in the order of the axes, as flat arrays of `CELL_BUFFERS` in turn."""
+        scratch = Scratch(device)
+        buffers = cycle([np.empty(0, np.uint64) for _ in range(CELL_BUFFERS)])
+        for bits, count in self._bits(scratch):
+            words, cells = -(-count // 32), next(buffers)
+            cells.resize(max(len(cells), 4 * words), refcheck=False)
+            target = scratch.stand_in("cells", cells)
+            device.launch(kernels.spread_bits, bits, words, target)
+            device.copy(target, cells, 4 * words)
+            yield cells.view(bool)[:count]
+
+    def runs(self, device: Device) -> Iterator[Array]:
+        """Yield the lengths of runs of equal cells. Each array's first is empty, and may be 0."""
+        scratch = Scratch(device)
+        for bits, count in self._bits(scratch):
+            groups = -(-count // (32 * kernels.GROUP_WORDS))
+            starts = scratch.ints("starts", groups + 1)
+            device.launch(kernels.find_changes, bits, count, starts, False, bits)
+            places = scratch.ints("places", changes := scratch.scan(starts, groups).total)
+            device.launch(kernels.find_changes, bits, count, starts, True, places)
+            yield np.diff(
+                np.concatenate([[0], device.download(places, changes, np.int32), [count]])
+            )
+
+    def _bits(self, scratch: Scratch) -> Iterator[tuple[I32s, int]]:
+        """Yield strips of cells as words on the device, each with its number of bits."""
+        (layers, height, width), device = self._shape, scratch.device
         # A strip is some whole layers, or if not even one fits, some rows of a layer.
         rows_at_once, paint = self._most_cells // width, kernels.paint_bits
         for number, slab in enumerate(spans(layers, _SLAB)):
@@ -111,7 +139,7 @@ class Strips:
                     for batch in self._slabs[number].batches(_ENTRIES_AT_ONCE):
                         entries = scratch.upload("entries", batch)
                         device.launch(paint, entries, len(batch), self._axes, low, shape, bits)
-                    yield device.download(bits, words, np.int32).view(np.uint64), math.prod(shape)
+                    yield bits, math.prod(shape)
 
 
 class LayerWriter(Writer):
@@ -121,14 +149,11 @@ class LayerWriter(Writer):
 
     def __init__(self, destination: Destination, axes: Axes, shape: tuple[int, int, int]) -> None:
         super().__init__(destination)
-        self._strips, self._device = Strips(axes, shape, destination.budget), destination.device
+        self.strips, self.device = Strips(axes, shape, destination.budget), destination.device
 
     @staticmethod
     def kernel_modules(layout: Layout) -> list[str]:
         return [kernels.__name__]
 
     def add(self, chunk: Chunk) -> None:
-        self._strips.add(chunk)
-
-    def strips(self) -> Iterator[tuple[Array, int]]:
-        return self._strips.bits(self._device())
+        self.strips.add(chunk)

@@ -53,9 +53,9 @@ class MoctreeWriter(Writer):
         starts = run_starts(keys - np.arange(len(keys)))
         edges = np.stack([keys[starts], keys[np.append(starts[1:], len(keys)) - 1] + 1], axis=1)
         lengths = np.diff(edges.reshape(-1), prepend=self._position)
-        self._runs.add_runs(np.arange(len(lengths)) % 2 == 1, lengths)
+        self._runs.add_runs(lengths)
         self._position = int(keys[-1]) + 1
 
     def finish(self) -> None:
-        self._runs.add_runs(np.array([False]), np.array([self._end - self._position]))
+        self._runs.add_runs(np.array([self._end - self._position]))
         self._runs.finish()

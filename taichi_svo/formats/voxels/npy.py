@@ -19,7 +19,7 @@ from taichi_svo.core.stream import Layout
 from taichi_svo.core.threads import Background
 from taichi_svo.formats.finding import require_size
 from taichi_svo.formats.voxels.arrays import DenseVoxels, dense_layout
-from taichi_svo.formats.voxels.layers import LayerWriter
+from taichi_svo.formats.voxels.layers import CELL_BUFFERS, LayerWriter
 from taichi_svo.formats.writer import Destination
 from taichi_svo.storage.records import RecordFile
 
@@ -71,10 +71,9 @@ class NpyWriter(LayerWriter):
         return math.prod(layout.grid.output_shape)
 
     def finish(self) -> None:
-        background = Background(2)
+        background = Background(CELL_BUFFERS - 1)
         try:  # The system copies one strip while the next is painted.
-            for words, count in self.strips():
-                cells = np.unpackbits(words.view(np.uint8), count=count, bitorder="little")
+            for cells in self.strips.cells(self.device()):
                 background.submit(partial(self._file.write, cells.data), 1)
         finally:
             background.finish()

@@ -9,14 +9,14 @@ from typing import BinaryIO
 
 import numpy as np
 
-from taichi_svo.core.arrays import Array, run_starts, spans
-from taichi_svo.core.bricks import unpack_bricks
+from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.errors import InputError, reading
 from taichi_svo.core.grid import MAX_DEPTH
 from taichi_svo.storage.records import RecordFile
 
 LONGEST_RUN = 255
 _PAIRS_AT_ONCE = 1 << 14
+_MOST_PAIRS = 1 << 20
 _MAX_HEADER_BYTES = 1 << 16
 
 
@@ -85,43 +85,40 @@ class RunWriter:
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
-        self._value, self._length = False, 0
+        self._value, self._length = 0, 0
 
-    def add_bits(self, words: Array, count: int) -> None:
-        """Add the first bits of some uint64. Most words are all alike, and are passed over."""
-        changes = words ^ (words << np.uint64(1))  # A bit is set where a cell is unlike the last.
-        changes[1:] ^= words[:-1] >> np.uint64(63)
-        mixed = np.flatnonzero(changes != 0)
-        starts = unpack_bricks(mixed, changes[mixed])
-        lengths = np.diff(starts[starts < count], prepend=0, append=count)
-        self.add_runs(np.arange(len(lengths)) % 2 == 1, lengths)
-
-    def add_runs(self, values: Array, lengths: Array) -> None:
-        values = np.concatenate([[self._value], values])
-        lengths = np.concatenate([[self._length], lengths])
-        values, lengths = values[lengths > 0], lengths[lengths > 0]
-        if len(values):
-            starts = run_starts(values)
-            values, lengths = values[starts], np.add.reduceat(lengths, starts)
-            self._write(values[:-1], lengths[:-1])
-            self._value, self._length = bool(values[-1]), int(lengths[-1])
+    def add_runs(self, lengths: Array) -> None:
+        """Add runs that are empty and set in turn. Only the first and last may have no cells."""
+        first, lengths = int(lengths[0] == 0), np.trim_zeros(lengths).astype(np.int64)
+        if not len(lengths):
+            return
+        if first == self._value:
+            lengths[0] += self._length
+        elif self._length:
+            first, lengths = self._value, np.append(self._length, lengths)
+        self._write(first, lengths[:-1])
+        self._value, self._length = (first + len(lengths) - 1) % 2, int(lengths[-1])
 
     def finish(self) -> None:
-        if self._length:
-            self._write(np.array([self._value]), np.array([self._length]))
+        self._write(self._value, np.array([self._length]))
 
-    def _write(self, values: Array, lengths: Array) -> None:
+    def _write(self, first: int, lengths: Array) -> None:
         """Each run becomes some pairs of the greatest length, and one with the rest."""
-        counts = -(-lengths // LONGEST_RUN)
-        ends, values = np.cumsum(counts), values.astype(np.uint16)
-        last_pairs = values | ((lengths - (counts - 1) * LONGEST_RUN) << 8).astype(np.uint16)
-        for span in spans(int(counts.sum()), 1 << 20):
-            first, stop = np.searchsorted(ends, [span.start, span.stop], side="right")
-            shares = np.diff(ends[first:stop], prepend=span.start, append=span.stop)
-            reached = values.take(np.arange(first, stop + 1), mode="clip")
-            pairs = (reached | LONGEST_RUN << 8).repeat(shares)
-            pairs[ends[first:stop] - 1 - span.start] = last_pairs[first:stop]
-            self._file.write(pairs.astype("<u2", copy=False).data)
+        whole = (lengths - 1) // LONGEST_RUN
+        if len(lengths) > 1 and whole.sum() > _MOST_PAIRS:
+            half = len(lengths) // 2
+            self._write(first, lengths[:half])
+            self._write((first + half) % 2, lengths[half:])
+            return
+        while whole.sum() > _MOST_PAIRS:
+            self._file.write(bytes([first, LONGEST_RUN]) * _MOST_PAIRS)
+            lengths, whole = lengths - LONGEST_RUN * _MOST_PAIRS, whole - _MOST_PAIRS
+        values = np.zeros(len(lengths), "<u2")
+        values[1 - first :: 2] = 1
+        pairs = (values | LONGEST_RUN << 8).repeat(whole + 1)
+        rests = (lengths - whole * LONGEST_RUN).astype("<u2")
+        pairs[np.cumsum(whole + 1) - 1] = values | rests << 8
+        self._file.write(pairs.data)
 
 
 def least_size(grid_size: int) -> int:

@@ -16,7 +16,7 @@ with equal corners the first, or *original*, stands for all.
 from taichi_svo.kernels.bits import reread, three_at
 from taichi_svo.kernels.forest import unite
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import I32s, I64s, IVec3, LVec3, Vector, i32, ti, u64
+from taichi_svo.runtime.language import I32s, I64s, IVec3, Vec3, Vector, i32, ti, u64
 from taichi_svo.runtime.target import atomic_block_size, block_size
 
 # The low three bits of a face's *mark* are set for those of its edges that may be open. From
@@ -28,8 +28,7 @@ ROW_WIDTH = 3  # An edge's row has its hash, its angle and tag, and the hash of 
 PLACE_BITS = 28
 
 _MIX = (0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9)
-_QUARTER_BITS = 18
-_TURN = 4 << _QUARTER_BITS
+_TURN = 1 << 20
 # Each face is moved this far toward its front. The two layers of a double-sided polygon then lie
 # back to back at all its edges, even if they are cut into triangles differently.
 _BIAS = _TURN // 16
@@ -71,7 +70,7 @@ def _hash_of(point: IVec3) -> u64:
 
 
 @func
-def _angle(edge: IVec3, normal: LVec3) -> i32:
+def _angle(edge: IVec3, normal: Vec3) -> i32:
     """Return a number that grows as a face's normal turns about an edge, once round in `_TURN`."""
     size = ti.abs(edge)
     seen, along = normal.xy, edge.z
@@ -79,10 +78,7 @@ def _angle(edge: IVec3, normal: LVec3) -> i32:
         seen, along = normal.yz, edge.x
     elif size.y >= size.max():
         seen, along = normal.zx, edge.y
-    total = ti.max(ti.abs(seen).sum(), 1)
-    up = ti.i64(ti.select(total >> 44 == 0, _QUARTER_BITS, 0))  # No product may overflow.
-    share = ti.i32((ti.abs(seen.y) << up) // (total >> (_QUARTER_BITS - up)))
-    share = ti.select((seen.y < 0) != (along < 0), -share, share)
+    share = ti.i32(seen.y * ti.select(along < 0, -_TURN, _TURN) / ti.max(4 * ti.abs(seen).sum(), 1))
     return ti.select(seen.x < 0, _TURN // 2 - share, share) & (_TURN - 1)
 
 
@@ -97,7 +93,7 @@ def list_edges(faces: FaceBatch, rows: I64s, marks: I32s, findings: I32s) -> Non
         face = faces.first + index
         a, b, c = faces.corners(index)
         start, end, other = faces.hashes(index)
-        normal = ti.cast(b - a, ti.i64).cross(ti.cast(c - a, ti.i64))
+        normal = ti.cast(ti.cast(b - a, ti.i64).cross(ti.cast(c - a, ti.i64)), ti.f32)
         is_collapsed = (start == end) | (end == other) | (other == start)
         if is_collapsed:
             marks[face] = IS_COLLAPSED
@@ -105,7 +101,10 @@ def list_edges(faces: FaceBatch, rows: I64s, marks: I32s, findings: I32s) -> Non
         for edge in range(3):
             row, way = ROW_WIDTH * (3 * index + edge), ti.select(start < end, 1, -1)
             tag = 2 * ti.i64(3 * face + edge) + ti.i64(start < end)
-            rows[row] = ti.i64(scrambled(ti.select(is_collapsed, ti.u64(tag), start + end)))
+            # The hash begins with a coarse place, so that sorting keeps neighbours in the cache.
+            x, y, z = ((a + b) >> 21) & 15
+            hashed = scrambled(ti.select(is_collapsed, ti.u64(tag), start + end)) >> 12
+            rows[row] = ti.i64(hashed) ^ (ti.i64((x << 8) | (y << 4) | z) << 52)
             rows[row + 1] = (tag << 20) | ti.i64(_angle(way * (b - a), way * normal))
             rows[row + 2] = ti.i64(other)
             a, b, c = b, c, a
@@ -120,6 +119,16 @@ class Edges:
     order: I64s  # It is sorted, and has the top of each row's hash above the row's place.
     count: i32
     originals: I32s  # This is scratch: a place and a count of copies, for each row.
+
+    @func
+    def place(self, at: i32) -> i32:
+        return ti.i32(self.order[at]) & ((1 << PLACE_BITS) - 1)
+
+    @func
+    def is_in_run(self, at: i32, first: i32) -> i32:
+        """Return whether two entries of the order have hashes with the same top."""
+        within = ti.min(ti.max(at, 0), self.count - 1)
+        return (at == within) & ((self.order[within] ^ self.order[first]) >> PLACE_BITS == 0)
 
     @func
     def word(self, place: i32, column: int) -> u64:
@@ -149,12 +158,20 @@ class Edges:
         return ti.i32(self.word(place, 1)) + _BIAS * ti.min(ti.max(net, -1), 1)
 
 
+@record
+class Links:
+    parents: I32s  # the forest of sides
+    neighbours: I32s  # for one of each plain edge's two numbers, 1 plus the other face
+    marks: I32s
+    findings: I32s
+
+
 @func
 def _find_originals(edges: Edges, first: i32, parents: I32s, marks: I32s) -> i32:
     """List the originals of the run of rows at ``first`` from that slot on. Return their end."""
-    top, stop, at = edges.order[first] >> PLACE_BITS, first, first
-    while at < edges.count and edges.order[ti.min(at, edges.count - 1)] >> PLACE_BITS == top:
-        place, found = ti.i32(edges.order[at]) & ((1 << PLACE_BITS) - 1), stop
+    stop, at = first, first
+    while edges.is_in_run(at, first):
+        place, found = edges.place(at), stop
         for slot in range(first, stop):
             known = reread(edges.originals, 2 * slot)
             is_same_edge = edges.word(known, 0) == edges.word(place, 0)
@@ -174,32 +191,54 @@ def _find_originals(edges: Edges, first: i32, parents: I32s, marks: I32s) -> i32
     return stop
 
 
+@func
+def _pair_crowd(edges: Edges, first: i32, links: Links) -> None:
+    """Pair the sides around edges of any kind, and mark those not shared by two agreeing faces."""
+    stop = _find_originals(edges, first, links.parents, links.marks)
+    for slot in range(first, stop):
+        place, net = edges.original(slot)
+        following, least, faces, total = place, 2 * _TURN, 0, 0
+        for other_slot in range(first, stop):
+            other, other_net = edges.original(other_slot)
+            if edges.word(other, 0) == edges.word(place, 0):
+                faces, total = faces + 1, total + other_net
+                turn = (edges.angle(other_slot) - edges.angle(slot)) & (_TURN - 1)
+                turn = ti.select((turn == 0) & (other_slot < slot), _TURN, turn)
+                if (other_slot != slot) & (turn < least):
+                    following, least = other, turn
+        if following != place:
+            unite(links.parents, edges.lower_side(place) ^ 1, edges.lower_side(following))
+        face, copies = edges.number(place) // 3, net * (2 * edges.forward(place) - 1) - 1
+        is_irregular = (faces != 2) | (total != 0)
+        if is_irregular | (copies != 0) and not reread(links.marks, face) & IS_COLLAPSED:
+            flag = ti.i32(is_irregular) << (edges.number(place) - 3 * face)
+            ti.atomic_or(links.marks[face], flag | (copies << COPIES_SHIFT))
+            links.findings[IRREGULAR] = 1
+            if (faces > 2) | (net == 0):
+                links.findings[TANGLED] = 1
+
+
 @kernel
-def join_sides(edges: Edges, parents: I32s, marks: I32s, findings: I32s) -> None:
-    """Join the sides that face each other, and mark edges not shared by two agreeing faces."""
+def pair_sides(edges: Edges, links: Links) -> None:
+    """Note the neighbour across each plain edge, and join the sides around all others."""
     ti.loop_config(block_dim=atomic_block_size(block_size(2048)))
     for first in range(edges.count):
-        before = edges.order[ti.max(first - 1, 0)]
-        if (first == 0) | ((edges.order[first] ^ before) >> PLACE_BITS != 0):
-            stop = _find_originals(edges, first, parents, marks)
-            for slot in range(first, stop):
-                place, net = edges.original(slot)
-                following, least, faces, total = -1, 2 * _TURN, 0, 0
-                for other_slot in range(first, stop):
-                    other, other_net = edges.original(other_slot)
-                    if edges.word(other, 0) == edges.word(place, 0):
-                        faces, total = faces + 1, total + other_net
-                        turn = (edges.angle(other_slot) - edges.angle(slot)) & (_TURN - 1)
-                        turn = ti.select((turn == 0) & (other_slot < slot), _TURN, turn)
-                        if (other_slot != slot) & (turn < least):
-                            following, least = other, turn
-                if following >= 0:
-                    unite(parents, edges.lower_side(place) ^ 1, edges.lower_side(following))
-                face, copies = edges.number(place) // 3, net * (2 * edges.forward(place) - 1) - 1
-                is_irregular = (faces != 2) | (total != 0)
-                if is_irregular | (copies != 0) and not reread(marks, face) & IS_COLLAPSED:
-                    flag = ti.i32(is_irregular) << (edges.number(place) - 3 * face)
-                    ti.atomic_or(marks[face], flag | (copies << COPIES_SHIFT))
-                    findings[IRREGULAR] = 1
-                    if (faces > 2) | (net == 0):
-                        findings[TANGLED] = 1
+        if not edges.is_in_run(first - 1, first):
+            one, other = edges.place(first), edges.place(ti.min(first + 1, edges.count - 1))
+            is_plain = edges.is_in_run(first + 1, first) & ~edges.is_in_run(first + 2, first)
+            is_plain &= edges.word(one, 0) == edges.word(other, 0)
+            is_plain &= edges.word(one, 2) != edges.word(other, 2)
+            if is_plain & (edges.forward(one) != edges.forward(other)):
+                links.neighbours[edges.number(other)] = 1 + edges.number(one) // 3
+            else:
+                _pair_crowd(edges, first, links)
+
+
+@kernel
+def join_neighbours(links: Links, count: i32) -> None:
+    """Join across plain edges. That is far faster in the mesh's order than in that of hashes."""
+    ti.loop_config(block_dim=atomic_block_size(block_size(4096)))
+    for face in range(count):
+        for edge in range(3 * face, 3 * face + 3):
+            for side in range(2 * ti.i32(links.neighbours[edge] > 0)):
+                unite(links.parents, 2 * face + side, 2 * (links.neighbours[edge] - 1) + side)

@@ -75,8 +75,8 @@ class Bodies:
             self._measure(batch, as_given, of_shells)
         self._rules, self.factors = (large_zeros(count, np.int32, budget) for _ in range(2))
         self.areas, self.volumes = (large_zeros(count, np.float32, budget) for _ in range(2))
-        flags = large_zeros(3 * count, bool, budget).reshape(3, count)
-        self.is_closed, self.is_two_sided, self.is_oriented = flags
+        flags = large_zeros(2 * count, bool, budget).reshape(2, count)
+        self.is_closed, self.is_oriented = flags
         self._find_outer_shells(of_shells, budget)
         for span in spans(count, FACES_AT_ONCE):
             self._choose(span, as_given, of_shells)
@@ -134,5 +134,4 @@ class Bodies:
         self.volumes[span] = np.where(stays, given, factors * enclosed)
         self.areas[span] = np.maximum(area, as_given.rows[span, _AREA] * stays) / 2
         self.is_closed[span] = np.where(stays, was_closed, of_shells.outlines[outer] == 0)
-        self.is_two_sided[span] = (was_closed & is_hollow) | (2 * two_sided > area)
         self.is_oriented[span] = stays | (np.abs(votes) > _WELL_ORIENTED * area)

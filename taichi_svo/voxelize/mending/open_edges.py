@@ -12,7 +12,7 @@ from taichi_svo.voxelize.mending.bodies import Bodies
 from taichi_svo.voxelize.mending.shells import FACES_AT_ONCE, Shells
 
 _ENDS = np.array([(0, 1), (1, 2), (2, 0)])  # the corners of each edge
-_MOST_SPANNED = 0.25  # of a double-sided body's area
+_MOST_SPANNED = 0.25  # of a body's area
 
 
 def repeated(shapes: Array, counts: Array) -> Array:
@@ -47,10 +47,9 @@ def open_edges(shells: Shells, bodies: Bodies, budget: Budget) -> Bin:
 
 
 def sheets_among(device: Device, bodies: Bodies, rim: Bin, scale: float, budget: Budget) -> Array:
-    """Flag the double-sided bodies whose holes are too large. ``scale`` is that of their areas."""
+    """Flag the bodies whose holes are too large to span. ``scale`` is that of their lattice."""
     by_body, spanned = Groups(rim.count, 8, budget), np.zeros(len(bodies.areas), np.float32)
     for rows in rim.batches(FACES_AT_ONCE):
-        rows = rows[bodies.is_two_sided[rows[:, 6].astype(int)]]
         keys = _scrambled(rows[:, 6].astype(np.uint64))
         by_body.add(np.column_stack([keys, rows.view(np.uint64)]).view(np.int64))
     for group in by_body:

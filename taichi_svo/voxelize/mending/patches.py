@@ -36,8 +36,9 @@ class Patches:
         if closed_only:
             bodies.factors[~bodies.is_closed] = 0
         self._rim = open_edges(shells, bodies, budget)
-        is_sheet = sheets_among(device, bodies, self._rim, faces.scale, budget)
-        bodies.factors[is_sheet], bodies.volumes[is_sheet] = 0, 0
+        if shells.is_tangled:  # Such a mesh is no scan, in which any hole should be spanned.
+            is_sheet = sheets_among(device, bodies, self._rim, faces.scale, budget)
+            bodies.factors[is_sheet], bodies.volumes[is_sheet] = 0, 0
         self._is_cavity = turn_bodies(device, faces, bodies, with_cavities=not closed_only)
         is_part = (bodies.areas > 0) & ~self._is_cavity
         self.open_edges, self.has_parts = self._rim.count, bool(is_part.sum() > 1)

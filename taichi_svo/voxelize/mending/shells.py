@@ -61,7 +61,7 @@ class Shells:
         self.marks = large_zeros(faces.count, np.int32, budget)
         scratch, marks = Scratch(device), device.upload(self.marks)
         findings = scratch.filled("findings", 3, 0)
-        edges = Groups(3 * faces.count, kernels.ROW_WIDTH, budget)
+        edges = Groups(3 * faces.count, kernels.ROW_WIDTH, budget, for_cache=False)
         for batch, _ in faces.batches(scratch):
             rows = np.empty(3 * kernels.ROW_WIDTH * batch.count, np.int64)
             target = scratch.stand_in("rows", rows)
@@ -69,12 +69,16 @@ class Shells:
             device.copy(target, rows, len(rows))
             edges.add(rows.reshape(-1, kernels.ROW_WIDTH))
         forest = Forest(device, 2 * faces.count, budget)
+        neighbours = device.upload(large_zeros(3 * faces.count, np.int32, budget))
+        links = kernels.Links(forest.parents, neighbours, marks, findings)
         for rows in edges:
             order = rows[:, 0] & -(1 << kernels.PLACE_BITS) | np.arange(len(rows))
             order.sort()  # This is several times as fast as an argsort.
             arrays = scratch.upload("rows", rows), scratch.upload("order", order)
             grouped = kernels.Edges(*arrays, len(rows), scratch.ints("originals", 2 * len(rows)))
-            device.launch(kernels.join_sides, grouped, forest.parents, marks, findings)
+            device.launch(kernels.pair_sides, grouped, links)
+        device.launch(kernels.join_neighbours, links, faces.count)
+        del edges, links, neighbours
         device.copy(marks, self.marks, faces.count)
         self.of_sides, self.count = forest.labels()
         found = device.download(findings, 3, np.int32).tolist()
