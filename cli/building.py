@@ -52,6 +52,10 @@ def build(
     only=(
         "crop",
         "compact",
+        "simplify",
+        "up",
+        "fill",
+        "seal",
         "geometry_only",
         "threshold",
         "confine",

@@ -24,7 +24,7 @@ def distance(
         typer.Option(
             "--output",
             "-o",
-            help=f"Repeatable: {_DENSE}, or with --band {_SPARSE}. "
+            help=f"Repeatable: {_DENSE}, or for a band or its mesh {_SPARSE}. "
             "For several inputs, like 'DIR/{stem}.npz'.",
         ),
     ],

@@ -83,6 +83,8 @@ class _Flag:
         if self._type is bool:
             default = bool(default)
             spelling += f"/--no-{spelling[2:]}" if default else ""
+        elif isinstance(default, str) and type(default) is not str:  # Typer would copy it.
+            default = None
         spellings = filter(None, (spelling, option.short_flag))
         flag = typer.Option(*spellings, help=option.help, metavar=option.metavar)
         annotation = Annotated[self._type | None, flag]  # type: ignore[name-defined]
@@ -91,7 +93,7 @@ class _Flag:
     def keyword(self, value: Any) -> Any:
         """Convert the value that Typer gives into the one that the library takes."""
         if value in (None, []) or (value is False and self._default is None):
-            return None
+            return self._default if isinstance(self._default, str) else None
         if isinstance(value, Enum):
             return value.value
         if self._option.metavar == _SIZE:

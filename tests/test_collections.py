@@ -89,7 +89,7 @@ def test_a_double_sided_band_stays_a_sheet():
 def test_overlapping_boxes(backend):
     path = CASES / "overlapping_boxes.obj"
     mesh = taichi_svo.distance_field(path, 64, band=4, solid=True, arch=backend).to_trimesh(-0.1)
-    assert mesh.body_count == 1 and mesh.volume == pytest.approx(3.8 * 1.8 * 1.8, rel=0.005)
+    assert mesh.body_count == 1 and mesh.volume == pytest.approx(3.8 * 1.8 * 1.8, rel=0.001)
     field = taichi_svo.distance_field(path, 64, band=18, solid=True, arch=backend)
     assert field.sample([1, 1, 1]) == pytest.approx(-1, abs=field.voxel_size / 2 + 1e-4)
 

@@ -10,7 +10,8 @@ from support.models import blob, box, contents, random_grid
 import taichi_svo
 from taichi_svo.core.budget import Budget
 from taichi_svo.dag import format as svdag
-from taichi_svo.dag import merge, reducer, repeats, steps
+from taichi_svo.dag import merge, reducer, repeats
+from taichi_svo.runtime import steps
 
 
 def _repetitive_voxels(seed, depth):

@@ -16,7 +16,7 @@ LAYERS = [
     {"formats"},
     {"voxelize", "octree", "dag"},
     {"operations", "proximity"},
-    {"distance"},
+    {"distance", "meshing"},
     {"pipeline"},
     {"cluster", "query"},
     {"rendering", "self_check"},

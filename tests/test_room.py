@@ -40,7 +40,7 @@ def free_bytes(monkeypatch):
     ("name", "size", "options", "expected"),
     [
         ("t.vox", 12800, {}, 4 * _surface_voxels(12800)),
-        ("t.vdb", 262144, {}, 6 * _surface_voxels(262144)),
+        ("t.vdb", 262144, {}, 137 * _surface_voxels(262144 // 8)),
         ("t.npz", 4096, {"solid": True}, 12 * np.pi / 6 * 4096**3),
         ("t.glb", 2048, {}, 2 * 600 * _surface_voxels(2048)),
     ],

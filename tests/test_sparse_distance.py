@@ -11,12 +11,12 @@ import taichi as ti
 import trimesh
 from support.commands import invoke
 from support.fuzzing import fuzz
+from support.gltf import CASES
 from support.models import blob, box, contents, random_grid, soup
 from support.openvdb import read_vdb
 from support.samples import sample
 
 import taichi_svo
-from taichi_svo.distance.cube_cases import NO_EDGE, triangle_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*open edges")
 
@@ -193,6 +193,38 @@ def test_openvdb_finds_a_point_deep_inside_negative():
     assert read_vdb("t.vdb", line)["surface"]["values"] == [-3] * len(line)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: taichi_svo.build(blob(), 300, "t.vdb", solid=True),
+        lambda: taichi_svo.build(BOX, 300, "t.vdb", solid=True, color="fixed"),
+        lambda: taichi_svo.build(blob(), 200, "t.vdb", geometry_only=True),
+        lambda: taichi_svo.distance_field(blob(), 150, "t.vdb", band=3, solid=True),
+        lambda: taichi_svo.distance_field(BOX, 150, "t.vdb", band=3),
+    ],
+)
+def test_a_vdb_is_small_and_knows_its_extent(make):
+    volume = make()
+    for grid in read_vdb("t.vdb", np.zeros((1, 3)), copy="own.vdb").values():
+        box_ = tuple(map(tuple, (volume.coords().min(axis=0), volume.coords().max(axis=0))))
+        assert grid["stated"] == (*box_, grid["active_count"])
+        assert grid["active_count"] == volume.voxel_count
+    assert Path("t.vdb").stat().st_size < 1.3 * Path("own.vdb").stat().st_size
+
+
+def test_a_solids_colours_survive_as_tiles():
+    tree = taichi_svo.build(BOX, 300, "t.vdb", solid=True, fixed_color=(1, 0, 0), color="fixed")
+    found = read_vdb("t.vdb", tree.to_world(tree.coords()[::997] + 0.5))
+    assert np.array_equal(found["Cd"]["values"], tree.colors()[::997])
+
+
+def test_voxels_too_small_for_openvdb():
+    with pytest.warns(taichi_svo.SvoWarning, match="Scale the model up"):
+        taichi_svo.build(CASES / "one_mm_in_metres.stl", 128, "t.vdb")
+    tree = taichi_svo.build(CASES / "one_mm_in_metres.stl", 64, "t.vdb")
+    assert read_vdb("t.vdb", np.zeros((1, 3)))["density"]["active_count"] == tree.voxel_count
+
+
 def test_openvdb_reads_an_unsigned_field():
     field = taichi_svo.distance_field(BOX, 20, "t.vdb", band=2)
     found = read_vdb("t.vdb", _all_centres(field))["distance"]
@@ -223,20 +255,6 @@ def test_openvdb_reads_voxels_as_fog(options, small_chunks):
     small_chunks(3000)
     tree.save("split.vdb")
     assert Path("split.vdb").read_bytes() == Path("t.vdb").read_bytes()
-
-
-def test_every_case_of_marching_cubes_closes():
-    """In a random grid each of them meets many others."""
-    inside = np.pad(random_grid(0, 20, 0.5), 1)
-    cubes = np.argwhere(np.ones((21,) * 3))
-    steps = np.array([[c & 1, c >> 1 & 1, c >> 2] for c in range(8)])
-    cases = inside[tuple((cubes[:, None] + steps).T)].T @ (1 << np.arange(8))
-    listed = triangle_table()[cases].reshape(len(cubes), -1)
-    corners, axes = np.divmod(listed[listed != NO_EDGE], 3)
-    points = (
-        cubes.repeat((listed != NO_EDGE).sum(axis=1), axis=0) + steps[corners] + np.eye(3)[axes] / 2
-    )
-    assert len(set(cases.tolist())) == 256 and trimesh.Trimesh(*soup(points)).is_volume
 
 
 @pytest.mark.parametrize("suffix", [".glb", ".obj", ".ply", ".stl"])
@@ -287,7 +305,7 @@ def test_pictures_hit_the_surface_in_few_steps(backend, method, offset):
     ("options", "message"),
     [
         ({"band": 0.5}, "from 1 to"),
-        ({"offset": 0.1}, "needs --band"),
+        ({"offset": 0.1}, "smooth mesh"),
         ({"output": "t.vdb"}, "need --band"),
         ({"band": 2, "output": "t.svdag"}, "not a format for a sparse field"),
         ({"band": 2, "output": "t.stl"}, "unsigned"),

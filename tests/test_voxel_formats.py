@@ -138,12 +138,12 @@ def test_exposed_faces(name):
     assert mesh.volume == pytest.approx(grid.sum() * 0.25**3)
     owners = np.floor(tree.to_grid(mesh.triangles_center) - 0.5 * mesh.face_normals).astype(int)
     assert grid[tuple(owners.T)].all()
-    colors = mesh.visual.vertex_colors[mesh.faces[:, 0], :3]
     if name == "t.glb":  # which holds linear light
-        colors, expected = colors / 255, ((owners / 15 + 0.055) / 1.055) ** 2.4
-        assert np.allclose(colors, expected, atol=1 / 255)
+        (part,) = trimesh.load(name, process=False).geometry.values()
+        colors = part.visual.vertex_attributes["color"][part.faces[:, 0], :3] / 65535
+        assert np.allclose(colors, ((owners / 15 + 0.055) / 1.055) ** 2.4, atol=1e-3)
     else:
-        assert np.array_equal(colors, owners * 17)
+        assert np.array_equal(mesh.visual.vertex_colors[mesh.faces[:, 0], :3], owners * 17)
 
 
 @pytest.mark.parametrize(("name", "size"), [("t.npy", "1.0 EB"), ("t.binvox", "8.0 PB")])

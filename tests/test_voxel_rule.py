@@ -4,6 +4,7 @@ import random
 from functools import cache
 from itertools import product
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -177,7 +178,10 @@ def test_vertices_snap_as_float64_rounds(backend, corner, side, dtype):
     mesh = LoadedMesh("points", points.reshape(-1, 3), np.arange(3000).reshape(-1, 3))
     with device_for(backend, [binning.__name__]) as device:
         snapper = Snapper(
-            device, Frame(np.full(3, float(corner)), side, (2**24,) * 3, clips=False), mesh, 9
+            device,
+            Frame(np.full(3, float(corner)), side, (2**24,) * 3, clips=False),
+            mesh,
+            SimpleNamespace(record_width=9, paints_outside=False),
         )
         found = records_on_host(device, snapper.records(next(mesh.batches(1000, False)), 0))
     assert np.array_equal(found.reshape(-1), expected)

@@ -7,6 +7,7 @@ from taichi_svo.api import job
 from taichi_svo.api.tree import Tree
 from taichi_svo.core.arguments import PathLike, check_arch
 from taichi_svo.core.declare import takes_options
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.job_options import Arch, BuildOptions, VoxelFileOptions
 from taichi_svo.core.options import Crop
 from taichi_svo.formats import table
@@ -44,7 +45,7 @@ def build_with(source: Any, options: BuildOptions) -> Tree:
 def _build(source: Any, options: BuildOptions) -> Tree:
     paths = output_paths(options.output, options.dag)
     wishes = {"compact": options.compact, "wants_colors": bool(options.wants_payload)}
-    with job.running(source, paths, options, **wishes) as context:
+    with job.running(source, paths, options, finish=options.only(Finish), **wishes) as context:
         if voxels := job.open_voxels(context, options, source):
             made = job.from_voxels(context, as_asked(voxels, options, context.budget), voxels)
         else:

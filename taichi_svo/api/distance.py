@@ -16,27 +16,28 @@ from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_arch
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.grid import Grid, depth_to_hold
 from taichi_svo.core.job_options import BatchOptions, BuildOptions, JobOptions
-from taichi_svo.core.options import ShapeOptions
-from taichi_svo.core.stream import Band, VoxelSource
+from taichi_svo.core.options import GeometryOnly, ShapeOptions, TextureFile
+from taichi_svo.core.stream import VoxelSource
 from taichi_svo.formats import distances, table
 from taichi_svo.formats.sparse_distances import SparseFieldReader, holds_sparse_distances
 from taichi_svo.pipeline import inputs
-from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.pipeline.context import BuildContext, is_smooth_mesh
 from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, quickest, with_fallback
-from taichi_svo.pipeline.outputs import output_paths
+from taichi_svo.pipeline.outputs import distinct_paths, output_paths
 from taichi_svo.pipeline.sources import as_asked
 from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.storage.spooled_tree import SpooledTree
+from taichi_svo.voxelize.settings import WIDEST_BAND, BandRequest
 
 Field: TypeAlias = DistanceField | SparseDistanceField
 _MESH_GRID_SIZE = 256
-_WIDEST_BAND = 256
 
 
 @dataclass(frozen=True, kw_only=True)
-class DistanceOptions(JobOptions, ShapeOptions):
+class DistanceOptions(JobOptions, ShapeOptions, Finish):
     grid_size: Annotated[
         int | None,
         Option("Voxels on the longest side. Default: 256, or a voxel input's own.", "-s", "N"),
@@ -44,20 +45,20 @@ class DistanceOptions(JobOptions, ShapeOptions):
     band: Annotated[
         float | None,
         Option(
-            "Store exact distances to the triangles, within W voxels of them.",
+            "Store exact distances to the triangles, within W voxels of them. "
+            "Default: for a smooth mesh, what it needs.",
             metavar="W",
             meshes_only=True,
         ),
     ] = None
-    offset: Annotated[
-        float, Option("Where a smooth mesh lies: this world length outside the model.", metavar="R")
-    ] = 0.0
+    texture: TextureFile = None
+    geometry_only: GeometryOnly = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         width = 1 if self.band is None else finite_numbers("The band", [self.band], 1)[0]
-        if not 1 <= width <= _WIDEST_BAND:
-            raise OptionError(f"The band must be from 1 to {_WIDEST_BAND} voxels, not {width:g}.")
+        if not 1 <= width <= WIDEST_BAND:
+            raise OptionError(f"The band must be from 1 to {WIDEST_BAND} voxels, not {width:g}.")
 
 
 @takes_options(DistanceOptions)
@@ -70,8 +71,8 @@ def distance_field(source: Any, options: DistanceOptions) -> Field:
         {options}
 
     Returns:
-        A `SparseDistanceField` with a band. Otherwise a `DistanceField`, which takes 4.5 bytes a
-        cell, and is refused beyond the memory limit.
+        A `SparseDistanceField` with a band or a mesh output. Otherwise a `DistanceField`, which
+        takes 4.5 bytes a cell, and is refused beyond the memory limit.
     """
     return measure_with(source, options)
 
@@ -93,6 +94,7 @@ def distance_many(sources: PathLike | Iterable[PathLike], options: DistanceManyO
 
 
 def measure_with(source: Any, options: DistanceOptions) -> Field:
+    options = replace(options, output=distinct_paths(options.output))  # It may be an iterator.
     return with_fallback(_measure, source, options)
 
 
@@ -101,30 +103,43 @@ def _measure(source: Any, options: DistanceOptions) -> Field:
     is_stored = named is not None and holds_sparse_distances(named)
     if is_stored and (width is not None or options.only(ShapeOptions).given):
         raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
-    is_sparse = is_stored or width is not None
-    if options.offset and not is_sparse:
-        raise OptionError("An offset applies to a smooth mesh, which needs --band.")
+    has_mesh = any(map(is_smooth_mesh, distinct_paths(options.output)))
+    is_sparse, finish = is_stored or width is not None or has_mesh, options.only(Finish)
+    if finish.given and not is_sparse:
+        raise OptionError(f"--{min(finish.given)} applies to a smooth mesh. Name such an output.")
     paths = output_paths(options.output, role="sparse field" if is_sparse else "dense field")
-    with job.running(source, paths, options, offset=options.offset) as context:
+    with job.running(source, paths, options, finish=finish) as context:
         if not is_sparse:
             return _dense_field(source, options, context)
-        if named and width is None:
+        if named and is_stored:
             stored = SparseFieldReader(named, context.budget)
             made = job.from_voxels(context, stored, stored)
         elif job.open_voxels(context, options, source):
-            raise OptionError("A band measures to a mesh's triangles, and the input is voxels.")
+            raise OptionError("A band or a smooth mesh needs triangles, and the input is voxels.")
         else:
             with job.cluster_for(context, options) as cluster:
-                band = Band(float(width or 0), options.is_solid)
-                made = job.from_mesh(context, _for_a_mesh(options), source, cluster, band)
+                # A mesh that is asked for later, from Python, is to have colours too.
+                is_colored = (has_mesh or not paths) and not (
+                    options.geometry_only or options.cutouts
+                )
+                wanted = _for_a_mesh(options, is_colored)
+                made = job.from_mesh(
+                    context,
+                    wanted,
+                    source,
+                    cluster,
+                    BandRequest(width and float(width), finish.reach),
+                )
     assert made.in_memory is not None
     contents = OpenVolume(made.in_memory, options.budget, options.arch)
-    return SparseDistanceField(contents, made.arch, paths)
+    originals = None if options.is_clustered else context.originals  # Their folder is gone.
+    return SparseDistanceField(contents, made.arch, paths, originals=originals)
 
 
-def _for_a_mesh(options: DistanceOptions) -> BuildOptions:
+def _for_a_mesh(options: DistanceOptions, is_colored: bool = False) -> BuildOptions:
     size = options.grid_size or (_MESH_GRID_SIZE if options.voxel_size is None else None)
-    return options.only(BuildOptions, payload=False, grid_size=size)
+    plain = {} if is_colored else {"geometry_only": True, "texture": None}
+    return options.only(BuildOptions, grid_size=size, **plain)
 
 
 def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -> DistanceField:

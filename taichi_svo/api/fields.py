@@ -15,12 +15,12 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.core.threshold import Threshold
-from taichi_svo.distance.smooth import check_offset, smooth_mesh
 from taichi_svo.distance.wide_leaves import DenseLeaves, LeafTree, WideLeaves
-from taichi_svo.formats import mesh_export, table
+from taichi_svo.formats import table
 from taichi_svo.formats.voxels.arrays import DenseVoxels
 from taichi_svo.pipeline import local
 from taichi_svo.pipeline.context import BuildContext
@@ -28,10 +28,13 @@ from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.storage.publish import publishing
+from taichi_svo.storage.spool import Spool
+from taichi_svo.storage.stored_voxels import StoredVoxels, stored_in
 
 if TYPE_CHECKING:
     import trimesh
 
+    from taichi_svo.meshing.guide import Originals
     from taichi_svo.query.kernels.embedded import DeviceDistanceField, DeviceSparseDistanceField
 
 
@@ -57,11 +60,6 @@ class _Field(Volume):
 
     def _leaves(self) -> WideLeaves:
         return self._open.band_leaves
-
-    def _mesh(self, leaves: WideLeaves, distance: float) -> "trimesh.Trimesh":
-        size = mesh_export.BYTES_PER_TRIANGLE[".glb"]
-        mesh = smooth_mesh("to_trimesh", leaves, distance, self._open.budget, size)
-        return mesh_export.into_world(mesh, leaves.grid)
 
 
 class DistanceField(_Field):
@@ -111,14 +109,19 @@ class DistanceField(_Field):
     def to_trimesh(self, offset: float = 0) -> "trimesh.Trimesh":
         """Return the watertight surface that lies ``offset`` outside the voxels' faces."""
         from taichi_svo.distance import kernels, transform
+        from taichi_svo.meshing import extract, tiles, writer
 
         (offset,) = finite_numbers("The offset", [offset], 1)
         # It is measured again with a margin, so that the surface closes beyond the grid's sides.
         margin, tree = math.ceil(max(offset, 0) / self.voxel_size) + 2, self._open
-        with device_for(tree.arch, [kernels.__name__]) as device:
+        with device_for(tree.arch, [kernels.__name__, *extract.KERNEL_MODULES]) as device:
             wider = transform.distances_of(device, tree.source, tree.budget, margin, self.shape)
-        leaves = DenseLeaves(wider, self._grid.padded(margin))
-        return self._mesh(leaves, offset + self.voxel_size / 2)
+            grid = self._grid.padded(margin)
+            extractor = extract.Extractor(device, tiles.DenseTiles(wider, grid), None, tree.budget)
+            pieces = extractor.pieces(offset + self.voxel_size / 2, None, keeps_thin=False)
+            return writer.gathered("to_trimesh", pieces, grid, Finish(), tree.budget).as_trimesh(
+                grid
+            )
 
     def to_device(self) -> "DeviceDistanceField":
         """Return a copy in a Taichi field, whose look-ups your kernels can call."""
@@ -155,8 +158,11 @@ class SparseDistanceField(_Field):
     ['0.1', '-0.1', '-0.2']
     """
 
-    def __init__(self, contents: OpenVolume, *made: Any) -> None:
+    def __init__(
+        self, contents: OpenVolume, *made: Any, originals: "Originals | None" = None
+    ) -> None:
         super().__init__(contents, *made)
+        self._originals = originals
         assert contents.layout.band is not None
         self.band, self.signed = contents.layout.band.width, contents.layout.band.is_signed
 
@@ -192,12 +198,26 @@ class SparseDistanceField(_Field):
         self._open.budget.require("This array", 4 * self.voxel_count)
         return np.concatenate([DISTANCE.filled(0), *self._band_values()])
 
-    def to_trimesh(self, offset: float = 0) -> "trimesh.Trimesh":
+    def to_trimesh(
+        self, offset: float = 0, *, hollow: float | None = None, simplify: float | None = None
+    ) -> "trimesh.Trimesh":
         """Return the smooth, watertight surface where the distance is ``offset``, in the world.
 
-        The band must reach one voxel beyond the offset. An unsigned field needs one above zero.
+        The band must reach one voxel beyond the offset, and beyond a wall of the thickness
+        ``hollow``. An unsigned field needs an offset above zero. ``simplify`` is as for
+        `distance_field`. A field that was loaded gives neither sharp edges nor colours.
         """
-        return self._mesh(self._leaves(), check_offset(self._open.layout, offset))
+        from taichi_svo.meshing import extract, tiles, writer
+
+        finish, budget = Finish(offset=offset, hollow=hollow, simplify=simplify), self._open.budget
+        writer.check_finish(self._open.layout, finish)
+        band = StoredVoxels(self._grid, list(stored_in(Spool(budget.times(4)), self._chunks())))
+        with device_for(self._open.arch, writer.KERNEL_MODULES) as device:
+            extractor = extract.Extractor(device, tiles.BandTiles(band), self._originals, budget)
+            mesh = writer.gathered(
+                "to_trimesh", extractor.pieces(offset, hollow), self._grid, finish, budget
+            )
+        return mesh.as_trimesh(self._grid)
 
     def to_device(self) -> "DeviceSparseDistanceField":
         """Return a copy in Taichi fields, whose look-ups and ``gradient`` your kernels can call."""
@@ -209,17 +229,28 @@ class SparseDistanceField(_Field):
             device.check_length(tree.values.size, tree.values.dtype)
             return embedded.DeviceSparseDistanceField(device, self._grid, leaves.limit, *tree)
 
-    def save(self, path: PathLike | Iterable[PathLike], *, offset: float = 0) -> None:
+    def save(
+        self,
+        path: PathLike | Iterable[PathLike],
+        *,
+        offset: float = 0,
+        hollow: float | None = None,
+        simplify: float | None = None,
+        up: str | None = None,
+    ) -> None:
         """Write one ``path`` or several, all or nothing.
 
         An .npz or a .vdb gets the field, and a .glb, .obj, .ply or .stl its surface at ``offset``.
+        ``hollow``, ``simplify`` and ``up`` are as for `distance_field`.
         """
         paths, source = output_paths(path, role="sparse field"), self._open.source
         with publishing(paths) as outputs:
             budget = self._open.budget.beside(paths)
             context = BuildContext(
-                outputs, budget, "auto", ignore_progress, offset=offset, has_result=False
+                outputs, budget, self._open.arch, ignore_progress, has_result=False
             )
+            context.finish = Finish(offset=offset, hollow=hollow, simplify=simplify, up=up)
+            context.originals = self._originals
             context.prepare(source.layout, source.files)
             local.transcode(context, source, None, source)
 

@@ -16,7 +16,7 @@ from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import LATTICE_BITS, Cube, Grid
 from taichi_svo.core.job_options import BuildOptions, JobOptions
 from taichi_svo.core.mesh import Mesh
-from taichi_svo.core.stream import Band, Layout, VoxelSource
+from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
@@ -30,7 +30,7 @@ from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
 from taichi_svo.voxelize.binning import BinnedMesh, bin_mesh
 from taichi_svo.voxelize.lattice import Frame
-from taichi_svo.voxelize.settings import VoxelizeSettings
+from taichi_svo.voxelize.settings import BandRequest, VoxelizeSettings
 from taichi_svo.voxelize.solid import Interior
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def from_mesh(
     options: BuildOptions,
     source: Any,
     cluster: "Cluster | None",
-    band: Band | None = None,
+    band: BandRequest | None = None,
 ) -> Made:
     context.progress("read", 0.0)
     if not (cluster or band):  # Whatever the mesh turns out to be, these load while it is read.
@@ -119,6 +119,10 @@ def from_mesh(
         cluster.spool.seal()
     if binned.needs_flood or settings.needs_first_pass:
         binned.interior = _interior(context, binned, cluster)
+    if band:
+        from taichi_svo.meshing.guide import Originals
+
+        context.originals = Originals(settings, binned.cells, settings.colors_mesh)
     if cluster:
         from taichi_svo.cluster import coordinator
 

@@ -3,7 +3,8 @@
 import io
 import time
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from taichi_svo.api.build import LoadOptions, build_with, load
@@ -15,12 +16,12 @@ from taichi_svo.core.arguments import PathLike, as_path
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.job_options import BuildOptions
-from taichi_svo.distance.smooth import check_offset
-from taichi_svo.formats.table import holds_voxels
+from taichi_svo.formats.table import has_z_up, holds_voxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
-from taichi_svo.rendering.camera import Camera, Shot
+from taichi_svo.rendering.camera import USUAL_UP, Camera, Shot
 from taichi_svo.rendering.options import RenderOptions, ViewOptions
 from taichi_svo.storage.publish import publishing
 
@@ -152,11 +153,15 @@ class _Subject:
         is_plain, layout = isinstance(volume, Tree) and not options.offset, self._open.layout
         self.method = options.method or ("tree" if is_plain else "frustum")
         self.camera = options.camera or Camera()
+        if self.camera.up is USUAL_UP and not isinstance(source, Volume) and has_z_up(Path(source)):
+            self.camera = replace(self.camera, up="z")
         layout.grid.require_cubes("A picture")
         if layout.band and (self.method == "tree" or options.level is not None):
             raise OptionError("A sparse field is drawn whole, by the method sphere or frustum.")
         if layout.band and options.offset:
-            check_offset(layout, options.offset)
+            from taichi_svo.meshing.writer import check_finish
+
+            check_finish(layout, Finish(offset=options.offset))
 
     def device(self, needs_taichi: bool = False) -> AbstractContextManager["Device"]:
         from taichi_svo.distance import kernels

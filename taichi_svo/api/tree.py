@@ -12,6 +12,7 @@ from taichi_svo.core.arguments import PathLike, Progress, checked_progress
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, TRIANGLE_ID, Channel
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.stream import listed_chunks
 from taichi_svo.pipeline import local
 from taichi_svo.pipeline.context import BuildContext
@@ -137,11 +138,17 @@ class Tree(Volume):
             dense[tuple(chunk.coords().T)] = True
         return dense
 
-    def to_trimesh(self, level: int | None = None) -> "trimesh.Trimesh":
-        """Return a world mesh of the voxels' or a ``level``'s exposed faces, with any colours."""
+    def to_trimesh(
+        self, level: int | None = None, *, simplify: float | None = None
+    ) -> "trimesh.Trimesh":
+        """Return a world mesh of the voxels' or a ``level``'s exposed faces, with any colours.
+
+        With ``simplify=0``, equal faces are merged into rectangles.
+        """
         from taichi_svo.formats.voxels.faces import world_mesh
 
-        return world_mesh(self._open.at_level(level, PAYLOAD), self._open.budget)
+        merges = Finish(simplify=simplify).simplify is not None
+        return world_mesh(self._open.at_level(level, PAYLOAD), self._open.budget, merges)
 
     def to_device(self) -> "DeviceTree":
         """Return a copy in Taichi fields, with ``contains`` and ``raycast`` for your kernels."""
@@ -161,6 +168,8 @@ class Tree(Volume):
         *,
         crop: bool = False,
         compact: bool = False,
+        simplify: float | None = None,
+        up: str | None = None,
         progress: Progress | None = None,
     ) -> None:
         """Write one file or several, all or nothing. The extension picks the format.
@@ -169,6 +178,8 @@ class Tree(Volume):
             path: one name or several.
             crop: as for `to_dense`.
             compact: as for `build`.
+            simplify: as for `build`.
+            up: as for `build`.
             progress: as for `build`.
         """
         paths, tree = output_paths(path), self._open
@@ -177,6 +188,7 @@ class Tree(Volume):
             context = BuildContext(
                 outputs, tree.budget.beside(paths), tree.arch, report, compact, has_result=False
             )
+            context.finish = Finish(simplify=simplify, up=up)
             wanted = cropped(source, context.budget) if crop else source
             context.prepare(wanted.layout, source.files)
             local.transcode(context, wanted, None, source)

@@ -17,6 +17,7 @@ from taichi_svo.core.arguments import (
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option
 from taichi_svo.core.errors import OptionError
+from taichi_svo.core.finish import MeshOutputOptions
 from taichi_svo.core.options import Options, TreeOptions
 from taichi_svo.core.threshold import Threshold
 
@@ -102,7 +103,7 @@ class JobOptions(VoxelFileOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BuildOptions(JobOptions, TreeOptions):
+class BuildOptions(JobOptions, TreeOptions, MeshOutputOptions):
     dag: Annotated[bool, Option("Also write an .svdag beside the .octree.")] = False
     compact: Annotated[
         bool, Option("Compress a DAG's payload: colours within 4/255, normals within 2 degrees.")

@@ -97,19 +97,22 @@ class BandVoxelizer(Voxelizer):
 
     def _measured(self, near: BinnedCell) -> Array:
         """Return the band as brick masks. Patches count, so that it covers spanned holes too."""
-        cell, bricks, last = near.cell, _bricks_in(near.cell), self._last_in(near.cell)
+        cell, bricks = near.cell, _bricks_in(near.cell)
         touched = self._scratch.filled("touched", bricks, 0)
         masks, found = self._scratch.get("masks", bricks, np.uint64), 0
         self._device.guard.check()
-        for triangles in self._boundary(near):
+        for part, triangles in self._boundary(near):
+            first = np.subtract(part.corner, cell.corner)
             for batch in self._feed.batches(triangles):
                 self._device.launch(
                     band_kernels.measure_triangles,
                     records=batch.records,
+                    width=batch.width,
                     count=batch.count,
                     depth=self._grid.depth,
                     corner=cell.corner,
-                    last=last,
+                    first=tuple(first.tolist()),
+                    last=tuple((first + self._last_in(part)).tolist()),
                     band=self._band.width,
                     squares=self._squares,
                     touched=touched,
@@ -123,22 +126,22 @@ class BandVoxelizer(Voxelizer):
             else np.zeros(bricks, np.uint64)
         )
 
-    def _boundary(self, near: BinnedCell) -> Iterator[Bin]:
-        """Yield what distances are measured to. Buried faces are no part of that."""
+    def _boundary(self, near: BinnedCell) -> Iterator[tuple[Cell, Bin]]:
+        """Yield parts of a branch, and what to measure to in each: all but the buried faces."""
         bins, spool = [near.triangles, near.patches], self.partitioner.nested_spool()
         is_crowded = near.triangles.count + near.patches.count > _MOST_SIFTED
         if not (self._inside and self._buries_faces):
-            yield from bins
+            yield from ((near.cell, triangles) for triangles in bins)
         elif is_crowded and 1 << near.cell.height > 4 * self._settings.margin:
             for child in self.partitioner.split(near, spool):
                 yield from () if child.is_gap else self._boundary(child)
         else:
-            triangles = np.concatenate([rows for source in bins for rows in source.segments()])
+            triangles = np.vstack([rows[:, :GEOMETRY_WIDTH] for b in bins for rows in b.segments()])
             sight = self._exposure.sight(triangles, near.cell, self._band.width)
             pieces = self._exposure.boundary(triangles, sight)[:, :GEOMETRY_WIDTH]
             exposed = Bins(spool, 1, GEOMETRY_WIDTH, np.int32)
             exposed.add_sorted(pieces, np.array([len(pieces)]))
-            yield exposed[0]
+            yield near.cell, exposed[0]
 
     def _taken(self, bricks: Array, listed: Array, inside: Array) -> Array:
         """Return the listed voxels' distances, and reset their squares for the next branch."""

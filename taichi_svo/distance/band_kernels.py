@@ -25,7 +25,6 @@ from taichi_svo.proximity.kernels.tree import larger, smaller
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, I32s, IVec3, U64s, Vec3, Vector, f32, i32, ti
 from taichi_svo.runtime.target import atomic_block_size, block_size, target_arch
-from taichi_svo.voxelize.triangle_records import GEOMETRY_WIDTH
 
 FAR = 0x7F800000  # the bits of infinity
 _WIDTH = 1 << LEAF_HEIGHT
@@ -118,7 +117,8 @@ def _at_child(frame: _Frame, terms: Vector, width: f32, child: i32) -> Vector:
 class _Branch:
     squares: I32s
     touched: I32s  # a flag for each brick
-    last: IVec3  # the last voxel to measure
+    first: IVec3  # the first and the last voxel to measure
+    last: IVec3
     band: f32
 
 
@@ -154,7 +154,7 @@ def _measure_leaf(branch: _Branch, frame: _Frame, leaf: IVec3) -> None:
 def _measure(branch: _Branch, a: IVec3, b: IVec3, c: IVec3, scale: f32, slab: i32) -> None:
     """Measure to a triangle from those leaves of a slab that its band may reach."""
     band = branch.band
-    low = ti.max(ti.ceil(ti.cast(ti.min(a, b, c), ti.f32) * scale - band, ti.i32), 0)
+    low = ti.max(ti.ceil(ti.cast(ti.min(a, b, c), ti.f32) * scale - band, ti.i32), branch.first)
     high = ti.min(ti.floor(ti.cast(ti.max(a, b, c), ti.f32) * scale + band, ti.i32), branch.last)
     if low.z >> LEAF_HEIGHT <= slab <= high.z >> LEAF_HEIGHT:
         frame = _frame_of(a, b, c, scale)
@@ -166,9 +166,11 @@ def _measure(branch: _Branch, a: IVec3, b: IVec3, c: IVec3, scale: f32, slab: i3
 @kernel
 def measure_triangles(
     records: I32s,
+    width: i32,
     count: i32,
     depth: i32,
     corner: IVec3,
+    first: IVec3,
     last: IVec3,
     band: f32,
     squares: I32s,
@@ -176,7 +178,7 @@ def measure_triangles(
     bricks: i32,
     masks: U64s,
 ) -> None:
-    """Measure to the triangles from the leaves of the voxels ``corner`` to ``corner + last``.
+    """Measure to the triangles from the leaves of the voxels ``first`` to ``last`` of a branch.
 
     ``masks`` gets the band so far, for each of the branch's ``bricks``.
     """
@@ -186,10 +188,12 @@ def measure_triangles(
         shift, slab = LATTICE_BITS - depth, item // threads
         centre = (2 * corner + 1) << (shift - 1)  # of the first voxel
         for turn in range(count // threads):
-            start = GEOMETRY_WIDTH * (item % threads + turn)
+            start = width * (item % threads + turn)
             a, b = three_at(records, start) - centre, three_at(records, start + 3) - centre
             c = three_at(records, start + 6) - centre
-            _measure(_Branch(squares, touched, last, band), a, b, c, 1 / ti.f32(1 << shift), slab)
+            _measure(
+                _Branch(squares, touched, first, last, band), a, b, c, 1 / ti.f32(1 << shift), slab
+            )
     ti.loop_config(block_dim=block_size(1 << 11))
     for brick in range(bricks):
         mask, widest = ti.u64(0), ti.bit_cast(band * band, ti.i32)

@@ -31,7 +31,6 @@ class WideLeaves:
     """A field whose values, in world units, are read by wide leaves."""
 
     grid: Grid
-    keys: Array  # These are the ascending keys of the leaves that a surface may cross.
 
     def at(self, keys: Array) -> Array:
         """Return (n, 9, 9, 9) values, indexed [x, y, z]."""
@@ -61,8 +60,6 @@ class WideLeaves:
 class DenseLeaves(WideLeaves):
     def __init__(self, distances: Array, grid: Grid) -> None:
         self._distances, self.grid = distances, grid
-        leaves = np.indices([last // LEAF_WIDTH + 1 for last in grid.last_voxel])
-        self.keys = np.sort(morton.encode(leaves.reshape(3, -1).T))
 
     def at(self, keys: Array) -> Array:
         voxels = LEAF_WIDTH * morton.decode(keys)[:, None] + np.arange(WIDE)[:, None]
@@ -94,7 +91,8 @@ class BandLeaves(WideLeaves, BranchSink):
         )
 
     @cached_property
-    def keys(self) -> Array:  # type: ignore[override]
+    def keys(self) -> Array:
+        """The ascending keys of the wide leaves that a surface may cross."""
         coords = morton.decode(self.leaf_keys)
         lower = (coords - corner for corner in CUBE_CORNERS)
         return reduce(np.union1d, (morton.encode(c[(c >= 0).all(axis=1)]) for c in lower))

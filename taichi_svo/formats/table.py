@@ -35,6 +35,7 @@ class Format:
     companions: tuple[str, ...] = ()  # the extensions of files that are useless on their own
     is_tree: bool = False  # It keeps a whole tree, which is a `TreeSource` when read.
     is_dag: bool = False
+    has_z_up: bool = False
 
 
 _formats: dict[str, Format] = {}
@@ -45,7 +46,7 @@ def register(*formats: Format) -> None:
 
 
 _MESHES, _VOXELS = "taichi_svo.formats.meshes", "taichi_svo.formats.voxels"
-_VDB, _SMOOTH = "taichi_svo.formats.vdb.writer:VdbWriter", "taichi_svo.distance.smooth:MeshWriter"
+_VDB, _SMOOTH = "taichi_svo.formats.vdb.writer:VdbWriter", "taichi_svo.meshing.writer:MeshWriter"
 _DAG_READER = "taichi_svo.dag.reader:DagReader"
 register(
     Format(
@@ -83,7 +84,7 @@ register(
         band_writer="taichi_svo.formats.sparse_distances:SparseFieldWriter",
         write_dense="taichi_svo.formats.distances:write",
     ),
-    Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter"),
+    Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter", has_z_up=True),
     Format(".vdb", writer=_VDB, band_writer=_VDB),
     Format(".ply", f"{_MESHES}.ply:PlyMesh", None, f"{_VOXELS}.points:PointWriter", _SMOOTH),
     Format(".glb", f"{_MESHES}.gltf.reader:read", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
@@ -93,8 +94,8 @@ register(
     Format(".dae", f"{_MESHES}.collada.reader:read"),
     Format(".fbx", f"{_MESHES}.fbx.reader:read"),
     Format(".gltf", f"{_MESHES}.gltf.reader:read"),
-    Format(".las", f"{_MESHES}.las:LasCloud"),
-    Format(".laz", f"{_MESHES}.las:LasCloud"),
+    Format(".las", f"{_MESHES}.las:LasCloud", has_z_up=True),
+    Format(".laz", f"{_MESHES}.las:LasCloud", has_z_up=True),
     Format(".off", f"{_MESHES}.off:OffMesh"),
     Format(".ray", f"{_MESHES}.ray:read"),
     Format(".sm", f"{_MESHES}.sm:read"),
@@ -135,6 +136,10 @@ def format_of(path: Path) -> Format:
 
 def holds_voxels(path: Path) -> bool:
     return format_of(_inner(path)).read_voxels is not None
+
+
+def has_z_up(path: Path) -> bool:
+    return format_of(_inner(path)).has_z_up
 
 
 def read_voxels(path: Path, budget: Budget) -> VoxelSource:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
 from taichi_svo.core.channels import Channel
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.stream import Layout, Sink
 
 if TYPE_CHECKING:
@@ -33,7 +34,8 @@ class Destination:
     budget: Budget
     device: Callable[[], "Device"]  # It starts the back end when it is first called.
     compact: bool = False  # whether a DAG's payloads may be approximate
-    offset: float = 0  # the distance at which a smooth mesh lies
+    finish: Finish = field(default_factory=Finish)
+    originals: Any = None  # a band's `meshing.guide.Originals`, if they are at hand
 
 
 class Writer(Sink):

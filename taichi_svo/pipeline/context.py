@@ -1,13 +1,15 @@
 """Where a build goes, and what it may use on the way."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import COLOR
 from taichi_svo.core.errors import OptionError, warn
+from taichi_svo.core.finish import Finish
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.table import format_of, writer_for
 from taichi_svo.formats.writer import Destination
@@ -15,10 +17,18 @@ from taichi_svo.runtime.device import Device
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.spooled_tree import SpooledTree
 
+if TYPE_CHECKING:
+    from taichi_svo.meshing.guide import Originals
+
 
 def check_compact(compact: bool, outputs: Sequence[Path]) -> None:
     if compact and not any(format_of(path).is_dag for path in outputs):
         raise OptionError("--compact applies to .svdag and .ssvdag. Name such an output.")
+
+
+def is_smooth_mesh(path: Path) -> bool:
+    """Return whether a field is written to this path as its surface."""
+    return format_of(path).read_mesh is not None
 
 
 @dataclass
@@ -28,7 +38,8 @@ class BuildContext:
     arch: str
     progress: Progress
     compact: bool = False
-    offset: float = 0
+    finish: Finish = field(default_factory=Finish)
+    originals: "Originals | None" = None  # the triangles of a band
     wants_colors: bool = False  # The caller asked for colours explicitly.
     has_result: bool = True  # A volume that is only being saved has none.
 
@@ -38,7 +49,8 @@ class BuildContext:
     def destination(
         self, output: Output, layout: Layout, device: Callable[[], Device]
     ) -> Destination:
-        return Destination(output, layout, self.budget, device, self.compact, self.offset)
+        wishes = self.compact, self.finish, self.originals
+        return Destination(output, layout, self.budget, device, *wishes)
 
     def protect(self, inputs: Sequence[Path]) -> None:
         for output in self.outputs:
@@ -52,13 +64,24 @@ class BuildContext:
             held = writer_for(path, layout).holds
             if lost := [c.name for c in asked if held is not None and c not in held]:
                 warn(f"{path}: cannot hold the channel {', '.join(lost)}. An .npz or a tree can.")
-        if any(format_of(output.path).read_mesh for output in self.outputs) and layout.band:
-            from taichi_svo.distance.smooth import check_offset
-
-            check_offset(layout, self.offset)
-        elif self.offset:
-            raise OptionError("An offset applies to a smooth mesh. Name such an output.")
+        self._check_finish(layout)
         return SpooledTree(layout, self.budget, inputs) if self.needs_spool else None
+
+    def _check_finish(self, layout: Layout) -> None:
+        finish, suffixes = self.finish, {output.path.suffix.lower() for output in self.outputs}
+        is_smooth = layout.band and any(is_smooth_mesh(output.path) for output in self.outputs)
+        if is_smooth:
+            from taichi_svo.meshing.writer import check_finish
+
+            check_finish(layout, finish)
+        elif finish.offset or finish.hollow:
+            raise OptionError("An offset or a wall applies to a smooth mesh. Name such an output.")
+        elif finish.simplify is not None and not suffixes & {".glb", ".obj"}:
+            raise OptionError("--simplify applies to an output that is a mesh. Name one.")
+        if finish.up and not suffixes & {".glb", ".vox"}:
+            raise OptionError(
+                "--up applies to .vox and .glb, which have an up axis. Name such an output."
+            )
 
     @property
     def needs_spool(self) -> bool:

@@ -20,6 +20,13 @@ _FILL = 0.86  # of the picture's width or height
 _SUN_TURN, _SUN_ELEVATION = -50.0, 52.0
 
 
+class _Default(str):
+    """A default that can be told from the same word given on purpose."""
+
+
+USUAL_UP = _Default("y")
+
+
 @with_described_options
 @dataclass(frozen=True, kw_only=True)
 class Camera:
@@ -33,7 +40,9 @@ class Camera:
     elevation: Annotated[float, Option("Degrees above the horizon.")] = 20.0
     zoom: Annotated[float, Option("1 fits the model into the picture; 2 is half as far.")] = 1.0
     fov: Annotated[float, Option("The vertical field of view in degrees.")] = 30.0
-    up: Annotated[str, Option("x, y, z, -x, -y or -z.", metavar="AXIS")] = "y"
+    up: Annotated[
+        str, Option("x, y, z, -x, -y or -z. Default: y, or z for .vox and LAS.", metavar="AXIS")
+    ] = USUAL_UP
     eye: Annotated[
         Sequence[float] | None,
         Option("A world position, which overrides azimuth, elevation and zoom.", metavar="X,Y,Z"),

@@ -11,7 +11,7 @@ from taichi_svo.core.errors import BackendError
 from taichi_svo.runtime.cache import cache_folder
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.identity import identity_of
-from taichi_svo.self_check import insides, trees, voxels
+from taichi_svo.self_check import insides, meshes, trees, voxels
 
 
 class Family(NamedTuple):
@@ -33,6 +33,7 @@ FAMILIES = {
     "layers": Family(trees.check_layers, ("formats.voxels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "bands": Family(voxels.check_bands, ("distance.band_kernels",)),
+    "meshes": Family(meshes.check_meshes, ("meshing.kernels",)),
     "rays": Family(trees.check_rays, ("query.kernels", "rendering.kernels")),
 }
 

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid
 from taichi_svo.storage.spool import Spool
@@ -42,20 +43,27 @@ class StoredVoxels:
     def within(self, cell: Cell) -> Chunk:
         return Chunk.joined(cell, list(self.chunks_in(cell)) or [Chunk.empty(cell)])
 
-    def near(self, cell: Cell, reach: int) -> Chunk:
-        """Return the entries that come within so many voxels of a cell, without channels."""
-        low = np.maximum(np.subtract(cell.corner, reach), 0)
-        high = np.minimum(np.add(cell.corner, (1 << cell.height) + reach), self.grid.size) - 1
-        height = max(cell.height, reach.bit_length())
+    def around(self, cell: Cell, reach: int) -> list[StoredChunk]:
+        """Return the chunks that may come within so many voxels of a cell."""
+        (low, high), height = self._box(cell, reach), max(cell.height, reach.bit_length())
         places = list(product(*map(range, low >> height, (high >> height) + 1)))
         others = (Cell(height, key) for key in sorted(morton.encode(np.array(places)).tolist()))
-        found = {stored.cell: stored for other in others for stored in self.overlapping(other)}
-        first, last = morton.encode(np.array([low, high]) >> BRICK_HEIGHT).tolist()
+        return list({c.cell: c for other in others for c in self.overlapping(other)}.values())
+
+    def near(self, cell: Cell, reach: int) -> Chunk:
+        """Return the entries that come within so many voxels of a cell, without channels."""
+        first, last = morton.encode(self._box(cell, reach) >> BRICK_HEIGHT).tolist()
         parts = [Chunk.empty(cell)]
-        for chunk in map(StoredChunk.load, found.values()):
+        for chunk in map(StoredChunk.load, self.around(cell, reach)):
             keys, spans, is_near = chunk.keys, chunk.spans, np.ones(len(chunk.keys), bool)
             ends = keys + (1 << (3 * spans.astype(np.int64))) - 1
             for bits in (morton.AXIS_BITS << axis for axis in range(3) if chunk.cell != cell):
                 is_near &= (keys & bits <= last & bits) & (ends & bits >= first & bits)
             parts.append(Chunk(cell, keys[is_near], chunk.masks[is_near], 0, {}, spans[is_near]))
         return Chunk.joined(Cell(self.grid.depth), parts)
+
+    def _box(self, cell: Cell, reach: int) -> Array:
+        """Return the first and the last voxel within reach of a cell."""
+        ends = np.add.outer([-reach, (1 << cell.height) + reach - 1], cell.corner)
+        box: Array = np.clip(ends, 0, self.grid.size - 1)
+        return box

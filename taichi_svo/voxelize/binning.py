@@ -89,7 +89,10 @@ def bin_mesh(
     snapper = Snapper(device, frame, mesh, settings)
     binner = _Binner(device, frame, settings, budget, spool)
     faces = Faces(mesh, frame, budget) if binner.winds else None
-    needs_attributes, done = settings.layout.payload or settings.has_cutouts, 0
+    needs_attributes, done = (
+        settings.layout.payload or settings.has_cutouts or settings.colors_mesh,
+        0,
+    )
     atlas = Atlas(device, settings.textures) if band and settings.has_cutouts else None
     for batch in prefetched(mesh.batches(budget.batch_triangles, needs_attributes)):
         for part in atlas.opaque_parts(batch, grid.voxel_size / 2) if atlas else [batch]:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from taichi_svo.core.channels import DISTANCE, PAYLOAD, TRIANGLE_ID, Channel, checked_channels
 from taichi_svo.core.errors import OptionError, warn
+from taichi_svo.core.grid import Grid
 from taichi_svo.core.mesh import Mesh, Texture
 from taichi_svo.core.options import TreeOptions
 from taichi_svo.core.placement import check_seal
@@ -33,7 +34,24 @@ from taichi_svo.voxelize.kernels import (
 
 # With fewer triangles, the short path saves too little to be worth compiling.
 LEAST_FOR_SHORT_PATH = 1 << 18
+WIDEST_BAND = 256
 SIGHT = 3  # A face is buried unless it sees the centre of an empty voxel, within so many voxels.
+
+
+@dataclass(frozen=True)
+class BandRequest:
+    width: float | None  # in voxels. Without one, it is what a smooth mesh needs.
+    reach: float = 0  # That mesh lies at most this far from the triangles, in the world.
+
+    def width_on(self, grid: Grid) -> float:
+        # All corners of the cubes that the surface passes through are within two voxels of it.
+        width = self.width or math.ceil(self.reach / grid.voxel_size - 1e-6) + 2.0
+        if width > WIDEST_BAND:
+            raise OptionError(
+                f"A smooth mesh can lie at most {WIDEST_BAND - 2} voxels from the model, which is "
+                f"{(WIDEST_BAND - 2) * grid.voxel_size:.3g} here. Use a smaller grid."
+            )
+        return width
 
 
 @dataclass(frozen=True)
@@ -46,11 +64,12 @@ class VoxelizeSettings:
     is_point_cloud: bool = False
     triangle_values: Mapping[Channel, Stored] = field(default_factory=dict)
     paints_outside: bool = False
+    colors_mesh: bool = False  # A band's triangles keep their colours, for its smooth mesh.
     needs_centres: bool = False  # It matters which surface voxels have their centres inside.
 
     @classmethod
     def for_mesh(
-        cls, mesh: Mesh, options: TreeOptions, spool: Spool, band: Band | None = None
+        cls, mesh: Mesh, options: TreeOptions, spool: Spool, band: BandRequest | None = None
     ) -> "VoxelizeSettings":
         """Choose the settings for a mesh. ``spool`` takes the values of the caller's channels."""
         payload = mesh.has_colors if options.wants_payload is None else options.wants_payload
@@ -60,7 +79,9 @@ class VoxelizeSettings:
         grid = options.placement.grid((low, high), mesh.cube)
         layout = Layout(grid, channels, bool(options.levels))
         if band:
-            layout = Layout(grid.padded(math.ceil(band.width) + 1), (DISTANCE,), band=band)
+            width = band.width_on(grid)
+            padded = grid.padded(math.ceil(width) + 1)
+            layout = Layout(padded, (DISTANCE,), band=Band(width, options.is_solid))
         if mesh.is_point_cloud and options.is_solid:
             raise OptionError(f"{mesh.name}: a point cloud has no inside. Leave out --solid.")
         check_seal(layout.grid, options.seal)
@@ -85,8 +106,9 @@ class VoxelizeSettings:
             has_short_path=mesh.triangle_count >= LEAST_FOR_SHORT_PATH,
             is_point_cloud=mesh.is_point_cloud,
             triangle_values={c: Stored.put(spool, values) for c, values in given.items()},
-            paints_outside=paints_outside and bool(channels) and not mesh.is_point_cloud,
-            needs_centres=options.by_centres or bool(band and band.is_signed),
+            paints_outside=paints_outside and bool(channels) and not (mesh.is_point_cloud or band),
+            needs_centres=options.by_centres or bool(band and options.is_solid),
+            colors_mesh=bool(band and payload),
         )
 
     def for_walls(self) -> "VoxelizeSettings":
@@ -125,9 +147,13 @@ class VoxelizeSettings:
         return not self.layout.band and (bool(self.layout.channels) or self.has_cutouts)
 
     @property
+    def has_attributes(self) -> bool:
+        return self.needs_owners or self.colors_mesh
+
+    @property
     def binning_modules(self) -> list[str]:
         """The kernel modules of the first pass."""
-        modules = [binning, attributes] if self.needs_owners else [binning]
+        modules = [binning, attributes] if self.has_attributes else [binning]
         modules += [survey] if self.options.bounds is not None else []
         modules += [shells, forest] if self.options.is_solid and not self.options.floods else []
         modules += [textures] if self.layout.band and self.has_cutouts else []
@@ -149,7 +175,7 @@ class VoxelizeSettings:
 
     @property
     def record_width(self) -> int:
-        if not self.needs_owners:
+        if not self.has_attributes:
             return triangle_records.GEOMETRY_WIDTH
         width = triangle_records.TEXTURED_WIDTH if self.textures else triangle_records.PAYLOAD_WIDTH
         return width + self.paints_outside

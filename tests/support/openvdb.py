@@ -11,7 +11,8 @@ _PROGRAM = """
 import pickle, sys
 import pyopenvdb
 points, found = pickle.load(sys.stdin.buffer), {}
-for grid in pyopenvdb.readAll(sys.argv[1])[0]:
+grids = pyopenvdb.readAll(sys.argv[1])[0]
+for grid in grids:
     reader, to_index = grid.getConstAccessor(), grid.transform.worldToIndex
     indices = [to_index(point) for point in points]
     probes = [reader.probeValue(tuple(map(round, index))) for index in indices]
@@ -20,10 +21,13 @@ for grid in pyopenvdb.readAll(sys.argv[1])[0]:
         "background": grid.background,
         "voxel_size": grid.transform.voxelSize()[0],
         "active_count": grid.activeVoxelCount(),
+        "stated": tuple(grid["file_" + key] for key in ("bbox_min", "bbox_max", "voxel_count")),
         "off_centre": max(abs(value - round(value)) for index in indices for value in index),
         "values": [value for value, _ in probes],
         "active": [is_active for _, is_active in probes],
     }
+for copy in sys.argv[2:]:
+    pyopenvdb.write(copy, grids)
 pickle.dump(found, sys.stdout.buffer)
 """
 
@@ -38,11 +42,15 @@ def _is_installed():
         return False
 
 
-def read_vdb(path, points):
+def read_vdb(path, points, copy=None):
     """By name, the facts of each grid, with its values at these voxel centres in the world."""
     if not _is_installed():
         absent("openvdb", "the system's Python has no pyopenvdb")
     given = pickle.dumps(list(map(tuple, points.tolist())))
-    result = subprocess.run([_PYTHON, "-I", "-c", _PROGRAM, path], input=given, capture_output=True)
+    result = subprocess.run(
+        [_PYTHON, "-I", "-c", _PROGRAM, path, *filter(None, [copy])],
+        input=given,
+        capture_output=True,
+    )
     assert not result.returncode and not result.stderr, result.stderr.decode()
     return pickle.loads(result.stdout)

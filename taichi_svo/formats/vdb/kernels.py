@@ -1,11 +1,11 @@
-"""Encode the leaves of a distance field, as `tree` describes them. This runs only on the CPU."""
+"""Encode the leaves of a distance field, as `leaves` describes them. This runs only on the CPU."""
 
 from taichi_svo.kernels.bits import bits_below, has_bit
 from taichi_svo.runtime.decorators import kernel
 from taichi_svo.runtime.language import I32s, U8s, U64s, i32, ti
 
 MASK_BYTES = 64
-HEAD_BYTES = 2 * MASK_BYTES + 1  # So many bytes come before a leaf's values.
+HEAD_BYTES = 2 * MASK_BYTES + 1 + 8  # So many bytes come before a leaf's values.
 _MINUS_INFINITY = -0x800000  # the bits of the float32
 
 
@@ -20,7 +20,7 @@ def encode_leaves(
     masks: U8s,
     encoded: U8s,
 ) -> None:
-    """Write each leaf at its place in ``encoded``, but for the byte between its two masks.
+    """Write each leaf at its place in ``encoded``, but for its kind and its values' size.
 
     A leaf has eight ``bricks``, whose voxels have the bits of their ``distances`` from ``starts``
     on. ``masks`` gets the first mask of each again.

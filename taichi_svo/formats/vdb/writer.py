@@ -6,45 +6,49 @@ from typing import BinaryIO
 
 import numpy as np
 
-from taichi_svo.core.arrays import ranks_in_runs
+from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.census import Census
 from taichi_svo.core.channels import COLOR, DISTANCE
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import srgb_to_linear
-from taichi_svo.core.leaves import BRANCH_HEIGHT, LEAF_HEIGHT, BranchSink, Leaves
+from taichi_svo.core.errors import warn
+from taichi_svo.core.leaves import BranchSink, Leaves
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.vdb import kernels
-from taichi_svo.formats.vdb.tree import IN_LEAF, VdbTree, encode_dense, encode_field
+from taichi_svo.formats.vdb.leaves import IN_LEAF, IN_LOWER, encode_dense, encode_field
+from taichi_svo.formats.vdb.tree import VdbTree
 from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.runtime.host import saved_host_device
 from taichi_svo.storage.spool import Spool
 
 _MAGIC, _FILE_VERSION, _LIBRARY_VERSION = 0x56444220, 224, (10, 0)
 _IDENTIFIER = b"00000000-0000-0000-0000-000000000000"  # Zeros keep builds reproducible.
-_ACTIVE_VALUES_ONLY = 2  # the grid's flag of compression
-_ZERO, _ONE = np.zeros(1, np.float32), np.ones(1, np.float32)
+_ZIPPED, _ACTIVE_VALUES_ONLY = 1, 2  # a grid's flags of compression
+_SMALLEST_VOXEL = 3e-15 ** (1 / 3)  # OpenVDB takes a smaller one's transform for singular.
+_ONE = np.ones(1, np.float32)
 
 
 class VdbWriter(Writer, BranchSink):
-    holds, runs_beside = (COLOR, DISTANCE), True
+    holds, runs_beside, takes_solid_spans = (COLOR, DISTANCE), True, True
 
     def __init__(self, destination: Destination) -> None:
         Writer.__init__(self, destination)
         BranchSink.__init__(self)
         self.layout.grid.require_cubes(self.output.path)
         band, spool = self.layout.band, Spool(destination.budget)
-        self.takes_solid_spans = not self.layout.payload
-        if band:
-            self._main = VdbTree(_ONE * np.float32(band.width * self.layout.grid.voxel_size), spool)
-            self._cpu = saved_host_device([kernels.__name__])
-        else:
-            self._main = VdbTree(_ZERO, spool, solid=_ONE)
-        self._colors = VdbTree(_ZERO.repeat(3), spool, solid=_ONE.repeat(3))
+        if (size := self.layout.grid.voxel_size) < _SMALLEST_VOXEL:
+            warn(
+                f"{self.output.path}: OpenVDB refuses voxels under {_SMALLEST_VOXEL:.3g}, and "
+                f"these are {size:.3g}. Scale the model up, say to mm, or use a coarser grid."
+            )
+        self._main = VdbTree(_ONE * np.float32(band.width * size if band else 0), spool, bool(band))
+        self._colors = VdbTree(np.zeros(3, np.float32), spool)
+        self._cpu = saved_host_device([kernels.__name__]) if band else None
 
     @staticmethod
     def file_bytes(layout: Layout, census: Census) -> float:
-        leaves = kernels.HEAD_BYTES * census.leaves + 4 * census.surface
-        return leaves + 12 * census.voxels * layout.payload
+        """Values may shrink to nearly nothing, and masks do not."""
+        return kernels.HEAD_BYTES * census.leaves * (1 + layout.payload)
 
     def finish(self) -> None:
         super().finish()
@@ -62,30 +66,26 @@ class VdbWriter(Writer, BranchSink):
             self._write_grid(file, *grid)
 
     def _add_branch(self, branch: Chunk) -> None:
-        leaves, count = Leaves.of(branch), 8 ** (BRANCH_HEIGHT - LEAF_HEIGHT)
-        sizes = 1 << (3 * leaves.solid_heights.astype(np.int64))
-        if sizes.max(initial=0) >= count:
-            self._main.add_solid(branch.cell)
-            return
-        is_solid = np.zeros(count, bool)
-        is_solid[(leaves.solid_keys % count).repeat(sizes) + ranks_in_runs(sizes)] = True
+        leaves = Leaves.of(branch)
+        ones = np.ones((len(leaves.solid_keys), 1), np.float32)
         if self.layout.band:
             encoded = encode_field(leaves, branch.channels[DISTANCE], self._cpu)
-            self._main.add_branch(branch.cell, is_solid, encoded)
+            self._main.add_branch(branch.cell, _tiles(leaves, ones), encoded)
             return
         active = leaves.flags().take(IN_LEAF, axis=1)
+        grids = [(self._main, np.broadcast_to(_ONE, (*active.shape, 1)), ones)]
         if self.layout.payload:
             colors = leaves.dense(srgb_to_linear(branch.channels[COLOR]), 0).take(IN_LEAF, axis=1)
-            encoded = encode_dense(leaves.keys, colors, active, None)
-            self._colors.add_branch(branch.cell, is_solid, encoded)
-        is_full = active.all(axis=1)
-        is_solid[leaves.keys[is_full] % count] = True
-        if is_solid.all():
-            self._main.add_solid(branch.cell)
-            return
-        keys, active = leaves.keys[~is_full], active[~is_full]
-        encoded = encode_dense(keys, np.broadcast_to(_ONE, active.shape), active, None)
-        self._main.add_branch(branch.cell, is_solid, encoded)
+            grids.append((self._colors, colors, srgb_to_linear(branch.span_values[COLOR])))
+        full = np.flatnonzero(active.all(axis=1))
+        for tree, values, span_values in grids:
+            tiles, even = _tiles(leaves, span_values), full
+            if tree is self._colors:
+                even = full[(values[full] == values[full, :1]).all(axis=(1, 2))]
+            tiles[leaves.keys[even] % len(tiles)] = values[even, 0]
+            rest = np.delete(np.arange(len(active)), even)
+            encoded = encode_dense(leaves.keys[rest], values[rest], active[rest], None)
+            tree.add_branch(branch.cell, tiles, encoded)
 
     def _write_grid(
         self, file: BinaryIO, name: str, element: str, kind: str, tree: VdbTree
@@ -94,13 +94,12 @@ class VdbWriter(Writer, BranchSink):
         file.write(b"".join(map(_text, (name, f"Tree_{element}_5_4_3", ""))))
         # The offsets of the grid, its voxels and its end are filled in last.
         places = [file.seek(3 * 8, 1)]
-        facts = {
-            "class": kind,
-            "name": name,
-            "file_bbox_min": (0, 0, 0),
-            "file_bbox_max": grid.last_voxel,
-        }
-        file.write(struct.pack("<I", _ACTIVE_VALUES_ONLY) + _metadata(facts))
+        low, high = tree.active_box if tree.active_count else ([2**31 - 1] * 3, [-(2**31)] * 3)
+        facts: dict[str, object] = {"class": kind, "name": name}
+        facts["file_bbox_min"], facts["file_bbox_max"] = low, high
+        facts["file_voxel_count"] = min(tree.active_count, 2**63 - 1)
+        facts["file_compression"] = "zip + active values"
+        file.write(struct.pack("<I", _ZIPPED | _ACTIVE_VALUES_ONLY) + _metadata(facts))
         # An index stands for its voxel's centre. After the scale come four values derived from it.
         size = grid.voxel_size
         scales = np.repeat([size, size, 1 / size, 1 / size**2, 0.5 / size], 3)
@@ -116,6 +115,15 @@ class VdbWriter(Writer, BranchSink):
         file.seek(places[-1])
 
 
+def _tiles(leaves: Leaves, span_values: Array) -> Array:
+    """Return a row for each leaf cell of a branch: the value of its solid span, or NaN."""
+    tiles = np.full((len(IN_LOWER), span_values.shape[1]), np.nan, np.float32)
+    sizes = np.minimum(1 << (3 * leaves.solid_heights.astype(np.int64)), len(tiles))
+    places = (leaves.solid_keys % len(tiles)).repeat(sizes) + ranks_in_runs(sizes)
+    tiles[places] = span_values.repeat(sizes, axis=0)
+    return tiles
+
+
 def _sized(data: bytes) -> bytes:
     return struct.pack("<I", len(data)) + data
 
@@ -125,14 +133,13 @@ def _text(text: str) -> bytes:
 
 
 def _metadata(facts: Mapping[str, object]) -> bytes:
-    """Encode metadata whose values are strings or triples of integers."""
-    entries = [
-        _text(name)
-        + (
-            _text("string") + _text(value)
-            if isinstance(value, str)
-            else _text("vec3i") + _sized(np.array(value, "<i4").tobytes())
-        )
-        for name, value in facts.items()
-    ]
+    entries = [_text(name) + _typed(value) for name, value in facts.items()]
     return struct.pack("<I", len(entries)) + b"".join(entries)
+
+
+def _typed(value: object) -> bytes:
+    """Encode a string, an integer or a triple of them."""
+    if isinstance(value, str):
+        return _text("string") + _text(value)
+    kind, dtype = ("int64", "<i8") if isinstance(value, int) else ("vec3i", "<i4")
+    return _text(kind) + _sized(np.array(value, dtype).tobytes())

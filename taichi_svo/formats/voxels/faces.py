@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,13 +17,14 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
 from taichi_svo.core.errors import OutputError
 from taichi_svo.core.stream import Layout, VoxelSource, listed_chunks
-from taichi_svo.formats.mesh_export import BYTES_PER_TRIANGLE, exported, into_world
+from taichi_svo.formats.mesh_files import MeshPiece, write_mesh
 from taichi_svo.formats.writer import Destination, Writer
 
 if TYPE_CHECKING:
     import trimesh
 
-_BYTES_PER_BRICK, _BYTES_PER_COLOR = 200, 16
+_BYTES_PER_BRICK, _BYTES_PER_COLOR, _BYTES_PER_FACE = 200, 16, 600
+_BYTE_PLACES = np.array([1 << 16, 1 << 8, 1])
 
 
 def _exposed(keys: Array, masks: Array, axis: int, step: int, bricks_across: int) -> Array:
@@ -45,9 +46,9 @@ def _exposed(keys: Array, masks: Array, axis: int, step: int, bricks_across: int
 class Surface:
     """Gathers chunks, and makes the mesh if that takes no more than the budget."""
 
-    def __init__(self, name: object, layout: Layout, budget: Budget, bytes_per_face: int) -> None:
+    def __init__(self, name: object, layout: Layout, budget: Budget) -> None:
         self._name, self._layout, self._budget = name, layout, budget
-        self._bytes_per_face, self._census = bytes_per_face, Census()
+        self._census = Census()
         self._keys, self._masks = [np.empty(0, np.int64)], [np.empty(0, np.uint64)]
         self._colors = [np.empty((0, 3), np.uint8)]
 
@@ -62,10 +63,8 @@ class Surface:
                     self._colors.append(color_bytes(chunk.channels[COLOR]))
         return self
 
-    def mesh(self) -> "trimesh.Trimesh":
+    def mesh(self, merges: bool) -> MeshPiece:
         """Return the mesh in grid coordinates. Without colours, faces share their vertices."""
-        import trimesh
-
         what = f"{self._name}: the mesh of voxel faces"
         if self._need(faces=0) > self._budget.total:
             self._budget.require(what, self._need(self._census.faces), is_estimate=True)
@@ -73,26 +72,49 @@ class Surface:
         sides = [(axis, step) for axis in range(3) for step in (-1, 1)]
         exposed = [_exposed(keys, masks, *side, -(-self._layout.grid.size // 4)) for side in sides]
         self._budget.require(what, self._need(np.bitwise_count(exposed).sum(dtype=np.int64)))
-        owners = [unpack_bricks(keys, side) for side in exposed]
-        quads = [morton.decode(k)[:, None] + _quad(*s) for k, s in zip(owners, sides, strict=True)]
+        voxels, quads, shades = unpack_bricks(keys, masks) if self._layout.payload else None, [], []
+        colors = np.concatenate(self._colors).astype(np.int32) @ _BYTE_PLACES
+        for (axis, step), owners in zip(
+            sides, (unpack_bricks(keys, side) for side in exposed), strict=True
+        ):
+            own = (
+                np.zeros_like(owners) if voxels is None else colors[np.searchsorted(voxels, owners)]
+            )
+            lows, sizes = morton.decode(owners), np.ones((len(owners), 3), np.int32)
+            for along in ((axis + 1) % 3, (axis + 2) % 3) if merges and len(owners) else ():
+                lows, sizes, own = _merged(lows, sizes, own, along)
+            quads.append(lows[:, None] + sizes[:, None] * _quad(axis, step))
+            shades.append(own)
         vertices = np.concatenate(quads).reshape(-1, 3)
         faces = np.arange(len(vertices)).reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
-        if self._layout.payload:
-            ranks = np.searchsorted(unpack_bricks(keys, masks), np.concatenate(owners))
-            colors = np.concatenate(self._colors)[ranks].repeat(4, axis=0)
-            return trimesh.Trimesh(vertices, faces, vertex_colors=colors, process=False)
-        grouping: Any = trimesh.grouping
-        first, inverse = grouping.unique_rows(vertices)
-        return trimesh.Trimesh(vertices[first], inverse[faces], process=False)
+        if voxels is not None:
+            rgb = np.concatenate(shades).repeat(4)[:, None] // _BYTE_PLACES % 256
+            return MeshPiece(vertices.astype(np.float64), faces, rgb / np.float32(255))
+        _, first, inverse = np.unique(
+            vertices.view("S12")[:, 0], return_index=True, return_inverse=True
+        )
+        return MeshPiece(vertices[first].astype(np.float64), inverse[faces])
 
     def _need(self, faces: float) -> float:
-        return _memory_for(self._layout, replace(self._census, faces=faces), self._bytes_per_face)
+        return _memory_for(self._layout, replace(self._census, faces=faces))
 
 
-def _memory_for(layout: Layout, census: Census, bytes_per_face: int) -> float:
+def _memory_for(layout: Layout, census: Census) -> float:
     bricks = max(census.bricks, census.voxels / 64)
     colors = _BYTES_PER_COLOR * census.voxels * layout.payload
-    return _BYTES_PER_BRICK * bricks + colors + bytes_per_face * census.faces
+    return _BYTES_PER_BRICK * bricks + colors + _BYTES_PER_FACE * census.faces
+
+
+def _merged(lows: Array, sizes: Array, colors: Array, axis: int) -> tuple[Array, Array, Array]:
+    """Join rectangles that follow one another along an axis, and have equal widths and colours."""
+    rest = np.column_stack([np.delete(lows, axis, 1), np.delete(sizes, axis, 1), colors])
+    order = np.lexsort([lows[:, axis], *rest.T[:2]])
+    lows, sizes, rest = lows[order], sizes[order], rest[order]
+    follows = (rest[1:] == rest[:-1]).all(axis=1) & (np.diff(lows[:, axis]) == 1)
+    firsts = np.flatnonzero(np.append(True, ~follows))
+    sizes = sizes[firsts]
+    sizes[:, axis] = np.diff(firsts, append=len(lows))
+    return lows[firsts], sizes, rest[firsts, -1]
 
 
 def _quad(axis: int, step: int) -> Array:
@@ -102,10 +124,9 @@ def _quad(axis: int, step: int) -> Array:
     return np.roll(corners, axis, axis=1)[::step]
 
 
-def world_mesh(source: VoxelSource, budget: Budget) -> "trimesh.Trimesh":
+def world_mesh(source: VoxelSource, budget: Budget, merges: bool) -> "trimesh.Trimesh":
     layout, chunks = source.layout, listed_chunks(source, budget.chunk_voxels(payload=True))
-    mesh = Surface("to_trimesh", layout, budget, 2 * BYTES_PER_TRIANGLE[".glb"]).add(chunks).mesh()
-    return into_world(mesh, layout.grid)
+    return Surface("to_trimesh", layout, budget).add(chunks).mesh(merges).as_trimesh(layout.grid)
 
 
 class FaceWriter(Writer):
@@ -113,19 +134,19 @@ class FaceWriter(Writer):
 
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
-        self._suffix = self.output.path.suffix.lower()
-        face_bytes = 2 * BYTES_PER_TRIANGLE[self._suffix]
-        self._surface = Surface(self.output.path, self.layout, destination.budget, face_bytes)
+        self._to, self._surface = (
+            destination,
+            Surface(self.output.path, self.layout, destination.budget),
+        )
 
     @staticmethod
     def memory_bytes(path: Path, layout: Layout, census: Census) -> float:
-        return _memory_for(layout, census, 2 * BYTES_PER_TRIANGLE[path.suffix.lower()])
+        return _memory_for(layout, census)
 
     def add(self, chunk: Chunk) -> None:
         self._surface.add([chunk])
 
     def finish(self) -> None:
-        mesh, grid = self._surface.mesh(), self.layout.grid
-        if not len(mesh.faces):
+        merges = self.output.path.suffix.lower() == ".glb" or self._to.finish.simplify is not None
+        if not write_mesh(self._to, [self._surface.mesh(merges)], self.layout.payload):
             raise OutputError(f"{self.output.path}: there are no voxels to make a mesh of.")
-        self.output.create().write(exported(mesh, grid, self._suffix, self.layout.payload))

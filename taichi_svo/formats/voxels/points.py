@@ -7,6 +7,7 @@ from taichi_svo.core.channels import COLOR, NORMAL
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
 from taichi_svo.core.stream import Layout
+from taichi_svo.formats.mesh_files import needs_doubles
 from taichi_svo.formats.writer import Destination, Writer
 
 _PLY_TYPES = {"<f4": "float", "<f8": "double", "u1": "uchar"}
@@ -18,9 +19,7 @@ class PointWriter(Writer):
     def __init__(self, destination: Destination) -> None:
         super().__init__(destination)
         self._file, self._grid, self._count = self.output.create(), self.layout.grid, 0
-        reach = np.abs(self._grid.origin).max() + self._grid.cube.side
-        precise = reach * 2.0**-24 > min(self._grid.spacing) / 1000
-        self._groups = [("x y z", "<f8" if precise else "<f4")]
+        self._groups = [("x y z", "<f8" if needs_doubles(self._grid) else "<f4")]
         if self.layout.payload:
             self._groups += [("nx ny nz", "<f4"), ("red green blue", "u1")]
         self._write_header()

@@ -1,6 +1,6 @@
 """Write MagicaVoxel's .vox: models of at most 256**3 voxels, their scene graph, and a palette.
 
-The axes are written as they are; MagicaVoxel shows z as up.
+MagicaVoxel shows z as up. The axes are written as they are, unless y is said to be up.
 """
 
 import struct
@@ -14,7 +14,7 @@ from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import color_bytes
 from taichi_svo.core.errors import OutputError, warn
 from taichi_svo.core.grid import Cell
-from taichi_svo.core.morton import decode
+from taichi_svo.core.morton import encode
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.writer import Destination, Writer
 from taichi_svo.storage.spool import Spool, Stored
@@ -52,7 +52,10 @@ class VoxWriter(Writer):
         self._height = min(self.layout.depth, _MODEL_HEIGHT)
         self._models: dict[int, list[Stored]] = {}  # rows of x, y, z, red, green, blue
         self._palette, self._count = Palette(), 0
-        shape = np.array(self.layout.grid.output_shape)
+        self._turns = destination.finish.up == "y"
+        self._shape = shape = np.array(self.layout.grid.output_shape)[
+            [0, 2, 1] if self._turns else [0, 1, 2]
+        ]
         # The grid stands centred on the floor, or if it is too tall for that, centred in the world.
         self._corner = -np.array([1, 1, shape[2] > _WORLD_REACH]) * (shape // 2)
         self._leaves_the_world = False
@@ -65,15 +68,19 @@ class VoxWriter(Writer):
         self._count += chunk.voxel_count
         if self._count > _MAX_VOXELS:
             raise OutputError(f"{self.output.path}: .vox holds 2 GB at most. Use a smaller grid.")
-        keys = chunk.voxel_keys()
-        rows = np.full((len(keys), 6), 255, np.uint8)
-        coords = decode(keys)
+        coords, rows = chunk.coords(), np.full((chunk.voxel_count, 6), 255, np.uint8)
+        if self._turns:
+            coords = np.column_stack(
+                [coords[:, 0], self._shape[1] - 1 - coords[:, 2], coords[:, 1]]
+            )
         self._leaves_the_world |= bool((np.abs(coords + self._corner + 0.5) > _WORLD_REACH).any())
         rows[:, :3] = coords & 255
         if self.layout.payload:
             rows[:, 3:] = color_bytes(chunk.channels[COLOR])
         self._palette.observe(rows[:, 3:])
-        models = keys >> 3 * self._height
+        models = encode(coords >> self._height)
+        order = np.argsort(models, kind="stable")
+        models, rows = models[order], rows[order]
         starts = run_starts(models)
         for model, piece in zip(models[starts].tolist(), np.split(rows, starts[1:]), strict=True):
             self._models.setdefault(model, []).append(Stored.put(self._spool, piece))
@@ -82,9 +89,7 @@ class VoxWriter(Writer):
         file, entries = self.output.create(), self._palette.choose()
         # Several models keep their whole size, since the scene places each by its centre.
         size = (
-            [1 << self._height] * 3
-            if self.layout.depth > _MODEL_HEIGHT
-            else self.layout.grid.output_shape
+            [1 << self._height] * 3 if self.layout.depth > _MODEL_HEIGHT else self._shape.tolist()
         )
         models = self._models or {0: []}
         start = file.seek(20)

@@ -1,8 +1,8 @@
 """A tree of boxes around triangles, which is walked without a stack.
 
 Triangles are sorted along a Hilbert curve, and each eight make a *leaf*. Each eight boxes make a
-node, so the children of node i are 8 i to 8 i + 7 of the level below. Every step tests all eight at
-once and without a branch, which suits a CPU's vectors: a leaf is 9 rows of eight floats, for the
+node, so the children of node i are 8 i to 8 i + 7 of the level below. Every step tests all eight in
+a loop without a branch, which LLVM makes vector code of: a leaf is 9 rows of eight floats, for the
 corners, and a node 6, for the boxes. A walk keeps a *trail*, with a byte of children to come back
 to for each level above it.
 """
@@ -12,11 +12,13 @@ from taichi_svo.kernels.morton import local_key
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, I32s, I64s, IVec3, Vec3, Vector, f32, i32, ti, u1
 from taichi_svo.runtime.target import block_size
+from taichi_svo.voxelize.kernels.records import nearest_weights
 
 LEAF_ROWS, NODE_ROWS = 9, 6
 CURVE_BITS = 10
 NOWHERE = 1e15  # A box that is missing lies this far away. Its square is still a float.
 
+_TINY, _NO_LANE = 1e-20, 0x7FFFFFFF
 _SEAM = 1e-5  # A triangle is larger by this share, so that nothing slips between two.
 
 
@@ -57,55 +59,97 @@ class Tree:
     count: i32  # of the triangles
 
     @func
-    def leaf_rows(self, leaf: i32, first: int) -> Vector:
-        """Return one corner of a leaf's triangles, as a 3 x 8 matrix."""
-        return _three_rows(self.leaves, LEAF_ROWS * leaf + first)
+    def corners(self, leaf: i32, lane: i32) -> tuple[Vec3, Vec3, Vec3]:
+        a, b, c = [_lane_of(self.leaves, LEAF_ROWS * leaf + n, lane) for n in ti.static((0, 3, 6))]
+        return a, b, c
 
     @func
-    def boxes(self, level: i32, node: i32) -> tuple[Vector, Vector]:
-        row = NODE_ROWS * (self.levels[level] + node)
-        return _three_rows(self.nodes, row), _three_rows(self.nodes, row + 3)
+    def box(self, node: i32, lane: i32) -> tuple[Vec3, Vec3]:
+        """Return one box of a node, which is numbered through all levels."""
+        row = NODE_ROWS * node
+        return _lane_of(self.nodes, row, lane), _lane_of(self.nodes, row + 3, lane)
 
     @func
     def corner(self, triangle: i32, corner: i32) -> Vec3:
-        start = 8 * (LEAF_ROWS * (triangle >> 3) + 3 * corner) + (triangle & 7)
-        return ti.Vector([self.leaves[start + 8 * axis] for axis in ti.static(range(3))])
+        return _lane_of(self.leaves, LEAF_ROWS * (triangle >> 3) + 3 * corner, triangle & 7)
 
     @func
-    def walk(self, visitor: Vector) -> None:
-        """Give ``visitor.visit`` each leaf in the boxes of ``visitor.wanted``, until it is done."""
-        level, node, pending, trail = self.top + 1, 0, 1, ti.u64(0)
-        while (pending != 0) | (level < self.top):
-            if pending == 0:
+    def nearest(self, point: Vec3, within: f32) -> i32:
+        """Return the place of the triangle nearest a point, or -1 if none is within that distance.
+
+        The nearest box comes first. Those left for later are measured again, and most drop out.
+        """
+        level, node, pending, trail = self.top, 0, 255, ti.u64(0)
+        least, found = ti.bit_cast(within * within, ti.i32), -1
+        while level <= self.top:
+            place, best, near = self.levels[level] + node, _NO_LANE, 0
+            for lane in range(8):
+                low, high = self.box(place, lane)
+                ranked = _ranked(larger(larger(low - point, point - high), 0.0).norm_sqr(), lane)
+                is_wanted = (pending >> lane) & ti.i32(ranked < least)
+                best = ti.min(best, ti.select(is_wanted, ranked, _NO_LANE))
+                near |= is_wanted << lane
+            pending, child = near & ~(1 << (best & 7)), 8 * node + (best & 7)
+            if (near != 0) & (level > 0):
+                trail = (trail << 8) | ti.u64(pending)
+                level, node, pending = level - 1, child, 255
+            elif near != 0:
+                best = self._nearest_in(child, point)
+                found = ti.select(best < least, 8 * child + (best & 7), found)
+                least = ti.min(least, best)
+            while (pending == 0) & (level <= self.top):
                 level, node, pending = level + 1, node >> 3, ti.i32(trail) & 255
                 trail >>= 8
-            else:
-                child = 8 * node + lowest_bit(pending)
-                pending &= pending - 1
-                if level > 0:
-                    level, node, trail = level - 1, child, (trail << 8) | ti.u64(pending)
-                    low, high = self.boxes(level, node)
-                    pending = lane_bits(visitor.wanted(low, high))
-                elif visitor.visit(child):
-                    level, pending = self.top, 0
+        return ti.min(found, self.count - 1)
+
+    @func
+    def _nearest_in(self, leaf: i32, point: Vec3) -> i32:
+        """Return the least of the `_ranked` squared distances to a leaf's triangles."""
+        best = _NO_LANE
+        for lane in range(8):
+            a, b, c = self.corners(leaf, lane)
+            normal = (b - a).cross(c - a)
+            to_ab, within_ab = _to_edge(point - a, b - a, normal)
+            to_bc, within_bc = _to_edge(point - b, c - b, normal)
+            to_ca, within_ca = _to_edge(point - c, a - c, normal)
+            height = normal.dot(point - a)
+            to_plane = height * (height / larger(normal.norm_sqr(), _TINY))
+            is_over = smaller(smaller(within_ab, within_bc), within_ca) > 0
+            square = ti.select(is_over, to_plane, smaller(smaller(to_ab, to_bc), to_ca))
+            best = ti.min(best, _ranked(square, lane))
+        return best
+
+    @func
+    def closest_on(self, triangle: i32, point: Vec3) -> tuple[Vec3, Vec3]:
+        """Return a triangle's point nearest another, and its normal. Units are lattice steps."""
+        a = self.corner(triangle, 0)
+        ab, ac = self.corner(triangle, 1) - a, self.corner(triangle, 2) - a
+        b, c = nearest_weights(point - a, ab, ac)
+        return a + b * ab + c * ac, ab.cross(ac) / ti.max(ab.cross(ac).norm(), _TINY)
 
     @func
     def blocks(self, start: Vec3, end: Vec3) -> u1:
         """Return whether a triangle meets the segment between two points."""
-        way, found = end - start, ti.Vector([0])
+        way, found = end - start, 0
         per_way = 1 / ti.select(ti.abs(way) < 1e-9, 1e-9, way)
-        self.walk(_Segment(self, start, way, per_way, found))
-        return found[0] != 0
-
-
-@func
-def _three_rows(values: F32s, row: i32) -> Vector:
-    return ti.Matrix(
-        [
-            [values[8 * (row + n) + lane] for lane in ti.static(range(8))]
-            for n in ti.static(range(3))
-        ]
-    )
+        level, node, pending, trail = self.top + 1, 0, 1, ti.u64(0)
+        while (found == 0) & ((pending != 0) | (level < self.top)):
+            child = 8 * node + lowest_bit(pending)
+            if pending == 0:
+                level, node, pending = level + 1, node >> 3, ti.i32(trail) & 255
+                trail >>= 8
+            elif level > 0:
+                trail = (trail << 8) | ti.u64(pending & (pending - 1))
+                level, node, pending, place = level - 1, child, 0, self.levels[level - 1] + child
+                for lane in range(8):
+                    low, high = self.box(place, lane)
+                    pending |= _meets_box(low - start, high - start, per_way) << lane
+            else:
+                pending &= pending - 1
+                for lane in range(8):
+                    a, b, c = self.corners(child, lane)
+                    found |= _meets_triangle(start - a, way, b - a, c - a)
+        return found != 0
 
 
 @func
@@ -120,56 +164,38 @@ def smaller(a: Vector, b: Vector) -> Vector:
 
 
 @func
-def lane_bits(flags: Vector) -> i32:
-    return ti.select(flags, ti.Vector([1 << lane for lane in ti.static(range(8))]), 0).sum()
+def _lane_of(values: F32s, row: i32, lane: i32) -> Vec3:
+    return ti.Vector([values[8 * (row + n) + lane] for n in ti.static(range(3))])
 
 
 @func
-def in_lanes(point: Vec3) -> Vector:
-    return point.outer_product(ti.Vector.one(ti.f32, 8))
+def _to_edge(offset: Vec3, edge: Vec3, normal: Vec3) -> tuple[f32, f32]:
+    """Return the squared distance to an edge, and a number that is positive on its inner side."""
+    share = smaller(larger(offset.dot(edge) / larger(edge.norm_sqr(), _TINY), 0.0), 1.0)
+    return (offset - edge * share).norm_sqr(), edge.cross(offset).dot(normal)
 
 
 @func
-def dots(a: Vector, b: Vector) -> Vector:
-    """Return the dot products of the columns of two 3 x 8 matrices."""
-    return a[0, :] * b[0, :] + a[1, :] * b[1, :] + a[2, :] * b[2, :]
+def _ranked(square: f32, lane: i32) -> i32:
+    """Positive floats order as their bits do, and a lane's number takes the last three of those."""
+    return (ti.bit_cast(square, ti.i32) & -8) | lane
 
 
 @func
-def crosses(a: Vector, b: Vector) -> Vector:
-    x = a[1, :] * b[2, :] - a[2, :] * b[1, :]
-    y = a[2, :] * b[0, :] - a[0, :] * b[2, :]
-    return ti.Matrix.rows([x, y, a[0, :] * b[1, :] - a[1, :] * b[0, :]])
+def _meets_box(low: Vec3, high: Vec3, per_way: Vec3) -> i32:
+    near, far = smaller(low * per_way, high * per_way), larger(low * per_way, high * per_way)
+    enters = larger(larger(near.x, near.y), larger(near.z, 0.0))
+    return ti.i32(enters <= smaller(smaller(far.x, far.y), smaller(far.z, 1.0)) + _SEAM)
 
 
-@record
-class _Segment:
-    tree: Tree
-    start: Vec3
-    way: Vec3
-    per_way: Vec3
-    found: Vector
-
-    @func
-    def wanted(self, low: Vector, high: Vector) -> Vector:
-        start, scale = in_lanes(self.start), in_lanes(self.per_way)
-        one, other = (low - start) * scale, (high - start) * scale
-        near, far = smaller(one, other), larger(one, other)
-        enters = larger(larger(near[0, :], near[1, :]), larger(near[2, :], 0.0))
-        return enters <= smaller(smaller(far[0, :], far[1, :]), smaller(far[2, :], 1.0)) + _SEAM
-
-    @func
-    def visit(self, leaf: i32) -> u1:
-        """Apply Möller and Trumbore's test, without dividing."""
-        a, way = self.tree.leaf_rows(leaf, 0), in_lanes(self.way)
-        ab, ac = self.tree.leaf_rows(leaf, 3) - a, self.tree.leaf_rows(leaf, 6) - a
-        offset, normal = in_lanes(self.start) - a, crosses(ab, ac)
-        turned, whole = crosses(offset, way), -dots(way, normal)
-        sign, size = ti.select(whole < 0, -1.0, 1.0), ti.abs(whole)
-        b, c, along = sign * dots(ac, turned), -sign * dots(ab, turned), sign * dots(offset, normal)
-        within = smaller(smaller(b, c), size - b - c) + _SEAM * size
-        self.found[0] = lane_bits(smaller(within, smaller(along, size - along)) > 0)
-        return self.found[0] != 0
+@func
+def _meets_triangle(offset: Vec3, way: Vec3, ab: Vec3, ac: Vec3) -> i32:
+    """Apply Möller and Trumbore's test, without dividing."""
+    normal, turned = ab.cross(ac), offset.cross(way)
+    sign, size = ti.select(way.dot(normal) > 0, -1.0, 1.0), ti.abs(way.dot(normal))
+    b, c, along = sign * ac.dot(turned), -sign * ab.dot(turned), sign * offset.dot(normal)
+    within = smaller(smaller(b, c), size - b - c) + _SEAM * size
+    return ti.i32(smaller(within, smaller(along, size - along)) > 0)
 
 
 @kernel

@@ -4,7 +4,7 @@ from taichi_svo.core.colors import COLOR_MODES
 from taichi_svo.kernels.bits import in_brick, lowest_bit
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, Vec3, i32, ti, u1
+from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, IVec3, Vec3, f32, i32, ti, u1
 from taichi_svo.voxelize.kernels.inputs import BlockTable, DeviceBatch
 from taichi_svo.voxelize.kernels.records import TriangleRecord
 from taichi_svo.voxelize.kernels.textures import texture_color, tinted
@@ -13,20 +13,26 @@ MODEL, LINEAR, NORMAL = map(COLOR_MODES.index, ("model", "linear", "normal"))
 
 
 @func
+def color_at(triangle: TriangleRecord, b: f32, c: f32, atlas: I32s, is_linear: Flag) -> Vec3:
+    """Return the colour where the second and the third corner have these weights."""
+    color, texture, texel = triangle.color(0), triangle.texture(), ti.Vector([1.0, 1.0, 1.0])
+    color += b * (triangle.color(1) - color) + c * (triangle.color(2) - color)
+    if texture >= 0:
+        texel = texture_color(atlas, texture, triangle.uv_at(b, c))
+    return ti.min(ti.max(tinted(texel, color, is_linear), 0.0), 1.0)
+
+
+@func
 def model_color(
     triangle: TriangleRecord, voxel: IVec3, depth: i32, atlas: I32s, is_linear: Flag
 ) -> tuple[Vec3, u1]:
     """Return the colour near a voxel, and whether it varies across the triangle."""
-    color, texture, texel = triangle.color(0), triangle.texture(), ti.Vector([1.0, 1.0, 1.0])
-    toward_b, toward_c = triangle.color(1) - color, triangle.color(2) - color
-    variation = ti.abs(toward_b) + ti.abs(toward_c)
-    varies = (texture >= 0) | (variation[0] + variation[1] + variation[2] > 0)
+    first, b, c = triangle.color(0), 0.0, 0.0
+    variation = ti.abs(triangle.color(1) - first) + ti.abs(triangle.color(2) - first)
+    varies = (triangle.texture() >= 0) | (variation[0] + variation[1] + variation[2] > 0)
     if varies:
         b, c = triangle.weights_at(voxel, depth)
-        color += b * toward_b + c * toward_c
-        if texture >= 0:
-            texel = texture_color(atlas, texture, triangle.uv_at(b, c))
-    return ti.min(ti.max(tinted(texel, color, is_linear), 0.0), 1.0), varies
+    return color_at(triangle, b, c, atlas, is_linear), varies
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The kernels that find the vertices and faces of a smooth mesh."""

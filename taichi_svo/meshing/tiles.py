@@ -1,0 +1,87 @@
+"""Bring the distances around each branch of a field into a `kernels.tile.Tile`."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Protocol
+
+import numpy as np
+
+from taichi_svo.core import morton
+from taichi_svo.core.arrays import Array
+from taichi_svo.core.channels import DISTANCE
+from taichi_svo.core.chunk import Chunk
+from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid
+from taichi_svo.core.leaves import BRANCH_HEIGHT, x_major
+from taichi_svo.kernels.entries import Entries
+from taichi_svo.meshing.kernels import tile as kernels
+from taichi_svo.meshing.kernels.tile import BRICKS, HALO, WIDTH, Tile
+from taichi_svo.runtime.scratch import Scratch
+from taichi_svo.storage.spooled_tree import StoredChunk
+from taichi_svo.storage.stored_voxels import StoredVoxels
+
+_BRANCH_BRICKS = 1 << (BRANCH_HEIGHT - BRICK_HEIGHT)
+
+
+class Tiles(Protocol):
+    grid: Grid
+
+    def branches(self) -> list[Cell]:
+        """Return, in Morton order, the branches whose cubes the surface may pass through."""
+
+    def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
+        """Fill in a tile's kinds and values."""
+
+
+class BandTiles:
+    def __init__(self, band: StoredVoxels) -> None:
+        self.grid, self._band = band.grid, band
+
+    def branches(self) -> list[Cell]:
+        keys = {key for stored in self._band.stored for key in self._reached(stored.load())}
+        return [Cell(BRANCH_HEIGHT, key) for key in sorted(keys)]
+
+    def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
+        scratch.device.fill(tile.kinds, BRICKS**3, kernels.EMPTY)
+        for chunk in map(StoredChunk.load, self._band.around(branch, HALO)):
+            scratch.device.launch(
+                kernels.load_entries,
+                tile=tile,
+                entries=Entries.of(chunk, scratch, "band"),
+                starts=scratch.upload("rows", chunk.rows_before().astype(np.int32)),
+                distances=scratch.upload("distances", chunk.channels[DISTANCE].view(np.int32)),
+                per_unit=1 / self.grid.voxel_size,
+            )
+
+    def _reached(self, chunk: Chunk) -> Iterator[int]:
+        """Yield the branches that have a chunk's voxels as corners of their cubes."""
+        if chunk.cell.height > BRANCH_HEIGHT:
+            low, high = min(chunk.cell.corner), np.add(chunk.cell.corner, 1 << chunk.cell.height)
+            is_solid = chunk.voxel_count == 8**chunk.cell.height
+            if not is_solid or low == 0 or (high >= self.grid.shape).any():
+                yield from (key for child in chunk.children() for key in self._reached(child))
+            return
+        place, local = np.array(chunk.cell.corner) >> BRANCH_HEIGHT, chunk.keys % _BRANCH_BRICKS**3
+        for step in product((0, 1), repeat=3):
+            along = sum(morton.AXIS_BITS << axis for axis in range(3) if step[axis])
+            if (place >= step).all() and not (local & along).all():
+                yield int(morton.encode(place - step))
+
+
+class DenseTiles:
+    def __init__(self, distances: Array, grid: Grid) -> None:
+        self.grid, self._distances = grid, distances
+
+    def branches(self) -> list[Cell]:
+        places = np.indices([(last >> BRANCH_HEIGHT) + 1 for last in self.grid.last_voxel])
+        keys = morton.encode(places.reshape(3, -1).T)
+        return [Cell(BRANCH_HEIGHT, key) for key in sorted(keys.tolist())]
+
+    def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
+        values = np.full((WIDTH,) * 3, kernels.FAR, np.float32)
+        part = self._distances[tuple(slice(max(low, 0), low + WIDTH) for low in tile.corner)]
+        first = np.maximum(np.negative(tile.corner), 0)
+        values[tuple(map(slice, first, first + part.shape))] = part / self.grid.voxel_size
+        bricks = values.reshape([BRICKS, 4] * 3).transpose(0, 2, 4, 1, 3, 5).reshape(-1, 64)
+        in_order = bricks.take(np.argsort(x_major(BRICK_HEIGHT)), axis=1).reshape(-1)
+        scratch.device.copy(in_order, tile.values, len(in_order))
+        scratch.device.fill(tile.kinds, BRICKS**3, kernels.LISTED)
