@@ -19,6 +19,7 @@ _SUITES = {
     "solids": scale.run_solids,
     "batch": batch.run,
     "band": band.run,
+    "meshes": band.run_meshes,
     "symmetry": symmetry.run,
     "voxelizers": library.run_voxelizers,
     "threads": library.run_threads,

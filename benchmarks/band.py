@@ -1,11 +1,12 @@
-"""Sparse distance fields, beside OpenVDB."""
+"""Sparse distance fields, beside OpenVDB, and their smooth meshes."""
 
+import json
 from collections.abc import Callable
 from functools import partial
 
 from benchmarks.measure import Bench, Timing, job, print_table
 
-_BAND = 3
+_BAND, _SPOT_SIDE = 3, 1.7179
 
 
 def run(bench: Bench) -> None:
@@ -43,3 +44,23 @@ def run(bench: Bench) -> None:
     ]
     columns = "job | time | peak | voxels | negative inside | of the first"
     print_table(f"The bunny, band {_BAND}", columns, rows)
+
+
+def run_meshes(bench: Bench) -> None:
+    keywords = {"source": str(bench.meshes / "spot.obj"), "grid_size": 512, "solid": True}
+    keywords |= {"band": _BAND, "offset": 2 * _SPOT_SIDE / 512, "arch": bench.arch}
+    keywords["output"] = str(bench.cleared() / "grown.ply")
+    grown = job("threads", json.dumps(keywords), bench.runs, "distance_field")
+    grown.read_back = bench.read_back(json.dumps(grown.facts))
+    bunny, output = bench.meshes / "stanford-bunny.obj", bench.cleared() / "bunny.stl"
+    results = {
+        "Spot grown by 2 voxels, 512, .ply, in a warm process": grown,
+        "bunny, 2048, .stl, -l 512": bench.ours(
+            "distance", bunny, "-s", 2048, "--solid", "-l", 512, "-o", output
+        ),
+    }
+    rows = (
+        [name, f"{t.seconds:.2f} s", f"{t.megabytes:.0f} MB", f"{t.read_back['triangles']:,}"]
+        for name, t in results.items()
+    )
+    print_table("Smooth meshes", "job | time | peak | triangles", rows)

@@ -97,7 +97,7 @@ def voxelize_ours(path: str, size: str, arch: str) -> dict[str, Any]:
     return _warm(lambda cells: taichi_svo.build(mesh, cells, arch=arch).voxel_count, size, 3)
 
 
-def threads(keywords: str, runs: str) -> dict[str, Any]:
+def threads(keywords: str, runs: str, function: str = "build") -> dict[str, Any]:
     """Time the median call in a warm process, and the main thread's share of its CPU time.
 
     That share is Python, NumPy and the serial parts of kernels. The system's time is left out.
@@ -113,7 +113,7 @@ def threads(keywords: str, runs: str) -> dict[str, Any]:
     given, calls = json.loads(keywords), []
     source = given.pop("source")
     for _ in range(1 + int(runs)):
-        before, volume = clocks(), taichi_svo.build(source, **given)
+        before, volume = clocks(), getattr(taichi_svo, function)(source, **given)
         calls.append([now - then for now, then in zip(clocks(), before, strict=True)])
         stated = {"outputs": [given["output"]], "voxels": volume.voxel_count}
         if len(calls) <= int(runs):  # Only the last output is kept, to be read back.

@@ -53,6 +53,10 @@ def _edge(one: int, other: int) -> int:
 _SIDES = [(side, list(map(_edge, side, side[1:] + side[:1]))) for side in _sides()]
 
 
+# Each edge has its number, its lower corner and its upper corner here.
+EDGES = [(_edge(n, n + step), n, n + step) for step in (1, 2, 4) for n in range(8) if not n & step]
+
+
 def _loops(case: int) -> Iterator[list[int]]:
     following = {}
     for corners, edges in _SIDES:

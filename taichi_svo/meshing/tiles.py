@@ -42,13 +42,24 @@ class BandTiles:
 
     def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
         scratch.device.fill(tile.kinds, BRICKS**3, kernels.EMPTY)
+        parts, rows = [], 0
         for chunk in map(StoredChunk.load, self._band.around(branch, HALO)):
+            near = np.flatnonzero(self._band.is_near(chunk, branch, HALO))
+            if len(near):
+                before = chunk.rows_before()
+                first, stop = before[near[0]], before[near[-1] + 1]
+                entries = chunk.keys[near], chunk.masks[near], chunk.spans[near]
+                values = chunk.channels[DISTANCE][first:stop].view(np.int32)
+                parts.append((*entries, (before[near] + (rows - first)).astype(np.int32), values))
+                rows += len(values)
+        if parts:
+            keys, masks, spans, starts, distances = map(np.concatenate, zip(*parts, strict=True))
             scratch.device.launch(
                 kernels.load_entries,
                 tile=tile,
-                entries=Entries.of(chunk, scratch, "band"),
-                starts=scratch.upload("rows", chunk.rows_before().astype(np.int32)),
-                distances=scratch.upload("distances", chunk.channels[DISTANCE].view(np.int32)),
+                entries=Entries.of(Chunk(branch, keys, masks, 0, {}, spans), scratch, "band"),
+                starts=scratch.upload("rows", starts),
+                distances=scratch.upload("distances", distances),
                 per_unit=1 / self.grid.voxel_size,
             )
 

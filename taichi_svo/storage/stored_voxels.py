@@ -2,16 +2,20 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.bricks import BRICK_BITS
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import StoredChunk
+
+_LAST_BRICKS = 8 ** np.arange(20) - 1  # of a solid span of each height
 
 
 def stored_in(spool: Spool, chunks: Iterable[Chunk]) -> Iterator[StoredChunk]:
@@ -45,25 +49,45 @@ class StoredVoxels:
 
     def around(self, cell: Cell, reach: int) -> list[StoredChunk]:
         """Return the chunks that may come within so many voxels of a cell."""
-        (low, high), height = self._box(cell, reach), max(cell.height, reach.bit_length())
+        (low, high), height = (
+            _box(cell, reach, self.grid.size),
+            max(cell.height, reach.bit_length()),
+        )
         places = list(product(*map(range, low >> height, (high >> height) + 1)))
         others = (Cell(height, key) for key in sorted(morton.encode(np.array(places)).tolist()))
         return list({c.cell: c for other in others for c in self.overlapping(other)}.values())
 
     def near(self, cell: Cell, reach: int) -> Chunk:
         """Return the entries that come within so many voxels of a cell, without channels."""
-        first, last = morton.encode(self._box(cell, reach) >> BRICK_HEIGHT).tolist()
         parts = [Chunk.empty(cell)]
         for chunk in map(StoredChunk.load, self.around(cell, reach)):
-            keys, spans, is_near = chunk.keys, chunk.spans, np.ones(len(chunk.keys), bool)
-            ends = keys + (1 << (3 * spans.astype(np.int64))) - 1
-            for bits in (morton.AXIS_BITS << axis for axis in range(3) if chunk.cell != cell):
-                is_near &= (keys & bits <= last & bits) & (ends & bits >= first & bits)
-            parts.append(Chunk(cell, keys[is_near], chunk.masks[is_near], 0, {}, spans[is_near]))
+            near = self.is_near(chunk, cell, reach)
+            parts.append(Chunk(cell, chunk.keys[near], chunk.masks[near], 0, {}, chunk.spans[near]))
         return Chunk.joined(Cell(self.grid.depth), parts)
 
-    def _box(self, cell: Cell, reach: int) -> Array:
-        """Return the first and the last voxel within reach of a cell."""
-        ends = np.add.outer([-reach, (1 << cell.height) + reach - 1], cell.corner)
-        box: Array = np.clip(ends, 0, self.grid.size - 1)
-        return box
+    def is_near(self, chunk: Chunk, cell: Cell, reach: int) -> Array:
+        """Flag the entries of a chunk that come within so many voxels of a cell."""
+        first, last = _bricks_within(cell, reach, self.grid.size)
+        keys, flags = chunk.keys, np.ones(len(chunk.keys), bool)
+        low, size = chunk.cell.first_key >> BRICK_BITS, 8**chunk.cell.height >> BRICK_BITS
+        for bits in (morton.AXIS_BITS << axis for axis in range(3)):
+            if (low + size - 1) & bits > last & bits:
+                flags &= keys & bits <= last & bits
+            if low & bits < first & bits:
+                ends = keys | _LAST_BRICKS.take(chunk.spans)
+                flags &= ends & bits >= first & bits
+        return flags
+
+
+def _box(cell: Cell, reach: int, size: int) -> Array:
+    """Return the first and the last voxel within reach of a cell."""
+    box: Array = np.clip(
+        np.add.outer([-reach, (1 << cell.height) + reach - 1], cell.corner), 0, size - 1
+    )
+    return box
+
+
+@lru_cache(maxsize=1)
+def _bricks_within(cell: Cell, reach: int, size: int) -> list[int]:
+    keys: list[int] = morton.encode(_box(cell, reach, size) >> BRICK_HEIGHT).tolist()
+    return keys

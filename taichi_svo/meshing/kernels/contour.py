@@ -6,9 +6,10 @@ cubes below the branch, whose vertices are found again here, and then replaced b
 
 from taichi_svo.kernels.bits import count_bits, has_bit, in_brick, lowest_wide_bit, three_at
 from taichi_svo.kernels.entries import LAYER_MASKS, from_above
-from taichi_svo.meshing.cube_cases import COUNT_SHIFT, PARTED, SIDE_SHIFT
+from taichi_svo.meshing.cube_cases import COUNT_SHIFT, EDGES, PARTED, SIDE_SHIFT
 from taichi_svo.meshing.kernels.tile import (
     BRICKS,
+    FAR,
     HALO,
     WIDTH,
     Tile,
@@ -17,6 +18,7 @@ from taichi_svo.meshing.kernels.tile import (
     brick_of,
     brick_step,
 )
+from taichi_svo.proximity.kernels.tree import larger, smaller
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, Vec3, Vector, i32, ti
 from taichi_svo.runtime.target import block_size
@@ -25,7 +27,9 @@ from taichi_svo.runtime.target import block_size
 LOOP_SHIFT, IS_ROUGH, IS_THIN = 24, 1 << 26, 1 << 27
 
 _OFF_THE_CENTRES = 1 / 64  # This margin on an edge keeps vertices from coinciding at a centre.
-_FLAT = 0.02  # In a flat cube, no corner is further than this from a plane's distances.
+# In a flat cube, parallel edges differ in slope by no more than the first of these, and the
+# gradient's length is within the second of 1.
+_TWIST, _SLACKENING = 0.15, 0.02
 _FIRST, _STOP = HALO // 4, (WIDTH - HALO) // 4  # the branch's own bricks
 
 
@@ -101,31 +105,42 @@ def _case_of(contour: Contour, corners: Vector, bit: i32, voxel: IVec3) -> i32:
 
 
 @func
+def _is_bent(values: Vector) -> i32:
+    """Compare the slopes along a cube's edges, but for those that leave the band."""
+    least, most = ti.Vector([2.0] * 3), ti.Vector([-2.0] * 3)
+    for edge, lower, upper in ti.static(EDGES):
+        rise, axis = values[upper] - values[lower], edge >> 2
+        is_known = ti.abs(values[lower]) + ti.abs(rise) < FAR / 2
+        least[axis] = smaller(least[axis], ti.select(is_known, rise, 2.0))
+        most[axis] = larger(most[axis], ti.select(is_known, rise, -2.0))
+    return (most - least > _TWIST).any() | (ti.abs((most + least).norm() / 2 - 1) > _SLACKENING)
+
+
+@func
 def _place_vertices(contour: Contour, voxel: IVec3, case: i32, first: i32) -> None:
     """Put each of a cube's vertices at the mean of the points where its loop crosses edges."""
     tile, values, thin = contour.tile, ti.Vector.zero(ti.f32, 8), 0
+    ends = [voxel, voxel + 1]
+    bricks = [(end >> 2) * ti.Vector([BRICKS**2, BRICKS, 1]) for end in ti.static(ends)]
+    bits = [((end & 1) | ((end & 2) << 2)) << ti.Vector([0, 1, 2]) for end in ti.static(ends)]
     for n in ti.static(range(8)):
-        values[n] = tile.value(voxel + in_brick(n)) - tile.level
-        thin |= tile.is_thin(voxel + in_brick(n)) << n
-    slope, bend = ti.Vector.zero(ti.f32, 3), 0.0
-    for n in ti.static(range(8)):
-        slope += values[n] * (in_brick(n) - 0.5) / 2
-    for n in ti.static(range(8)):
-        bend = ti.max(bend, ti.abs(values[n] - values.sum() / 8 - slope.dot(in_brick(n) - 0.5)))
-    is_rough = (thin != 0) | (bend > _FLAT) | (ti.abs(slope.norm() - 1) > _FLAT)
+        x, y, z = ti.static(n & 1, n >> 1 & 1, n >> 2)
+        brick, bit = bricks[x].x + bricks[y].y + bricks[z].z, bits[x].x | bits[y].y | bits[z].z
+        values[n] = tile.value_at(brick, bit) - tile.level
+        thin |= has_bit(tile.thin[brick], bit) << n
+    is_rough = (thin != 0) | _is_bent(values)
     tag = voxel.x | (voxel.y << 8) | (voxel.z << 16) | IS_ROUGH * is_rough | IS_THIN * (thin != 0)
-    values = ti.min(ti.max(values, -2.0), 2.0)
-    for loop in range((contour.table[case] >> COUNT_SHIFT) & 7):
-        total, crossings = ti.Vector.zero(ti.f32, 3), 0
-        for edge in ti.static(range(12)):
-            lower, upper = edge_ends(edge)
-            if contour.loop_of(case, edge) == loop:
-                level = ti.select((thin >> lower | thin >> upper) & 1, 0.5 - tile.level, 0.0)
-                rise = values[upper] - values[lower]
-                share = ti.select(ti.abs(rise) > 1e-6, (level - values[lower]) / rise, 0.5)
-                total += in_brick(lower)
-                total[edge >> 2] += ti.min(ti.max(share, _OFF_THE_CENTRES), 1 - _OFF_THE_CENTRES)
-                crossings += 1
+    values, entry = smaller(larger(values, -2.0), 2.0), contour.table[case]
+    for loop in range((entry >> COUNT_SHIFT) & 7):
+        total, crossings = ti.Vector.zero(ti.f32, 3), 0.0
+        for edge, lower, upper in ti.static(EDGES):
+            is_own = ((case >> lower) ^ (case >> upper)) & ((entry >> (2 * edge)) & 3 == loop) & 1
+            level = ti.select((thin >> lower | thin >> upper) & 1, 0.5 - tile.level, 0.0)
+            rise = values[upper] - values[lower]
+            share = ti.select(ti.abs(rise) > 1e-6, (level - values[lower]) / rise, 0.5)
+            share = smaller(larger(share, _OFF_THE_CENTRES), 1 - _OFF_THE_CENTRES)
+            total += is_own * (in_brick(lower) + share * in_brick(lower ^ upper))
+            crossings += is_own
         contour.move(first + loop, voxel + total / crossings)
         contour.tags[first + loop] = tag | (loop << LOOP_SHIFT)
 

@@ -19,7 +19,7 @@ BRICKS = WIDTH // 4  # a side
 FAR = 1e4  # It stands for any distance beyond the band.
 EMPTY, SOLID, LISTED = range(3)  # the kinds of a brick. Only a listed one has values.
 NEAR = 0.87  # A centre's voxel may touch a triangle that is so near.
-THICK, SLACK = 0.5, 1.3  # a ball's least radius, and how near it must come
+THICK, SLACK = 0.5, 1.2  # a ball's least radius, and how near it must come
 
 _INFINITY = 0x7F800000
 
@@ -57,10 +57,13 @@ class Tile:
 
     @func
     def value(self, voxel: IVec3) -> f32:
-        brick = brick_of(voxel)
+        return self.value_at(brick_of(voxel), bit_of(voxel))
+
+    @func
+    def value_at(self, brick: i32, bit: i32) -> f32:
         value = ti.select(self.kinds[brick] == SOLID, -FAR, FAR)
         if self.kinds[brick] == LISTED:
-            value = self.values[64 * brick + bit_of(voxel)]
+            value = self.values[64 * brick + bit]
         return value
 
     @func
@@ -82,7 +85,7 @@ def load_entries(
     tile: Tile, entries: Entries, starts: I32s, distances: I32s, per_unit: f32
 ) -> None:
     """Copy what a chunk has within the tile. ``distances`` are the bits of floats, in the world."""
-    ti.loop_config(block_dim=block_size(256))
+    ti.loop_config(block_dim=block_size(512))
     for entry in range(entries.count):
         low = morton_decode(entries.keys[entry]) - (tile.corner >> 2)
         first, stop = ti.max(low, 0), ti.min(low + (1 << entries.spans[entry]), BRICKS)

@@ -91,7 +91,7 @@ class CRuntime:
 
     def memory_of(self, array: Any) -> int:
         """Handles cannot be freed, but all that one holds is the address."""
-        address = array.__array_interface__["data"][0]
+        address = array.ctypes.data
         if address not in self._memory:
             self._memory[address] = self._call("ti_import_cpu_memory", self._handle, address, 0)
         return self._memory[address]
