@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import band, batch, cluster, library, scale, speed, symmetry
+from benchmarks import assemblies, band, batch, cluster, library, scale, speed, symmetry
 from benchmarks.measure import Bench
 
 _ROOT = Path(__file__).resolve().parent.parent
@@ -20,6 +20,7 @@ _SUITES = {
     "batch": batch.run,
     "band": band.run,
     "meshes": band.run_meshes,
+    "assemblies": assemblies.run,
     "symmetry": symmetry.run,
     "voxelizers": library.run_voxelizers,
     "threads": library.run_threads,

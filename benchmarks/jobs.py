@@ -47,6 +47,59 @@ def small_models(folder: str, count: str) -> dict[str, Any]:
     return {}
 
 
+def assembly(path: str, count: str) -> dict[str, Any]:
+    """Write balls of 5,120 triangles as the objects of an OBJ. Most of them overlap others."""
+    import numpy as np
+    import trimesh
+
+    rng, scene = np.random.default_rng(0), trimesh.Scene()
+    for number in range(int(count)):
+        ball = trimesh.creation.icosphere(4, rng.uniform(0.5, 1.2))
+        scene.add_geometry(ball.apply_translation(rng.uniform(0, 10, 3)), geom_name=f"ball{number}")
+    scene.export(path)  # type: ignore[no-untyped-call]
+    return {}
+
+
+def turned(source: str, target: str) -> dict[str, Any]:
+    import trimesh
+
+    mesh: Any = trimesh.load_mesh(source)
+    mesh.vertices = mesh.vertices[:, [1, 2, 0]] * 0.8
+    mesh.export(target)
+    return {}
+
+
+def mask(path: str, size: str, arch: str, maker: str) -> dict[str, Any]:
+    """Make a dense array of the centres inside a mesh, on the grid of a reference."""
+    import numpy as np
+    import trimesh
+
+    mesh: Any = trimesh.load_mesh(path)
+    spacing = 1.01 * mesh.extents.max() / int(size)
+    corner = mesh.bounds.mean(axis=0) - spacing * int(size) / 2
+    if maker == "ours":
+        import taichi_svo
+
+        grid = taichi_svo.from_coords([[0, 0, 0]], int(size), origin=corner, voxel_size=spacing)
+        options: Any = {"like": grid, "rule": "center", "geometry_only": True, "arch": arch}
+
+        def make() -> Any:
+            return taichi_svo.build((mesh.vertices, mesh.faces), **options).to_dense()
+    else:
+        import pyvista
+
+        image = pyvista.ImageData(
+            dimensions=[int(size)] * 3, spacing=[spacing] * 3, origin=corner + spacing / 2
+        )
+        surface = pyvista.PolyData.from_regular_faces(mesh.vertices, mesh.faces)
+
+        def make() -> Any:
+            return surface.voxelize_binary_mask(reference_volume=image)["mask"]
+
+    voxels = int(np.count_nonzero(make()))
+    return {"seconds": statistics.median(_seconds(make) for _ in range(5)), "voxels": voxels}
+
+
 def level_set_openvdb(path: str, size: str, band: str) -> dict[str, Any]:
     """For an OBJ of triangles. Only the one call is timed."""
     import numpy as np

@@ -3,8 +3,10 @@
 The argument is a file of the command's JSON lines. Whatever differs from them ends in an error.
 """
 
+import gzip
 import json
 import sys
+from functools import partial
 from typing import Any
 
 
@@ -26,9 +28,22 @@ def _read_picture(path: str) -> dict[str, Any]:
         return {"width": image.width, "height": image.height}
 
 
+def _read_nrrd(path: str) -> dict[str, Any]:
+    """Count the labelled cells straight from the stream, without the package's own reader."""
+    import numpy as np
+
+    with open(path, "rb") as file:
+        while file.readline().strip():
+            pass
+        blocks = iter(partial(gzip.GzipFile(fileobj=file).read, 1 << 24), b"")
+        return {"voxels": sum(int(np.count_nonzero(np.frombuffer(b, "<u2"))) for b in blocks)}
+
+
 def _read(path: str, stated: dict[str, Any]) -> dict[str, Any]:
     if path.endswith(".vdb"):
         return _read_vdb(path, stated)
+    if path.endswith(".nrrd"):
+        return _read_nrrd(path)
     if path.endswith(".png"):
         return _read_picture(path)
     import taichi_svo

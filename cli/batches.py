@@ -18,8 +18,9 @@ def report_results(
     console: Console,
     as_json: bool,
     quiet: bool,
+    are_merged: bool = False,
 ) -> None:
-    if len(sources) > 1 or os.path.isdir(sources[0]):
+    if not are_merged and (len(sources) > 1 or os.path.isdir(sources[0])):
         with closing(results):
             raise SystemExit(report_batch(results, console, as_json, quiet))
     (result,) = results

@@ -44,7 +44,7 @@ def build(
     with reporting(verbose, quiet) as console:
         names = output or "{folder}/{stem}.octree"
         results = taichi_svo.build_many(sources, names, progress=console.progress, **keywords())
-        report_results(results, sources, console, as_json, quiet)
+        report_results(results, sources, console, as_json, quiet, keywords()["merge"])
 
 
 @with_flags_of(

@@ -36,4 +36,4 @@ def distance(
     """Store exact distances to the surface, everywhere or in a band, or make a smooth mesh."""
     with reporting(verbose, quiet) as console:
         results = taichi_svo.distance_many(sources, output, progress=console.progress, **keywords())
-        report_results(results, sources, console, as_json, quiet)
+        report_results(results, sources, console, as_json, quiet, keywords()["merge"])

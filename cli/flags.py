@@ -71,6 +71,8 @@ class _Flag:
         python_type = get_args(parameter.annotation)[0]
         members = get_args(python_type) or (python_type,)
         self._type: Any = next((_PLAIN_TYPES[m] for m in members if m in _PLAIN_TYPES), str)
+        if self._numbers > 1:
+            self._type = str
         if str in members and self._type is not Path:  # The library parses it.
             self._type = list[str] if self._option.is_repeatable else str
         if self._option.choices:
@@ -106,11 +108,13 @@ class _Flag:
             raise taichi_svo.OptionError(f"{self._spelling} must look like 1280x720, not {text!r}.")
         return int(width), int(height)
 
-    def _list(self, text: str) -> list[float]:
+    def _list(self, text: str) -> list[float] | float:
         try:
             values = [float(word) for word in text.split(",")]
         except ValueError:
             values = []
+        if len(values) == 1 and "[" in self._option.metavar:
+            return values[0]
         if len(values) != self._numbers:
             raise taichi_svo.OptionError(
                 f"{self._spelling} needs {self._numbers} numbers between commas, not {text!r}."

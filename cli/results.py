@@ -39,6 +39,9 @@ def summary_of_build(facts: dict[str, Any]) -> str:
 
 def table(facts: dict[str, Any]) -> str:
     rows = {key.replace("_", " "): value for key, value in facts.items() if value is not None}
+    for entry in rows.pop("labels", []):
+        sizes = f"{entry['voxels']:,} voxels, volume {entry['volume']:.6g}"
+        rows[f"label {entry['label']}"] = f"{entry['name']!r}: {sizes}" if entry["name"] else sizes
     width = max(map(len, rows))
     return "\n".join(f"{name:<{width}}  {_readable(value)}" for name, value in rows.items())
 

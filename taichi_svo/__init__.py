@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from taichi_svo.api.render import Picture, render, view
     from taichi_svo.api.tree import Tree
     from taichi_svo.api.volume import Volume
+    from taichi_svo.core.assembly import Assembly
     from taichi_svo.core.channels import Channel
     from taichi_svo.core.errors import (
         BackendError,
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from taichi_svo.rendering.camera import Camera
 
 __all__ = [
+    "Assembly",
     "BackendError",
     "BuildResult",
     "Camera",
@@ -94,6 +96,7 @@ _MODULES = {
     "api.render": "Picture render view",
     "api.fields": "DistanceField SparseDistanceField",
     "api.volume": "Volume",
+    "core.assembly": "Assembly",
     "core.channels": "Channel",
     "api.tree": "Tree",
     "core.errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",

@@ -5,11 +5,14 @@ import os
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from taichi_svo.api.batch_result import BuildResult, Maker, built
 from taichi_svo.api.build import build_with
+from taichi_svo.api.volume import Volume
 from taichi_svo.core.arguments import PathLike, checked_progress
+from taichi_svo.core.assembly import Assembly
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import SvoError, writing
 from taichi_svo.core.job_options import BatchOptions, BuildOptions
@@ -17,7 +20,7 @@ from taichi_svo.pipeline import freshness
 from taichi_svo.pipeline.context import check_compact
 from taichi_svo.pipeline.inputs import existing_file
 from taichi_svo.pipeline.outputs import distinct_paths, output_paths
-from taichi_svo.pipeline.plan import Job, has_fields, plan
+from taichi_svo.pipeline.plan import Job, has_fields, listed_inputs, plan
 from taichi_svo.storage.provenance import Provenance
 from taichi_svo.storage.publish import clear_leftovers
 from taichi_svo.storage.scratch_folder import clear_abandoned_folders
@@ -70,7 +73,14 @@ def run_batch(
 ) -> Results:
     options = replace(options, output=distinct_paths(options.output))  # It may be an iterator.
     clear_abandoned_folders(options.budget)
+    if options.merge:
+        members = listed_inputs(sources, options)
+        make, sources = partial(_merged, make, Assembly(members)), members[0]
     return _Batch(make, options).results(plan(sources, outputs_of, options))
+
+
+def _merged(make: Maker, assembly: Assembly, first: Path, options: BatchOptions) -> Volume:
+    return make(assembly, options)
 
 
 class _Batch:

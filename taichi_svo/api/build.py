@@ -7,6 +7,7 @@ from taichi_svo.api import job
 from taichi_svo.api.tree import Tree
 from taichi_svo.core.arguments import PathLike, check_arch
 from taichi_svo.core.declare import takes_options
+from taichi_svo.core.errors import warn
 from taichi_svo.core.finish import Finish
 from taichi_svo.core.job_options import Arch, BuildOptions, VoxelFileOptions
 from taichi_svo.core.options import Crop
@@ -24,8 +25,8 @@ def build(source: Any, options: BuildOptions) -> Tree:
     """Voxelize a mesh, or convert a voxel file.
 
     Args:
-        source: a path, a `Tree`, a trimesh mesh or scene, or ``(vertices, faces)`` of shapes
-            (n, 3) and (m, 3).
+        source: a path, a `Tree`, a trimesh mesh or scene, ``(vertices, faces)`` of shapes (n, 3)
+            and (m, 3), or an `Assembly` of several.
         {options}
 
     Returns:
@@ -46,13 +47,23 @@ def _build(source: Any, options: BuildOptions) -> Tree:
     paths = output_paths(options.output, options.dag)
     wishes = {"compact": options.compact, "wants_colors": bool(options.wants_payload)}
     with job.running(source, paths, options, finish=options.only(Finish), **wishes) as context:
-        if voxels := job.open_voxels(context, options, source):
+        if job.is_composed(source, options):
+            from taichi_svo.api.compose import Composition
+
+            with job.cluster_for(context, options) as cluster:
+                composition = Composition(context, options, source, cluster)
+                composed = composition.voxels()
+                made = job.from_voxels(context, composed, composed)
+            made = made._replace(arch=composition.arch or made.arch)
+        elif voxels := job.open_voxels(context, options, source):
             made = job.from_voxels(context, as_asked(voxels, options, context.budget), voxels)
         else:
             with job.cluster_for(context, options) as cluster:
                 made = job.from_mesh(context, options, source, cluster)
     written, budget = (path for path in paths if table.format_of(path).is_tree), options.budget
     tree = made.in_memory or inputs.open_tree(next(written), budget, VoxelFileOptions())
+    if context.if_empty and not tree.voxel_count:
+        warn(context.if_empty)
     return Tree(OpenVolume(tree, budget, options.arch), made.arch, paths)
 
 

@@ -5,21 +5,23 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, ClassVar, TypeAlias
 
 from taichi_svo.api import job
 from taichi_svo.api.batch import Results, run_batch
+from taichi_svo.api.compose import Composition
 from taichi_svo.api.fields import DistanceField, SparseDistanceField
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import contents_of
 from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_arch, finite_numbers
+from taichi_svo.core.assembly import AssemblyOptions
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, takes_options
-from taichi_svo.core.errors import OptionError
+from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.finish import Finish
 from taichi_svo.core.grid import Grid, depth_to_hold
 from taichi_svo.core.job_options import BatchOptions, BuildOptions, JobOptions
-from taichi_svo.core.options import GeometryOnly, ShapeOptions, TextureFile
+from taichi_svo.core.options import GeometryOnly, TextureFile
 from taichi_svo.core.stream import VoxelSource
 from taichi_svo.formats import distances, table
 from taichi_svo.formats.sparse_distances import SparseFieldReader, holds_sparse_distances
@@ -33,11 +35,15 @@ from taichi_svo.storage.spooled_tree import SpooledTree
 from taichi_svo.voxelize.settings import WIDEST_BAND, BandRequest
 
 Field: TypeAlias = DistanceField | SparseDistanceField
-_MESH_GRID_SIZE = 256
 
 
 @dataclass(frozen=True, kw_only=True)
-class DistanceOptions(JobOptions, ShapeOptions, Finish):
+class _MeshOptions(BuildOptions):
+    usual_size: ClassVar[int] = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistanceOptions(JobOptions, AssemblyOptions, Finish):
     grid_size: Annotated[
         int | None,
         Option("Voxels on the longest side. Default: 256, or a voxel input's own.", "-s", "N"),
@@ -101,7 +107,7 @@ def measure_with(source: Any, options: DistanceOptions) -> Field:
 def _measure(source: Any, options: DistanceOptions) -> Field:
     named, width = inputs.input_path(source), options.band
     is_stored = named is not None and holds_sparse_distances(named)
-    if is_stored and (width is not None or options.only(ShapeOptions).given):
+    if is_stored and (width is not None or options.only(AssemblyOptions).given):
         raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
     has_mesh = any(map(is_smooth_mesh, distinct_paths(options.output)))
     is_sparse, finish = is_stored or width is not None or has_mesh, options.only(Finish)
@@ -114,32 +120,36 @@ def _measure(source: Any, options: DistanceOptions) -> Field:
         if named and is_stored:
             stored = SparseFieldReader(named, context.budget)
             made = job.from_voxels(context, stored, stored)
-        elif job.open_voxels(context, options, source):
-            raise OptionError("A band or a smooth mesh needs triangles, and the input is voxels.")
         else:
-            with job.cluster_for(context, options) as cluster:
-                # A mesh that is asked for later, from Python, is to have colours too.
-                is_colored = (has_mesh or not paths) and not (
-                    options.geometry_only or options.cutouts
-                )
-                wanted = _for_a_mesh(options, is_colored)
-                made = job.from_mesh(
-                    context,
-                    wanted,
-                    source,
-                    cluster,
-                    BandRequest(width and float(width), finish.reach),
-                )
+            # A mesh that is asked for later, from Python, is to have colours too.
+            is_plain = options.geometry_only or options.cutouts or (paths and not has_mesh)
+            request = BandRequest(width and float(width), finish.reach)
+            made = _band(context, _for_a_mesh(options, not is_plain), source, request)
     assert made.in_memory is not None
     contents = OpenVolume(made.in_memory, options.budget, options.arch)
     originals = None if options.is_clustered else context.originals  # Their folder is gone.
     return SparseDistanceField(contents, made.arch, paths, originals=originals)
 
 
+def _band(
+    context: BuildContext, options: BuildOptions, source: Any, request: BandRequest
+) -> job.Made:
+    is_composed = job.is_composed(source, options)
+    if not is_composed and job.open_voxels(context, options, source):
+        raise OptionError("A band or a smooth mesh needs triangles, and the input is voxels.")
+    with job.cluster_for(context, options) as cluster:
+        if is_composed:
+            made = Composition(context, options, source, cluster).band(request)
+        else:
+            made = job.from_mesh(context, options, source, cluster, request)
+    if made.in_memory and not made.in_memory.voxel_count:
+        warn(context.if_empty)
+    return made
+
+
 def _for_a_mesh(options: DistanceOptions, is_colored: bool = False) -> BuildOptions:
-    size = options.grid_size or (_MESH_GRID_SIZE if options.voxel_size is None else None)
     plain = {} if is_colored else {"geometry_only": True, "texture": None}
-    return options.only(BuildOptions, grid_size=size, **plain)
+    return options.only(_MeshOptions, **plain)
 
 
 def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -> DistanceField:
@@ -150,8 +160,12 @@ def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -
         transform.require_room(budget, [1 << depth_to_hold(options.placement.size)] * 3)
     if isinstance(source, Tree) and arch == "auto":
         arch = contents_of(source).arch
-    voxels: VoxelSource | None = job.open_voxels(context, options, source)
-    if voxels:
+    voxels: VoxelSource | None
+    if job.is_composed(source, _for_a_mesh(options)):
+        with job.cluster_for(context, options) as cluster:
+            composition = Composition(context, _for_a_mesh(options), source, cluster)
+            voxels = SpooledTree.of(composition.voxels(), budget)
+    elif voxels := job.open_voxels(context, options, source):
         voxels = as_asked(voxels, options.only(BuildOptions, payload=False), budget)
     else:
         with job.cluster_for(context, options) as cluster:
@@ -163,7 +177,7 @@ def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -
     # A grid that is a cube, and was not cropped, is filled up to a power of two.
     grid = voxels.layout.grid
     grid.require_cubes("A distance field")
-    if len(set(grid.output_shape)) == 1 and not options.crop:
+    if len(set(grid.output_shape)) == 1 and not options.placement.crop and options.like is None:
         grid = Grid.filling(grid.cube, grid.depth)
     chosen = quickest(arch, math.prod(grid.shape) / VOXELS_PER_SECOND)
     with device_for(None if options.is_clustered else chosen, [kernels.__name__]) as device:

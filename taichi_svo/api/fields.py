@@ -132,7 +132,7 @@ class DistanceField(_Field):
             return embedded.DeviceDistanceField(device, self._grid, self.distances)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz to ``path``."""
+        """Write an .npz, an .npy or a volume image to ``path``."""
         with publishing(output_paths([path], role="dense field")) as (output,):
             output.protect(self._open.source.files)
             table.dense_writer_for(output.path)(output, self.distances, self._grid)

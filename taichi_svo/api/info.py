@@ -8,10 +8,12 @@ import numpy as np
 
 from taichi_svo.api.volume import contents_of, grid_facts
 from taichi_svo.core.arguments import PathLike
+from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import FRACTION, LABEL, MOST_LABELS, label_names
 from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.job_options import VoxelFileOptions
 from taichi_svo.core.mesh import area_vectors
-from taichi_svo.core.stream import Layout
+from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.dag import format as svdag
 from taichi_svo.dag.payloads import CompactPayloads
 from taichi_svo.dag.reader import DagReader
@@ -26,7 +28,7 @@ _UNCHECKED = {
     "payload": "the colours and normals, which have no checksum",
     "all": "the values themselves, which have no checksum in this format",
 }
-_WITH_CHECKSUMS = (".npz", ".3mf", *archives.EXTENSIONS)
+_WITH_CHECKSUMS = (".npz", ".3mf", archives.PACKED_NIFTI, *archives.EXTENSIONS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,13 +53,14 @@ def info(path: PathLike, options: InfoOptions) -> dict[str, Any]:
     [1, 1]
     """
     file, budget, verify = inputs.existing_file(path), options.budget, options.verify
-    suffix = file.suffix.lower()
+    suffix = archives.extension_of(file)
     unchecked = [] if suffix in _WITH_CHECKSUMS else ["all"]
     if table.format_of(file).is_tree:
         reader = inputs.open_voxels(file, budget, options)
         assert isinstance(reader, OctreeReader | DagReader)
         unchecked = reader.verify() if verify else []
         facts = _dag_facts(reader) if isinstance(reader, DagReader) else _octree_facts(reader)
+        facts |= _label_facts(reader, budget)
     elif table.holds_voxels(file):
         facts = _voxel_facts(file, options)
     elif suffix == ".tri" and not verify:
@@ -118,7 +121,33 @@ def _voxel_facts(path: Path, options: InfoOptions) -> dict[str, Any]:
         facts = {name: value for name, value in field.describe().items() if name != "arch"}
         return facts | _grid_facts(contents_of(field).layout, facts["voxels"], None)
     tree = inputs.open_tree(path, budget, options)
-    return _grid_facts(tree.layout, tree.voxel_count, tree.node_count)
+    return _grid_facts(tree.layout, tree.voxel_count, tree.node_count) | _label_facts(tree, budget)
+
+
+def _label_facts(source: VoxelSource, budget: Budget) -> dict[str, Any]:
+    """List each label's voxels and volume, which counts any fractions."""
+    if LABEL not in source.layout.channels:
+        return {}
+    names, (counts, shares) = label_names(source.layout.channels), np.zeros((2, MOST_LABELS + 1))
+    for chunk in source.chunks(budget.chunk_voxels(payload=True)):
+        sizes = chunk.sizes()[chunk.spans > 0].astype(float)
+        for values, weights in ((chunk.channels, None), (chunk.span_values, sizes)):
+            counts += np.bincount(values[LABEL], weights, len(counts))
+            shares += np.bincount(
+                values[LABEL], values.get(FRACTION) if weights is None else weights, len(counts)
+            )
+    voxel, named = abs(np.linalg.det(source.layout.grid.steps)), dict(enumerate(names, 1))
+    return {
+        "labels": [
+            {
+                "label": n,
+                "name": named.get(n, ""),
+                "voxels": int(counts[n]),
+                "volume": float(shares[n] * voxel),
+            }
+            for n in sorted({*named, *np.flatnonzero(counts).tolist()})
+        ]
+    }
 
 
 def _mesh_facts(path: Path, options: InfoOptions) -> dict[str, Any]:

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from taichi_svo.api.tree import Tree
-from taichi_svo.api.volume import contents_of
-from taichi_svo.core.arguments import checked_progress
+from taichi_svo.api.volume import Volume, contents_of
+from taichi_svo.core.arguments import PathLike, checked_progress
+from taichi_svo.core.assembly import Assembly
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
-from taichi_svo.core.errors import OptionError
+from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.grid import LATTICE_BITS, Cube, Grid
 from taichi_svo.core.job_options import BuildOptions, JobOptions
 from taichi_svo.core.mesh import Mesh
@@ -20,7 +21,7 @@ from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
-from taichi_svo.pipeline import freshness, inputs, local
+from taichi_svo.pipeline import freshness, inputs, local, placing
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, local_runner, quickest
 from taichi_svo.pipeline.room import check_room
@@ -57,12 +58,14 @@ def running(
             freshness.record(outputs, path, options)
 
 
-def open_voxels(context: BuildContext, options: JobOptions, source: Any) -> VoxelSource | None:
+def open_voxels(
+    context: BuildContext, options: JobOptions, source: Any, beside_meshes: bool = False
+) -> VoxelSource | None:
     """Open the source as voxels. Return None if it holds none, and so must be a mesh."""
     path = inputs.input_path(source)
     if not (isinstance(source, Tree) or (path and table.holds_voxels(path))):
         return None
-    if options.is_clustered:
+    if options.is_clustered and not beside_meshes:
         raise OptionError("A cluster voxelizes meshes, and the input is voxels already.")
     context.progress("read", 0.0)
     if path:
@@ -86,6 +89,38 @@ def from_voxels(context: BuildContext, wanted: VoxelSource, original: VoxelSourc
     return Made(in_memory, local.transcode(context, wanted, in_memory, original))
 
 
+def is_composed(source: Any, options: BuildOptions) -> bool:
+    """Return whether a job needs `compose.Composition`."""
+    if isinstance(source, Assembly) or options.labels or options.operands or options.fractions:
+        return True
+    path = inputs.input_path(source)
+    return options.like is not None and (
+        isinstance(source, Tree) or bool(path and table.holds_voxels(path))
+    )
+
+
+def open_mesh(
+    context: BuildContext, options: BuildOptions, source: Any, texture: PathLike | None
+) -> Mesh:
+    return inputs.open_mesh(source, _for_reading(context, options, source), options, texture)
+
+
+def given_grid(context: BuildContext, options: BuildOptions) -> Grid | None:
+    """Return the grid that ``like`` names, if any."""
+    if isinstance(options.like, Volume):
+        return contents_of(options.like).layout.grid.cropped()
+    if options.like is None:
+        return None
+    context.protect([path := inputs.existing_file(options.like)])
+    with inputs.confined(path, options):
+        return placing.grid_of_file(path, context.budget).cropped()
+
+
+def spool_for(context: BuildContext, cluster: "Cluster | None") -> Spool:
+    """Return a new spool for the triangles of one mesh."""
+    return cluster.new_spool() if cluster else Spool(context.budget.times(2))
+
+
 def from_mesh(
     context: BuildContext,
     options: BuildOptions,
@@ -97,37 +132,78 @@ def from_mesh(
     if not (cluster or band):  # Whatever the mesh turns out to be, these load while it is read.
         plain = VoxelizeSettings(Layout(Grid.filling(Cube(), 1)), options, has_short_path=False)
         _expect_kernels(replace(context, arch=quickest(context.arch, 0)), plain)
-    budget = _for_reading(context, options, source)
-    mesh = inputs.open_mesh(source, budget, options, options.texture)
-    spool = cluster.spool if cluster else Spool(context.budget.times(2))
-    settings = VoxelizeSettings.for_mesh(mesh, options, spool, band)
+    given = given_grid(context, options)
+    mesh = open_mesh(context, options, source, options.texture)
+    grid = placing.in_space(given or placing.fitted_grid(mesh, options), options)
+    expect_voxels(context, options, mesh, grid)
+    mesh, spool = placing.onto(grid, mesh, options), spool_for(context, cluster)
+    settings = VoxelizeSettings.for_mesh(mesh, grid, options, spool, band, may_clip=bool(given))
+    in_memory = context.prepare(settings.layout, mesh.files)
+    binned = binned_mesh(context, mesh, settings, spool, cluster)
+    least_nodes = _least_dag_nodes(mesh, binned, context.budget) if context.outputs else 0
+    del mesh  # This frees whatever it has loaded or mapped.
+    warn_if_open(binned)
+    return Made(in_memory, voxelize(context, binned, cluster, in_memory, least_nodes))
+
+
+def expect_voxels(context: BuildContext, options: BuildOptions, mesh: Mesh, grid: Grid) -> None:
+    """Prepare the warning for a result without voxels."""
+    context.if_empty = f"{mesh.name}: no triangle lies within the bounds, so the tree is empty."
+    if options.like is not None or options.is_solid or options.operands:
+        remedy = placing.remedy_for_nothing(grid, mesh, options)
+        context.if_empty = f"{mesh.name}: no voxel is set, so the result is empty.{remedy}"
+
+
+def warn_if_open(mesh: BinnedMesh) -> None:
+    if mesh.open_edges:
+        warn(
+            f"{mesh.name}: the mesh has {mesh.open_edges:,} open edges, so the fill had to "
+            "guess where its inside ends. If that is wrong, try --fill outer, or --seal R."
+        )
+
+
+def binned_mesh(
+    context: BuildContext,
+    mesh: Mesh,
+    settings: VoxelizeSettings,
+    spool: Spool,
+    cluster: "Cluster | None",
+    interior: Interior | None = None,
+) -> BinnedMesh:
     if not cluster:
         context.arch = quickest(context.arch, _cpu_seconds(settings, mesh))
         _expect_kernels(context, settings)
-    in_memory = context.prepare(settings.layout, mesh.files)
     check_room(context, settings.layout)
     context.progress("partition", 0.0)
     # On a cluster, the back end that was named is that of the workers.
-    arch = None if cluster else context.arch
-    with device_for(arch, settings.binning_modules) as device:
-        binned = bin_mesh(device, mesh, settings, context.budget, spool, context.progress)
-    least_nodes = _least_dag_nodes(mesh, binned, context.budget) if context.outputs else 0
-    del mesh  # This frees whatever it has loaded or mapped.
-    census = partial(local.census_of, context, binned, arch)
+    with device_for(None if cluster else context.arch, settings.binning_modules) as device:
+        return bin_mesh(device, mesh, settings, context.budget, spool, context.progress, interior)
+
+
+def voxelize(
+    context: BuildContext,
+    binned: BinnedMesh,
+    cluster: "Cluster | None",
+    in_memory: SpooledTree | None,
+    least_nodes: int = 0,
+) -> str:
+    """Feed the outputs, and return the name of the back end."""
+    settings = binned.settings
+    census = partial(local.census_of, context, binned, None if cluster else context.arch)
     check_room(context, settings.layout, binned.most, census, least_nodes)
     if cluster:
         cluster.spool.seal()
-    if binned.needs_flood or settings.needs_first_pass:
+    if (binned.needs_flood or settings.needs_first_pass) and not binned.interior.voxels:
         binned.interior = _interior(context, binned, cluster)
-    if band:
+    if settings.layout.band:
         from taichi_svo.meshing.guide import Originals
 
         context.originals = Originals(settings, binned.cells, settings.colors_mesh)
     if cluster:
         from taichi_svo.cluster import coordinator
 
-        return Made(in_memory, coordinator.voxelize(cluster, context, binned, in_memory))
-    return Made(in_memory, local.voxelize(context, binned, in_memory))
+        return coordinator.voxelize(cluster, context, binned, in_memory)
+    return local.voxelize(context, binned, in_memory)
 
 
 def _interior(context: BuildContext, mesh: BinnedMesh, cluster: "Cluster | None") -> Interior:

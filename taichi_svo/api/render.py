@@ -14,6 +14,7 @@ from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import Volume, contents_of
 from taichi_svo.core.arguments import PathLike, as_path
 from taichi_svo.core.arrays import Array
+from taichi_svo.core.channels import LABEL
 from taichi_svo.core.declare import takes_options
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.finish import Finish
@@ -21,6 +22,7 @@ from taichi_svo.core.job_options import BuildOptions
 from taichi_svo.formats.table import has_z_up, holds_voxels
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.inputs import existing_file
+from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.rendering.camera import USUAL_UP, Camera, Shot
 from taichi_svo.rendering.options import RenderOptions, ViewOptions
 from taichi_svo.storage.publish import publishing
@@ -134,13 +136,29 @@ def view(source: Drawable, options: ViewOptions) -> None:
 
 def _volume_of(source: Drawable, options: ViewOptions) -> Volume:
     if not isinstance(source, Volume) and not holds_voxels(file := existing_file(source)):
-        return build_with(file, options.only(BuildOptions, output=None))
+        return build_with(file, options.only(BuildOptions, output=None, solid=bool(options.cut)))
     options.refuse_those_for_meshes()
     if isinstance(source, Volume):
         return source
     if holds_field(file):
         return load_distance_field(file, arch=options.arch, memory_limit=options.memory_limit)
     return load(file, **options.only(LoadOptions).given)
+
+
+def _dressed(volume: OpenVolume, options: ViewOptions) -> OpenVolume:
+    from taichi_svo.pipeline.combining import Combiner
+    from taichi_svo.rendering.dressing import colored_by_label, cut_open
+
+    source, budget = volume.source, volume.budget
+    if source.layout.band:
+        raise OptionError("A sparse field cannot be cut. Cut a solid of voxels.")
+    if options.cut_plane:
+        source = cut_open(
+            Combiner(source.layout.grid, budget, volume.arch), source, *options.cut_plane
+        )
+    return OpenVolume(
+        colored_by_label(source) if LABEL in source.layout.channels else source, budget, volume.arch
+    )
 
 
 class _Subject:
@@ -155,7 +173,10 @@ class _Subject:
         self.camera = options.camera or Camera()
         if self.camera.up is USUAL_UP and not isinstance(source, Volume) and has_z_up(Path(source)):
             self.camera = replace(self.camera, up="z")
-        layout.grid.require_cubes("A picture")
+        if self.method != "tree":
+            layout.grid.require_cubes(f"The method {self.method}")
+        if options.cut_plane or LABEL in layout.channels:
+            self._open, self._known = _dressed(self._open, options), None
         if layout.band and (self.method == "tree" or options.level is not None):
             raise OptionError("A sparse field is drawn whole, by the method sphere or frustum.")
         if layout.band and options.offset:

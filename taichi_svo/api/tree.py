@@ -2,25 +2,36 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from taichi_svo.api.volume import Volume, query_points
+from taichi_svo.api.volume import Volume, contents_of, query_points
 from taichi_svo.core.arguments import PathLike, Progress, checked_progress
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, TRIANGLE_ID, Channel
+from taichi_svo.core.assembly import Operation
+from taichi_svo.core.channels import (
+    COLOR,
+    FRACTION,
+    LABEL,
+    NORMAL,
+    PAYLOAD,
+    TRIANGLE_ID,
+    Channel,
+    label_names,
+)
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.finish import Finish
-from taichi_svo.core.stream import listed_chunks
 from taichi_svo.pipeline import local
 from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.pipeline.dense import dense_array
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import cropped
 from taichi_svo.query.hits import Hits
+from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.storage.publish import publishing
+from taichi_svo.storage.spooled_tree import SpooledTree
 
 if TYPE_CHECKING:
     import trimesh
@@ -60,16 +71,65 @@ class Tree(Volume):
 
     def describe(self) -> dict[str, Any]:
         """Return its properties as plain values, under the names that ``--json`` gives them."""
-        return super().describe() | {"nodes": self.node_count}
+        labels = {"labels": list(self.label_names)} if LABEL in self.channels else {}
+        return super().describe() | {"nodes": self.node_count} | labels
+
+    def __or__(self, other: "Tree") -> "Tree":
+        """Unite two trees on one lattice, over their joint box. Where both are, the other wins."""
+        return self._combined("union", other)
+
+    def __and__(self, other: "Tree") -> "Tree":
+        """Keep the voxels that are also in another tree on the same lattice."""
+        return self._combined("intersect", other)
+
+    def __sub__(self, other: "Tree") -> "Tree":
+        """Keep the voxels that are not in another tree on the same lattice."""
+        return self._combined("subtract", other)
+
+    def _combined(self, operation: Operation, other: "Tree") -> "Tree":
+        from taichi_svo.pipeline import combining
+
+        if not isinstance(other, Tree):
+            return cast(Tree, NotImplemented)
+        own, sources = self._open, [self._open.source, contents_of(other).source]
+        grid = combining.joint_grid(sources) if operation == "union" else self._grid
+        combiner = combining.Combiner(grid, own.budget, own.arch)
+        first, second = map(combiner.lined_up, sources)
+        result = (
+            combiner.united([first, second], None)
+            if operation == "union"
+            else combiner.combined(operation, first, second)
+        )
+        return Tree(
+            OpenVolume(
+                SpooledTree.of(combining.with_guesses(result), own.budget), own.budget, own.arch
+            )
+        )
+
+    @property
+    def label_names(self) -> tuple[str, ...]:
+        """The names of the labels from 1 on, if they have any."""
+        return label_names(self.channels)
+
+    def labels(self, level: int | None = None) -> Array:
+        """Return (n,) uint16 labels of the voxels, or the greatest in each cell of a ``level``."""
+        return self.channel(LABEL.name, level)
+
+    def fractions(self) -> Array:
+        """Return (n,) float32: the share of each voxel that is inside."""
+        return self.channel(FRACTION.name)
 
     def channel(self, name: str | Channel, level: int | None = None) -> Array:
         """Return the values of one of the `channels`, given as itself or by its ``name``.
 
         They are those of the voxels, or of the cells of a ``level``.
         """
+        return self._open.values(self._channel_named(name), level)
+
+    def _channel_named(self, name: str | Channel) -> Channel:
         for channel in self.channels:
             if name in (channel, channel.name):
-                return self._open.values(channel, level)
+                return channel
         known = ", ".join(channel.name for channel in self.channels) or "none"
         raise OptionError(f"This tree has no channel {name!r}. It has {known}.")
 
@@ -121,22 +181,22 @@ class Tree(Volume):
         with self._open.querying() as queries:
             return queries.raycast(starts, headings, max_distance)
 
-    def to_dense(self, level: int | None = None, *, crop: bool = False) -> Array:
+    def to_dense(
+        self, level: int | None = None, *, crop: bool = False, channel: str | Channel | None = None
+    ) -> Array:
         """Return a bool array of the tree's `shape`, indexed [x, y, z], if the memory limit allows.
 
         Args:
             level: a coarser grid, ``2**level`` wide.
             crop: keep the shape of the array that the tree was made from, which is otherwise padded
                 to its cube. For any other tree whose shape is a cube, give the box of its voxels.
+            channel: instead of flags give its values, such as those of ``"label"``, and zeros.
         """
-        source, budget = self._open.at_level(level), self._open.budget
-        source = cropped(source, budget) if crop else source
-        shape = source.layout.grid.output_shape
-        budget.require(f"A dense grid of {' x '.join(map(str, shape))}", math.prod(shape))
-        dense = np.zeros(shape, bool)
-        for chunk in listed_chunks(source, budget.chunk_voxels(payload=True)):
-            dense[tuple(chunk.coords().T)] = True
-        return dense
+        wanted = () if channel is None else (self._channel_named(channel),)
+        source, budget = self._open.at_level(level, wanted), self._open.budget
+        return dense_array(
+            cropped(source, budget) if crop else source, wanted, budget, self._open.arch
+        )
 
     def to_trimesh(
         self, level: int | None = None, *, simplify: float | None = None

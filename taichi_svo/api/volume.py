@@ -98,7 +98,12 @@ def grid_facts(grid: Grid) -> dict[str, Any]:
     facts = {"grid_size": grid.size, "shape": grid.shape, "origin": grid.origin}
     if grid.is_cubic:
         return facts | {"side": grid.cube.side, "voxel_size": grid.voxel_size}
-    return facts | {"side": None, "voxel_size": None, "spacing": grid.spacing}
+    return facts | {
+        "side": None,
+        "voxel_size": None,
+        "spacing": grid.spacing,
+        "affine": grid.affine().tolist(),
+    }
 
 
 def query_points(what: str, values: ArrayLike) -> Array:

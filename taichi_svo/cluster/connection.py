@@ -125,7 +125,11 @@ class Cluster(Workers):
         shared = {output.folder: output.folder.parents[1] for output in context.outputs}
         self.check(shared, context.budget.temp_dir)
         self.folder = context.outputs[0].folder
-        self.spool = SharedSpool.within(self.folder)  # for the triangles
+
+    def new_spool(self) -> SharedSpool:
+        """Begin the `spool` that takes the triangles of the next mesh."""
+        self.spool = SharedSpool.within(self.folder)
+        return self.spool
 
 
 def needs_outputs(has_outputs: bool) -> None:

@@ -1,5 +1,7 @@
 """Chunks of a grid whose shape does not fill the tree's cube."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from taichi_svo.core import morton
@@ -7,7 +9,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.bricks import LAYERS
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.errors import InputError
-from taichi_svo.core.grid import Grid
+from taichi_svo.core.grid import PARTITION_HEIGHT, Cell, Grid
 
 # _FIRST_LAYERS[axis, count] is the mask of a brick's first ``count`` layers along the axis.
 _FIRST_LAYERS = np.pad(LAYERS.cumsum(axis=1), ((0, 0), (1, 0)))
@@ -23,6 +25,15 @@ def trimmed(chunk: Chunk, grid: Grid) -> Chunk:
     masks = masks & _allowed(keys, grid)
     kept = masks != 0
     return Chunk.of_bricks(chunk.cell, keys[kept], masks[kept], solid_spans=spans[kept])
+
+
+def full_chunks(cell: Cell, grid: Grid) -> Iterator[Chunk]:
+    """Yield all voxels of a cell that lie within the grid's shape."""
+    if grid.holds(cell) or cell.height <= PARTITION_HEIGHT:
+        yield trimmed(Chunk.full(cell), grid)
+        return
+    for child in filter(grid.meets, cell.children()):
+        yield from full_chunks(child, grid)
 
 
 def without_overhang(

@@ -1,7 +1,7 @@
 """Channels: the named values that voxels carry."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -25,6 +25,7 @@ class Channel:
         fill: the value of a voxel that has none of its own, such as one inside a solid.
         coarsening: what a cell of a coarser level takes from its voxels: the ``first`` in Morton
             order, the ``least``, ``greatest`` or ``mean``, or the ``normalized mean`` of 3-vectors.
+        names: what the values from 1 on stand for, if they are labels.
 
     >>> label = taichi_svo.Channel("label", np.uint8)
     >>> taichi_svo.from_coords([[0, 0, 0]], channels={label: [7]}).save("one.svdag")
@@ -37,9 +38,11 @@ class Channel:
     width: int = 1
     fill: float = field(default=0, compare=False)  # It may be NaN, which equals nothing.
     coarsening: Coarsening = "first"
+    names: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dtype", np.dtype(self.dtype).type)
+        object.__setattr__(self, "names", tuple(map(str, self.names)))
         if not re.fullmatch(r"\w{1,64}", self.name, re.ASCII):
             raise OptionError(f"A channel's name must be letters, digits and _, not {self.name!r}.")
         check_choice("coarsening", self.coarsening, get_args(Coarsening))
@@ -78,8 +81,15 @@ TRIANGLE_ID = Channel("triangle_id", np.int64, fill=-1)
 # This is the distance to the triangles in world units. Voxels without one are deep inside.
 DISTANCE = Channel("distance", np.float32, fill=-np.inf, coarsening="least")
 
+LABEL = Channel("label", np.uint16, coarsening="greatest")
+MOST_LABELS = 65535
+FRACTION = Channel("fraction", np.float32, fill=1, coarsening="mean")  # of a voxel that is inside
 # The inherited formats have room for these two. A tree has both or neither.
 PAYLOAD = (COLOR, NORMAL)
+
+
+def label_names(channels: Iterable[Channel]) -> tuple[str, ...]:
+    return next((channel.names for channel in channels if channel == LABEL), ())
 
 
 def checked_channels(name: object, given: object, count: int, owners: str) -> ChannelValues:

@@ -130,6 +130,15 @@ class Chunk:
         values = {c: own[c] if c in own else c.filled(self.listed_count) for c in channels}
         return replace(self, channels=values)
 
+    def only(self, is_kept: Array) -> "Chunk":
+        """Return the solid spans, and those of the listed voxels that are flagged."""
+        channels = {c: values.compress(is_kept, axis=0) for c, values in self.channels.items()}
+        listed, is_span = (
+            Chunk.of_voxels(self.cell, self.voxel_keys()[is_kept], channels),
+            self.spans > 0,
+        )
+        return listed.with_spans(self.keys[is_span], self.spans[is_span], self.span_values)
+
     def with_spans(self, keys: Array, spans: Array, values: ChannelValues | None = None) -> "Chunk":
         """Add solid spans by their ascending first bricks. ``values`` must cover every span."""
         at = np.searchsorted(self.keys, keys)

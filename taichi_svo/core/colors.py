@@ -84,6 +84,14 @@ def color_bytes(colors: Array) -> Array:
     return result
 
 
+def label_colors(labels: Array) -> Array:
+    """Return a colour for each label. Steps of the golden angle keep their hues far apart."""
+    hues = labels[:, None] * 0.381966 + np.array([0.2, -0.133, -0.467])
+    waves = np.clip(np.abs(hues % 1 - 0.5) * 6 - 1, 0, 1)
+    colors: Array = (0.3 + 0.65 * waves) * (1 - 0.1 * (labels[:, None] % 3))
+    return colors.astype(np.float32)
+
+
 def recolored(
     chunk: Chunk, mode: str, fixed: Sequence[float], depth: int, max_voxels: int
 ) -> Iterator[Chunk]:

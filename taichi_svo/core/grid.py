@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -22,6 +22,10 @@ BRICK_HEIGHT = 2  # a cell whose 64 voxels are the bits of one word
 BLOCK_HEIGHT = 4  # a cell of 64 bricks, the unit in which the voxelizer allocates them
 PARTITION_HEIGHT = 9  # the largest cell that is voxelized at once
 
+
+# The world's x and y point to a patient's right and front, or to the left and back.
+SPACES = ("ras", "lps")
+OTHER_SPACE = np.diag([-1.0, -1, 1, 1])  # This matrix takes either to the other.
 
 Triple: TypeAlias = tuple[float, float, float]
 
@@ -58,6 +62,8 @@ class Grid:
     depth: int
     shape: tuple[int, int, int]
     is_padded: bool = False  # The shape is an input array's, and outputs are the whole cube.
+    space: str | None = field(default=None, compare=False)  # one of `SPACES`, if that is known
+    nifti_header: bytes | None = field(default=None, compare=False)  # of the image that it is from
 
     @classmethod
     def filling(cls, cube: Cube, depth: int) -> "Grid":
@@ -89,12 +95,15 @@ class Grid:
         are_whole = shape.shape == (3,) and shape.dtype.kind in "iu"
         if not (are_whole and 0 < min(shape) <= max(shape) <= size):
             raise ValueError(f"the 'shape' must be three whole numbers from 1 to {size}")
-        return replace(cls.of_shape(cube.origin, steps, shape), depth=depth)
+        if (space := str(fields["space"]) if "space" in fields else None) not in (None, *SPACES):
+            raise ValueError("the 'space' must be ras or lps")
+        return replace(cls.of_shape(cube.origin, steps, shape), depth=depth, space=space)
 
     def stored(self) -> dict[str, Any]:
         """Return the fields that our files keep of the grid, apart from its depth."""
         fields: dict[str, Any] = {"origin": self.origin, "side": self.cube.side}
         fields |= {"shape": self.shape} if min(self.output_shape) < self.size else {}
+        fields |= {"space": self.space} if self.space else {}
         return fields | ({} if self.is_cubic else {"steps": self.steps})
 
     @cached_property
@@ -147,13 +156,27 @@ class Grid:
         factor = 1 << (self.depth - depth)
         shape = (-(-cells // factor) for cells in self.shape)
         steps = np.multiply(self.steps, factor)
-        return replace(Grid.of_shape(self.origin, steps, shape, self.is_padded), depth=depth)
+        coarse = Grid.of_shape(self.origin, steps, shape, self.is_padded)
+        return replace(coarse, depth=depth, space=self.space)
 
     def padded(self, voxels: int) -> "Grid":
         """Return the grid with this many more voxels on every side."""
-        shape = np.add(self.shape, 2 * voxels)
+        return self.boxed(np.full(3, -voxels), np.add(self.shape, 2 * voxels))
+
+    def boxed(self, low: Array, shape: Array) -> "Grid":
+        """Return the grid of another box of the same voxels, which begins at the voxel ``low``."""
         checked_size(int(shape.max()))
-        return Grid.of_shape(self.to_world(np.full(3, -voxels)), self.steps, shape)
+        return replace(Grid.of_shape(self.to_world(low), self.steps, shape), space=self.space)
+
+    def evened(self) -> "Grid":
+        """Return a grid of cubes at the same origin. Pictures are measured in those."""
+        return (
+            self
+            if self.is_cubic
+            else replace(
+                self, steps=Grid.of_shape(self.origin, max(self.spacing), self.shape).steps
+            )
+        )
 
     def cropped(self) -> "Grid":
         return replace(self, is_padded=False)

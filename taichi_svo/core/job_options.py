@@ -11,9 +11,11 @@ from taichi_svo.core.arguments import (
     PathLike,
     Progress,
     check_arch,
+    check_choice,
     checked_progress,
     positive_number,
 )
+from taichi_svo.core.assembly import LABELINGS, AssemblyOptions
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option
 from taichi_svo.core.errors import OptionError
@@ -103,11 +105,22 @@ class JobOptions(VoxelFileOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BuildOptions(JobOptions, TreeOptions, MeshOutputOptions):
+class BuildOptions(JobOptions, TreeOptions, AssemblyOptions, MeshOutputOptions):
+    labels: Annotated[
+        str | None,
+        Option(
+            "Number each voxel by its input, object or material. The later one wins.",
+            choices=LABELINGS,
+        ),
+    ] = None
     dag: Annotated[bool, Option("Also write an .svdag beside the .octree.")] = False
     compact: Annotated[
         bool, Option("Compress a DAG's payload: colours within 4/255, normals within 2 degrees.")
     ] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("labeling", self.labels or "file", LABELINGS)
 
 
 @dataclass(frozen=True)
@@ -121,6 +134,7 @@ class _OutputFirst:
 class BatchOptions(JobOptions, _OutputFirst):
     """The options that a function of many inputs takes beside those of a single input."""
 
+    merge: Annotated[bool, Option("Put all inputs on one grid, into one output.")] = False
     include: Annotated[
         str | Sequence[str] | None,
         Option(
@@ -138,6 +152,10 @@ class BatchOptions(JobOptions, _OutputFirst):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.merge and self.skip_existing:
+            raise OptionError(
+                "--skip-existing applies to separate inputs. Leave it out with --merge."
+            )
         if self.timeout is not None:
             positive_number("The timeout", self.timeout)
         if not all(isinstance(pattern, str) for pattern in self.patterns):

@@ -79,6 +79,12 @@ class PerCorner:
             return PerCorner.of(self.expanded()[triangles])
         return PerCorner(self.table, self.indices[triangles])
 
+    def turned(self) -> "PerCorner":
+        """Return the values with each triangle's corners in reverse."""
+        if self.indices is None:
+            return PerCorner.of(self.expanded()[:, ::-1])
+        return PerCorner(self.table, np.ascontiguousarray(self.indices[:, ::-1]))
+
     def expanded(self) -> Array:
         """Return the value of every corner, as an (n, 3, k) array."""
         if self.indices is None:
@@ -97,6 +103,7 @@ class Triangles:
     uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
     materials: Array | None = None  # (n,) index into Mesh.material_names
+    parts: Array | None = None  # (n,) index into Mesh.part_names
 
     def __len__(self) -> int:
         table, indices = self.positions.table, self.positions.indices
@@ -142,6 +149,8 @@ class Mesh(ABC):
     is_point_cloud = False  # If so, each triangle is one point.
     textures: Sequence[Texture] = ()
     material_names: Sequence[str] = ()  # One without a name, or faces without one, have "".
+
+    part_names: Sequence[str] = ()  # Its objects, nodes or solids are named in the same way.
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lowest and highest float64 corner of the vertices that triangles use."""

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
-from typing import Annotated, Any, TypeAlias, TypeVar
+from typing import Annotated, Any, ClassVar, TypeAlias, TypeVar
 
-from taichi_svo.core.arguments import PathLike, check_choice, finite_numbers
+from taichi_svo.core.arguments import DEFAULT_GRID_SIZE, PathLike, check_choice, finite_numbers
 from taichi_svo.core.channels import Channel
 from taichi_svo.core.colors import COLOR_MODES, WHITE
 from taichi_svo.core.declare import Option, options_of
@@ -74,8 +74,12 @@ class ShapeOptions(Options):
     grid_size: GridSize = None
     _: KW_ONLY
     voxel_size: Annotated[
-        float | None,
-        Option("Instead of a grid size, the exact side of a voxel.", metavar="X", meshes_only=True),
+        float | Sequence[float] | None,
+        Option(
+            "Instead of a grid size, the exact side of a voxel. Three sides imply cropping.",
+            metavar="X[,Y,Z]",
+            meshes_only=True,
+        ),
     ] = None
     bounds: Annotated[
         Sequence[float] | None,
@@ -101,6 +105,7 @@ class ShapeOptions(Options):
         ),
     ] = None
     cutouts: Cutouts = False
+    usual_size: ClassVar[int] = DEFAULT_GRID_SIZE
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,7 +122,9 @@ class ShapeOptions(Options):
 
     @cached_property
     def placement(self) -> Placement:
-        return Placement(self.grid_size, self.voxel_size, self.bounds, bool(self.crop))
+        return Placement(
+            self.grid_size, self.voxel_size, self.bounds, bool(self.crop), self.usual_size
+        )
 
     @property
     def is_solid(self) -> bool:
@@ -145,6 +152,10 @@ class TreeOptions(ShapeOptions):
             meshes_only=True,
         ),
     ] = "conservative"
+    fractions: Annotated[
+        bool,
+        Option("Make a solid, and store the share of each voxel that is inside.", meshes_only=True),
+    ] = False
     payload: Annotated[
         bool | None,
         Option("Store colours and normals. Default: if the input or another option has any."),
@@ -190,6 +201,11 @@ class TreeOptions(ShapeOptions):
         super().__post_init__()
         if self._asks_for_colors and self.wants_payload is False:
             raise OptionError("A geometry-only tree has no colours. Leave out one of the options.")
+        if self.fractions and (self.by_centres or self.floods):
+            raise OptionError(
+                "Fractions need all voxels that the mesh touches, and its winding number. "
+                "Leave out --rule center, --fill outer and --seal."
+            )
         mode = self.color_mode
         check_choice("colour mode", mode, COLOR_MODES)
         if not 0 <= min(self.plain_color) <= max(self.plain_color) <= 1:
@@ -207,7 +223,7 @@ class TreeOptions(ShapeOptions):
 
     @property
     def is_solid(self) -> bool:
-        return super().is_solid or self.by_centres
+        return super().is_solid or self.by_centres or self.fractions
 
     @property
     def wants_payload(self) -> bool | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -25,30 +25,40 @@ class Placement:
     def __init__(
         self,
         grid_size: int | None = None,
-        voxel_size: float | None = None,
+        voxel_size: float | Sequence[float] | None = None,
         bounds: Sequence[float] | None = None,
         crop: bool = False,
+        usual_size: int = DEFAULT_GRID_SIZE,
     ) -> None:
         if grid_size is not None and voxel_size is not None:
             raise OptionError("Give either a grid size or a voxel size, not both.")
         self.size = None if grid_size is None else checked_size(grid_size)
-        self.voxel_size = (
-            None if voxel_size is None else positive_number("The voxel size", voxel_size)
+        is_triple = np.iterable(voxel_size) and not isinstance(voxel_size, str)
+        sizes: Any = (
+            finite_numbers("The voxel size", cast(Any, voxel_size), 3)
+            if is_triple
+            else [voxel_size] * 3
+        )
+        self.spacing = (
+            None
+            if voxel_size is None
+            else np.array([positive_number("The voxel size", size) for size in sizes])
         )
         self.box = None if bounds is None else _checked_box(bounds)
-        self.crop = crop
+        self.crop, self._usual_size = crop or is_triple, usual_size
 
     def grid(self, model: Box, natural: Cube | None = None) -> Grid:
         """Return the grid for a model with this box. ``natural`` is the model's own cube."""
         low, high = box = self.box or model
         cube = Cube.around(*box) if self.box or self.crop or not natural else natural
-        size = self.size or DEFAULT_GRID_SIZE
-        voxel_size = self.voxel_size or cube.side / size
+        size = self.size or self._usual_size
+        spacing = np.full(3, cube.side / size) if self.spacing is None else self.spacing
+        voxel_size = float(spacing[0])
         if self.crop:
-            shape = [self._cells(extent, voxel_size, box) for extent in high - low]
-            centred = low - (np.multiply(shape, voxel_size) - (high - low)) / 2
-            return Grid.of_shape(low if self.box else centred, voxel_size, shape)
-        if self.voxel_size is None:
+            shape = [self._cells(*pair, box) for pair in zip(high - low, spacing, strict=True)]
+            centred = low - (shape * spacing - (high - low)) / 2
+            return Grid.of_shape(low if self.box else centred, spacing, shape)
+        if self.spacing is None:
             return Grid.of_shape(cube.origin, voxel_size, [size] * 3)
         size = max(2, 1 << (self._cells(cube.side, voxel_size, box) - 1).bit_length())
         centred = np.array(cube.origin) - (voxel_size * size - cube.side) / 2
@@ -67,6 +77,8 @@ class Placement:
 
 def check_seal(grid: Grid, radius: float | None) -> None:
     """Refuse a seal that would take very long, or leave the largest grid no room to grow."""
+    if radius:
+        grid.require_cubes("A seal")
     widest = min(_WIDEST_SEAL, max(0, (2**MAX_DEPTH - max(grid.shape)) // 2 - 8))
     if radius and radius > widest * min(grid.spacing):
         raise OptionError(

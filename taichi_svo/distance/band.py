@@ -47,7 +47,7 @@ class BandVoxelizer(Voxelizer):
         interior: Interior,
     ) -> None:
         super().__init__(device, settings, budget, interior)
-        self._buries_faces = interior.buries_faces
+        self._interior, self._buries_faces = interior, interior.buries_faces
         assert settings.layout.band is not None
         self._band, self._grid = settings.layout.band, settings.layout.grid
         self._device, self._scratch = device, Scratch(device)
@@ -66,8 +66,8 @@ class BandVoxelizer(Voxelizer):
             inside = {part.cell: part for part in whole.cut_at(BRANCH_HEIGHT) if part.voxel_count}
         if self._inside and self._buries_faces:
             around = self._inside.near(binned.cell, math.ceil(self._band.width) + 2 * SIGHT)
-            has_plugs = bool(self._settings.options.seal)
-            self._exposure = exposure.Exposure(self._device, self._grid.depth, around, has_plugs)
+            kinds = self._interior.has_plugs, self._interior.is_cut
+            self._exposure = exposure.Exposure(self._device, self._grid.depth, around, *kinds)
         branches = [binned]
         if binned.cell.height > BRANCH_HEIGHT:
             levels, spool = binned.cell.height - BRANCH_HEIGHT, self.partitioner.nested_spool()

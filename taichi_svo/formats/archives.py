@@ -17,7 +17,7 @@ from taichi_svo.core.errors import InputError, reading, shown_instead, writing
 from taichi_svo.formats.finding import Reach, checked_companion, current_reach, keeping_to
 from taichi_svo.storage.scratch_folder import ScratchFolder
 
-GZIP = ".gz"
+GZIP, PACKED_NIFTI = ".gz", ".nii.gz"
 ZIPS = (".zip", ".zae")  # The second is Collada's name for a zip.
 EXTENSIONS = (GZIP, *ZIPS)
 
@@ -35,12 +35,17 @@ Opened = TypeVar("Opened", bound=_HasFiles)
 
 
 def is_archive(path: Path) -> bool:
-    return path.suffix.lower() in EXTENSIONS
+    return extension_of(path) in EXTENSIONS
+
+
+def extension_of(path: Path) -> str:
+    """Return a file's extension in lower case. That of a packed NIfTI image has two parts."""
+    return PACKED_NIFTI if path.name.lower().endswith(PACKED_NIFTI) else path.suffix.lower()
 
 
 def model_stem(path: Path) -> str:
     """Return a model's name: ``bunny`` for both bunny.obj and bunny.obj.gz."""
-    return Path(path.stem).stem if is_archive(path) else path.stem
+    return Path(path.stem).stem if path.suffix.lower() in EXTENSIONS else path.stem
 
 
 def inner_name(path: Path, extensions: Collection[str]) -> str:

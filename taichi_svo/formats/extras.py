@@ -1,4 +1,4 @@
-"""Decoders that come with the extra ``formats``."""
+"""Libraries that come with an extra."""
 
 import os
 import pickle
@@ -19,11 +19,11 @@ class DecoderCrashed(Exception):
     """A decoder's process ended early, by a signal or by an error."""
 
 
-def require(module: str, name: object, what: str) -> None:
+def require(module: str, name: object, what: str, extra: str = "formats") -> None:
     """Check for a package that the file ``name`` needs for ``what``."""
     if find_spec(module) is None:
         raise InputError(
-            f'{name}: {what} needs the package {module}. Run: pip install "taichi-svo[formats]"'
+            f'{name}: {what} needs the package {module}. Run: pip install "taichi-svo[{extra}]"'
         )
 
 

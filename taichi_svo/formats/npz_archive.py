@@ -20,6 +20,7 @@ from taichi_svo.storage.spool import Spool, Stored
 
 # A channel's arrays are named by these, followed by its own name.
 VALUES, LENGTHS, _FILL, _COARSENING = "channel_", "lengths_", "fill_", "coarsening_"
+_NAMES = "names_"
 
 
 @contextmanager
@@ -92,11 +93,25 @@ def read_tag(
         ) from None
 
 
+def grid_of(path: Path, budget: Budget) -> Grid:
+    """Return the grid of any of our archives."""
+    small = {"format", "version", "origin", "side", "grid_size", "shape", "steps", "space"}
+    tag = load_arrays(path, budget, large := member_names(path) - small)
+    return read_tag(path, budget, str(tag["format"]), (1, 2, 3), large)[1]
+
+
 def declared_channels(path: Path, tag: Mapping[str, Any]) -> tuple[Channel, ...]:
     try:
         fills = {name: tag[_FILL + name] for name in np.ravel(tag.get("channels", [])).tolist()}
         return tuple(
-            Channel(name, fill.dtype, fill.size, fill.item(0), tag[_COARSENING + name].item())
+            Channel(
+                name,
+                fill.dtype,
+                fill.size,
+                fill.item(0),
+                tag[_COARSENING + name].item(),
+                tuple(tag.get(_NAMES + name, ())),
+            )
             for name, fill in fills.items()
         )
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -111,6 +126,7 @@ def tag_of(kind: str, version: int, grid: Grid, channels: Sequence[Channel] = ()
     for channel in channels:
         tag[_FILL + channel.name] = channel.filled(1)[0]
         tag[_COARSENING + channel.name] = channel.coarsening
+        tag |= {_NAMES + channel.name: channel.names} if channel.names else {}
     return tag
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, cast, get_args
 
@@ -45,6 +46,17 @@ def register(*formats: Format) -> None:
     _formats.update((entry.extension, entry) for entry in formats)
 
 
+def _image(
+    extension: str, writer: str, reader: str | None = None, has_z_up: bool = False
+) -> Format:
+    """Return the entry of a dense format that holds floats too."""
+    writer = f"{_IMAGES}.{writer}"
+    return Format(
+        extension, None, reader, writer, writer, f"{writer}.write_field", has_z_up=has_z_up
+    )
+
+
+_IMAGES = "taichi_svo.formats.images"
 _MESHES, _VOXELS = "taichi_svo.formats.meshes", "taichi_svo.formats.voxels"
 _VDB, _SMOOTH = "taichi_svo.formats.vdb.writer:VdbWriter", "taichi_svo.meshing.writer:MeshWriter"
 _DAG_READER = "taichi_svo.dag.reader:DagReader"
@@ -76,7 +88,7 @@ register(
     Format(".esvdag", read_voxels=_DAG_READER, is_tree=True, is_dag=True),
     Format(".binvox", None, f"{_VOXELS}.binvox:Reader", f"{_VOXELS}.binvox:BinvoxWriter"),
     Format(".moctree", None, f"{_VOXELS}.moctree:Reader", f"{_VOXELS}.moctree:MoctreeWriter"),
-    Format(".npy", None, f"{_VOXELS}.npy:read", f"{_VOXELS}.npy:NpyWriter"),
+    _image(".npy", "npy:NpyWriter", f"{_VOXELS}.npy:read"),
     Format(
         ".npz",
         read_voxels=f"{_VOXELS}.npz:read",
@@ -86,6 +98,14 @@ register(
     ),
     Format(".vox", None, f"{_VOXELS}.vox_reader:read", f"{_VOXELS}.vox:VoxWriter", has_z_up=True),
     Format(".vdb", writer=_VDB, band_writer=_VDB),
+    _image(".nii", "nifti:NiftiWriter", f"{_IMAGES}.nifti:read", has_z_up=True),
+    _image(".nii.gz", "nifti:PackedNiftiWriter", f"{_IMAGES}.nifti:read", has_z_up=True),
+    _image(".nrrd", "nrrd:NrrdWriter", f"{_IMAGES}.nrrd:read", has_z_up=True),
+    _image(".tif", "tiff:TiffWriter", f"{_IMAGES}.tiff:read"),
+    _image(".tiff", "tiff:TiffWriter", f"{_IMAGES}.tiff:read"),
+    _image(".vti", "vti:VtiWriter"),
+    _image(".h5", "hdf5:Hdf5Writer"),
+    Format(".png", writer=f"{_IMAGES}.slices:SliceWriter"),
     Format(".ply", f"{_MESHES}.ply:PlyMesh", None, f"{_VOXELS}.points:PointWriter", _SMOOTH),
     Format(".glb", f"{_MESHES}.gltf.reader:read", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
     Format(".obj", f"{_MESHES}.obj:ObjMesh", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
@@ -130,7 +150,7 @@ def has_additions() -> bool:
 
 def format_of(path: Path) -> Format:
     """Return the entry for a file's extension, or one that can do nothing if it is unknown."""
-    extension = path.suffix.lower()
+    extension = archives.extension_of(path)
     return _formats.get(extension, Format(extension))
 
 
@@ -167,7 +187,7 @@ def read_mesh(path: Path, budget: Budget) -> Mesh:
 
 
 def check_output(path: Path, role: Role = "output") -> None:
-    if path.suffix.lower() not in (known := file_extensions(role)):
+    if archives.extension_of(path) not in (known := file_extensions(role)):
         cause = "unknown output format" if role == "output" else f"not a format for a {role}"
         hint = " Other formats need --band." * (role == "dense field")
         raise OptionError(f"{path}: {cause}. End it in one of {' '.join(known)}.{hint}")
@@ -218,5 +238,5 @@ def _imported(target: T | str) -> T:
     if not isinstance(target, str):
         return target
     module, _, name = target.partition(":")
-    found: Any = getattr(import_module(module), name)
+    found: Any = attrgetter(name)(import_module(module))
     return cast(T, found)

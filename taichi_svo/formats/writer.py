@@ -10,6 +10,7 @@ from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
 from taichi_svo.core.channels import Channel
 from taichi_svo.core.finish import Finish
+from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout, Sink
 
 if TYPE_CHECKING:
@@ -22,7 +23,11 @@ VERSIONS = (1, 2, 3)  # These are the versions of a sidecar, and of an .npz of v
 def version_for(layout: Layout) -> int:
     """Return the lowest version that can hold a tree, so that earlier releases may open it."""
     stored = layout.grid.stored()
-    return 3 if layout.extra_channels or "steps" in stored else 2 if "shape" in stored else 1
+    return (
+        3
+        if layout.extra_channels or stored.keys() & {"steps", "space"}
+        else 1 + ("shape" in stored)
+    )
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,15 @@ class Writer(Sink):
 
     def __init__(self, destination: Destination) -> None:
         self.output, self.layout = destination.output, destination.layout
+
+    @classmethod
+    def check(cls, path: Path, grid: Grid) -> None:
+        """Refuse what it cannot write, before any work is done."""
+
+    @classmethod
+    def held_of(cls, layout: Layout) -> tuple[Channel, ...]:
+        """Return the channels that it stores of such a volume."""
+        return layout.channels if cls.holds is None else cls.holds
 
     @staticmethod
     def file_bytes(layout: Layout, census: Census) -> float:

@@ -5,17 +5,17 @@ A solid span is opened only where the other input has something smaller within i
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array, run_starts
+from taichi_svo.core.assembly import Operation
+from taichi_svo.core.channels import FRACTION, LABEL, ChannelValues
 from taichi_svo.core.chunk import Chunk, joined_values
 from taichi_svo.core.grid import BLOCK_HEIGHT, Cell
-from taichi_svo.operations.kernels.booleans import pick_rows
+from taichi_svo.operations.kernels import booleans as kernels
 from taichi_svo.operations.shifting import Borrow
-
-Operation: TypeAlias = Literal["union", "subtract", "intersect"]
 
 
 class Overlay(NamedTuple):
@@ -64,13 +64,22 @@ def _spans_around(chunk: Chunk, other: Chunk) -> Array:
 
 
 class Boolean:
-    """In a union both inputs have the same channels, and the second wins. Otherwise it has none."""
+    """In a union both inputs have the same channels, and the second wins, or the greater label.
+
+    Otherwise the second has none, or only `FRACTION`. That channel is blended, not picked.
+    """
 
     def __init__(
-        self, operation: Operation, depth: int, max_voxels: int, borrow: Borrow | None = None
+        self,
+        operation: Operation,
+        depth: int,
+        max_voxels: int,
+        borrow: Borrow | None = None,
+        by_label: bool = False,
     ) -> None:
         """``borrow`` gives the device on which values are picked, if there are channels."""
         self._operation, self._max_voxels, self._borrow = operation, max_voxels, borrow
+        self._by_label = by_label
         self._least_height = min(depth, BLOCK_HEIGHT)
 
     def chunks(self, first: Iterable[Chunk], second: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -119,35 +128,73 @@ class Boolean:
         overlay = Overlay.of(first, second)
         a, b = overlay.masks()
         masks = {"union": a | b, "subtract": a & ~b, "intersect": a & b}[self._operation]
-        kept = np.flatnonzero(masks)
+        thins = self._operation == "subtract" and FRACTION in second.channels
+        kept = np.flatnonzero(masks := np.where(overlay.spans == 0, a, masks) if thins else masks)
         chunk = Chunk.of_bricks(
             first.cell, overlay.keys[kept], masks[kept], None, overlay.spans[kept]
         )
         if first.channels and len(kept):
             self._add_values(chunk, overlay, kept)
+        if thins and len(kept):
+            chunk = chunk.only(chunk.channels[FRACTION] != kernels.GONE)
         yield from chunk.split(self._max_voxels)
 
     def _add_values(self, chunk: Chunk, overlay: Overlay, kept: Array) -> None:
         first, second = overlay.chunks
-        sources = [first, second] if second.channels else [first]
-        is_span, (a, b) = chunk.spans > 0, overlay.masks()
-        masks = np.column_stack([chunk.masks, a[kept], b[kept] * np.uint64(len(sources) - 1)])
+        sources = [first, second] if self._operation == "union" else [first]
+        is_span, (a, b), count = chunk.spans > 0, overlay.masks(), chunk.listed_count
         firsts = first.rows_before()[:-1], first.listed_count + second.rows_before()[:-1]
         starts = [chunk.rows_before()[:-1], *(overlay.spread(n, firsts[n])[kept] for n in (0, 1))]
+        values, listed = (
+            joined_values([source.channels for source in sources]),
+            np.flatnonzero(~is_span),
+        )
         assert self._borrow is not None
         with self._borrow() as device:
-            rows, listed = device.empty(chunk.listed_count, np.int32), np.flatnonzero(~is_span)
             places = device.upload(np.column_stack(starts).astype(np.int32)[listed])
-            device.launch(pick_rows, device.upload(masks[listed]), places, len(listed), rows)
-            rows = device.download(rows, chunk.listed_count, np.int32)
-        span_rows, before = np.zeros(len(overlay.keys), np.intp), 0
+
+            def bricks(of_second: Array) -> kernels.Bricks:
+                masks = np.column_stack([chunk.masks, a[kept], of_second[kept]])[listed]
+                return kernels.Bricks(device.upload(masks), places, len(listed))
+
+            rows = device.empty(count, np.int32)
+            ranks = device.upload(values[LABEL].astype(np.int32)) if self._by_label else places
+            device.launch(
+                kernels.pick_rows,
+                bricks(b * np.uint64(len(sources) - 1)),
+                self._by_label,
+                ranks,
+                rows,
+            )
+            rows = device.download(rows, count, np.int32)
+            channels = {c: found.take(rows, axis=0) for c, found in values.items()}
+            if FRACTION in second.channels:
+                shares = device.upload(
+                    np.concatenate([c.channels[FRACTION] for c in overlay.chunks])
+                )
+                operation, blended = (
+                    kernels.OPERATIONS.index(self._operation),
+                    device.empty(count, np.float32),
+                )
+                device.launch(kernels.blend_shares, bricks(b), operation, shares, blended)
+                channels[FRACTION] = device.download(blended, count, np.float32)
+        chunk.channels, chunk.span_values = (
+            channels,
+            self._span_values(overlay, sources, kept[is_span]),
+        )
+
+    def _span_values(self, overlay: Overlay, sources: list[Chunk], kept: Array) -> ChannelValues:
+        values, before = joined_values([source.span_values for source in sources]), 0
+        rows = np.full(len(overlay.keys), -1)
         for source, places in zip(sources, overlay.places, strict=False):
             spans = places[source.spans > 0]
-            span_rows[spans], before = before + np.arange(len(spans)), before + len(spans)
-        listed_values = joined_values([source.channels for source in sources])
-        span_values = joined_values([source.span_values for source in sources])
-        chunk.channels = {c: values.take(rows, axis=0) for c, values in listed_values.items()}
-        chunk.span_values = {c: v[span_rows[kept[is_span]]] for c, v in span_values.items()}
+            own, earlier = before + np.arange(len(spans)), rows[spans]
+            if self._by_label:
+                own = np.where(
+                    (earlier >= 0) & (values[LABEL][earlier] > values[LABEL][own]), earlier, own
+                )
+            rows[spans], before = own, before + len(spans)
+        return {channel: found[rows[kept]] for channel, found in values.items()}
 
 
 def _rank(cell: Cell) -> tuple[int, int]:

@@ -71,7 +71,11 @@ def interior_of(runner: StepRunner, mesh: BinnedMesh, budget: Budget) -> Interio
         work = partial(_without_cavities, trace.cavities, trace.wound)
         voxels = StoredVoxels(solid.grid, shared_out(runner, work, voxels.stored))
     enclosure = solid if settings.paints_outside else None
-    return Interior(voxels=voxels, enclosure=enclosure, buries_faces=True)
+    columns, has_plugs = (
+        interior.columns if settings.options.fractions else (),
+        bool(settings.options.seal),
+    )
+    return Interior(columns, (), voxels, enclosure, buries_faces=True, has_plugs=has_plugs)
 
 
 class _Trace:

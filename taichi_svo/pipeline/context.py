@@ -41,6 +41,7 @@ class BuildContext:
     finish: Finish = field(default_factory=Finish)
     originals: "Originals | None" = None  # the triangles of a band
     wants_colors: bool = False  # The caller asked for colours explicitly.
+    if_empty: str = ""  # This warning is given if the result has no voxels.
     has_result: bool = True  # A volume that is only being saved has none.
 
     def __post_init__(self) -> None:
@@ -61,8 +62,9 @@ class BuildContext:
         self.protect(inputs)
         asked = (*layout.extra_channels, *[COLOR] * (self.wants_colors and layout.payload))
         for path in (output.path for output in self.outputs):
-            held = writer_for(path, layout).holds
-            if lost := [c.name for c in asked if held is not None and c not in held]:
+            writer_for(path, layout).check(path, layout.grid)
+            held = writer_for(path, layout).held_of(layout)
+            if lost := [c.name for c in asked if c not in held]:
                 warn(f"{path}: cannot hold the channel {', '.join(lost)}. An .npz or a tree can.")
         self._check_finish(layout)
         return SpooledTree(layout, self.budget, inputs) if self.needs_spool else None

@@ -82,14 +82,21 @@ def _relevant(options: JobOptions) -> dict[str, Any]:
         return os.fspath(value) if isinstance(value, os.PathLike) else np.asarray(value).tolist()
 
     given = {name: value for name, value in options.given.items() if name not in _IRRELEVANT}
-    if "texture" in given:
-        given["texture"] = os.path.abspath(given["texture"])
+    for name in given.keys() & {"texture", "like", "subtract", "intersect"}:
+        given[name] = _as_names(given[name])
     if "channels" in given:
         arrays = ((c, np.array(values, c.dtype)) for c, values in given["channels"].items())
         given["channels"] = {repr(c): zlib.crc32(array.tobytes()) for c, array in arrays}
     if options.parsed_threshold:
         given["threshold"] = vars(options.parsed_threshold)
     return dict(json.loads(json.dumps(given, default=plain)))
+
+
+def _as_names(source: Any) -> Any:
+    """Return the full names of some inputs. What is in memory is never the same twice."""
+    if isinstance(source, list | tuple) and len(source) < 1000:
+        return list(map(_as_names, source))
+    return os.path.abspath(source) if isinstance(source, str | os.PathLike) else os.urandom(4).hex()
 
 
 def _from_folder_of(source: Path, file: Path) -> str:

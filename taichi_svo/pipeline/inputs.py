@@ -47,7 +47,7 @@ def open_voxels(path: Path, budget: Budget, options: VoxelFileOptions) -> VoxelS
     with confined(path, options):
         source = table.read_voxels(path, budget)
     if isinstance(source, DenseVoxels):
-        source.threshold = options.parsed_threshold
+        source.choose_cells(options.parsed_threshold)
     else:
         refuse_threshold(path, options)
     return source

@@ -51,7 +51,8 @@ def _voxelizing_modules(settings: VoxelizeSettings, interior: Interior) -> list[
 def census_of(context: BuildContext, mesh: BinnedMesh, arch: str | None) -> Census:
     """Estimate a mesh's census by voxelizing samples, which takes a second or two."""
     settings = mesh.settings
-    if settings.needs_owners and not settings.has_cutouts:  # Its channels would only cost time.
+    if settings.needs_owners and not (settings.has_cutouts or settings.options.fractions):
+        # Its channels would only cost time.
         settings = replace(
             settings, layout=replace(settings.layout, channels=()), paints_outside=False
         )

@@ -13,6 +13,7 @@ from taichi_svo.core.errors import InputError, OptionError, warn
 from taichi_svo.core.job_options import BatchOptions
 from taichi_svo.formats import archives, table
 from taichi_svo.pipeline.outputs import distinct_paths
+from taichi_svo.storage.publish import SLICE
 
 STEM, NAME = "{stem}", "{name}"
 _FIELDS = (STEM, NAME, "{ext}", "{folder}")
@@ -44,10 +45,9 @@ def plan(
     for template in templates:
         _check_template(template)
     outputs_of(templates)
-    names = sources if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
     jobs: dict[tuple[str, ...], tuple[Job, bool]] = {}
-    for name in names:
-        for found in _inputs(as_path("The input", name), options):
+    for path in _named(sources):
+        for found in _inputs(path, options):
             if isinstance(found, Job):
                 job, is_named = found, True
             else:
@@ -66,11 +66,26 @@ def plan(
     return kept
 
 
+def listed_inputs(sources: PathLike | Iterable[PathLike], options: BatchOptions) -> list[Path]:
+    """Return the inputs that are to be merged. An earlier output in a folder is none of them."""
+    outputs, paths = set(map(_key, distinct_paths(options.output))), []
+    for found in (found for path in _named(sources) for found in _inputs(path, options)):
+        if isinstance(found, Job):
+            raise found.error or InputError(found.source)
+        paths += [found.path] * (found.is_named or _key(found.path) not in outputs)
+    return paths
+
+
+def _named(sources: PathLike | Iterable[PathLike]) -> Iterator[Path]:
+    names = sources if isinstance(sources, Iterable) and not isinstance(sources, str) else [sources]
+    return (as_path("The input", name) for name in names)
+
+
 def _check_template(template: Path) -> None:
     if not template.suffix:
         example = template / f"{STEM}{table.OCTREE}"
         raise OptionError(f"{template}: unknown output format. For a folder, write '{example}'.")
-    if unknown := set(_FIELD.findall(str(template))) - set(_FIELDS):
+    if unknown := set(_FIELD.findall(str(template))) - {*_FIELDS, SLICE}:
         warn(f"{template}: {min(unknown)} stays as it is. Only {', '.join(_FIELDS)} are filled in.")
 
 

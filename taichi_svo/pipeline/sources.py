@@ -95,7 +95,7 @@ def cropped(source: VoxelSource, budget: Budget) -> VoxelSource:
         cost += _PARTITION_COST * (len(run_starts(partitions)) - 1)
     corners = np.vstack(boxes or [np.zeros(3, int)])
     low, high = corners.min(axis=0), corners.max(axis=0)
-    fitted = Grid.of_shape(grid.to_world(low), grid.steps, high - low + 1)
+    fitted = grid.boxed(low, high - low + 1)
     if tree.voxel_count > cost:
         from taichi_svo.operations import shifting
         from taichi_svo.operations.kernels import shifting as kernels

@@ -30,7 +30,11 @@ _PIECES_AT_ONCE = 1 << 16
 class Exposure:
     """It works on cells within ``inside``, which has the voxels whose centres are inside."""
 
-    def __init__(self, device: Device, depth: int, inside: Chunk, has_plugs: bool) -> None:
+    def __init__(
+        self, device: Device, depth: int, inside: Chunk, has_plugs: bool, is_cut: bool = False
+    ) -> None:
+        """If the solid ``is_cut`` by a boolean, a face must also see an inside centre."""
+        self._is_cut = is_cut
         self._scratch, self._shift, self._has_plugs = (
             Scratch(device),
             LATTICE_BITS - depth,
@@ -42,7 +46,9 @@ class Exposure:
         """Take (n, 9) lattice points of all that may hide anything within reach of a cell."""
         origin = [place << self._shift for place in cell.corner]
         boxes, _ = tree_of(self._scratch, triangles, origin, 2.0**-self._shift)
-        return kernels.Sight(boxes, self._inside, cell.corner, 1 << cell.height, reach, self._shift)
+        return kernels.Sight(
+            boxes, self._inside, cell.corner, 1 << cell.height, reach, self._shift, self._is_cut
+        )
 
     def boundary(self, triangles: Array, sight: kernels.Sight) -> Array:
         """Return the exposed pieces, as rows of `PIECE_WIDTH`. A plug's triangle is -1."""

@@ -7,6 +7,7 @@ import numpy as np
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Grid
+from taichi_svo.core.mesh import unit_vectors
 from taichi_svo.core.threads import prefetched
 from taichi_svo.query.hits import Hits
 from taichi_svo.query.index import TreeIndex
@@ -39,6 +40,7 @@ def paired(origins: Array, directions: Array) -> tuple[Array, Array]:
 def in_grid(grid: Grid, origins: Array, directions: Array) -> GridRays:
     """Convert (n, 3) world origins, and directions of any length, into rays in the grid."""
     shape, corner = (3, len(origins)), np.reshape(grid.origin, (3, 1))
+    to_grid = np.linalg.inv(grid.steps).T
     rays = GridRays(
         bases=np.empty(shape, np.int32),
         offsets=np.empty(shape, np.float32),
@@ -47,7 +49,11 @@ def in_grid(grid: Grid, origins: Array, directions: Array) -> GridRays:
     )
     for span in spans(len(origins), _IN_CACHE):
         headings = _unit(np.array(directions[span].T, np.float64, order="C"))
-        starts = (np.array(origins[span].T, np.float64, order="C") - corner) / grid.voxel_size
+        starts = np.array(origins[span].T, np.float64, order="C") - corner
+        if grid.is_cubic:
+            starts /= grid.voxel_size
+        else:
+            starts, headings = to_grid @ starts, _unit(to_grid @ headings)
         to_centre = ((grid.size / 2 - starts) * headings).sum(axis=0)
         skipped = np.maximum(to_centre - grid.size, 0)
         starts += skipped * headings
@@ -100,7 +106,14 @@ class Queries:
         )
         for span, rays in prefetched(batches):
             found = self._cast(rays, voxels[span], normals[span], ranks[span])
-            distances[span] = (found + rays.skipped) * grid.voxel_size
+            unit = (
+                grid.voxel_size
+                if grid.is_cubic
+                else np.linalg.norm(rays.directions.T @ grid.steps, axis=1)
+            )
+            distances[span] = (found + rays.skipped) * unit
+        if not grid.is_cubic:
+            normals = unit_vectors(normals @ np.linalg.inv(grid.steps).T)
         hit = np.isfinite(distances)
         if (too_far := hit & ~(distances <= max_distance)).any():
             hit[too_far] = False

@@ -41,7 +41,8 @@ class Camera:
     zoom: Annotated[float, Option("1 fits the model into the picture; 2 is half as far.")] = 1.0
     fov: Annotated[float, Option("The vertical field of view in degrees.")] = 30.0
     up: Annotated[
-        str, Option("x, y, z, -x, -y or -z. Default: y, or z for .vox and LAS.", metavar="AXIS")
+        str,
+        Option("x, y, z, -x, -y or -z. Default: y, or z for .vox, LAS and scans.", metavar="AXIS"),
     ] = USUAL_UP
     eye: Annotated[
         Sequence[float] | None,

@@ -45,7 +45,8 @@ class _Nodes(NamedTuple):
 class Sight:
     """A test for the cells that look larger than ``pixels`` in a view of `kernels.lighting`."""
 
-    def __init__(self, view: Array, size: tuple[int, int], pixels: float) -> None:
+    def __init__(self, view: Array, size: tuple[int, int], pixels: float, from_grid: Array) -> None:
+        self._from_grid = from_grid
         right, down = view[lighting.RIGHT], view[lighting.DOWN]
         pitch = float(np.linalg.norm(right))
         self.spread, self._eye = pitch * pixels, view[lighting.EYE]
@@ -56,7 +57,8 @@ class Sight:
 
     def opens(self, corners: Array, height: int) -> Array:
         half = 2.0 ** (height - 1)
-        offsets = (2 * corners.T + 1) * half - self._eye[:, None]
+        offsets = self._from_grid @ (2 * corners.T + 1) * half - self._eye[:, None]
+        half *= np.abs(self._from_grid).sum(axis=1).max()
         gaps = np.maximum(np.abs(offsets) - half, 0)
         beyond = self._sides @ offsets > half * np.abs(self._sides).sum(axis=1, keepdims=True)
         spreads = self.spread * np.where(beyond.any(axis=0), _OUTSIDE_COARSER, 1)

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Annotated, TypeAlias
+from typing import Annotated, TypeAlias, cast
 
 from taichi_svo.core.arguments import PathLike, check_choice, finite_numbers
 from taichi_svo.core.declare import Option
@@ -44,6 +44,13 @@ class ViewOptions(VoxelFileOptions):
         Option("Voxels on a mesh's longest side. Default: 1024.", "-s", "N", meshes_only=True),
     ] = None
     cutouts: Cutouts = False
+    cut: Annotated[
+        str | None,
+        Option(
+            "Open a solid, by leaving out all above a world position. Default: its middle.",
+            metavar="x|y|z[=P]",
+        ),
+    ] = None
     shadows: Annotated[bool, Option("Cast shadows.")] = True
     arch: Arch = "auto"
 
@@ -51,12 +58,23 @@ class ViewOptions(VoxelFileOptions):
         super().__post_init__()
         if not isinstance(self.camera, Camera | None):
             raise OptionError(f"The camera must be a taichi_svo.Camera, not {self.camera!r}.")
-        _ = self.pixels  # This checks the size.
+        _ = self.pixels, self.cut_plane  # This checks them.
         finite_numbers("The offset", [self.offset], 1)
         if self.method:
             check_choice("method", self.method, _METHODS)
         if self.offset and self.method == "tree":
             raise OptionError("An offset needs the method sphere or frustum.")
+
+    @cached_property
+    def cut_plane(self) -> tuple[int, float | None] | None:
+        """The axis of the cut, and its position if that is given."""
+        if self.cut is None:
+            return None
+        axis, equals, position = str(self.cut).partition("=")
+        check_choice("axis to cut", axis, ("x", "y", "z"))
+        return "xyz".index(axis), finite_numbers("The cut", [cast(float, position)], 1)[
+            0
+        ] if equals else None
 
     @cached_property
     def pixels(self) -> tuple[int, int]:

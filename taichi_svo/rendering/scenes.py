@@ -22,7 +22,10 @@ class TreeScene:
     """A tree to draw. If it does not fit into ``room`` bytes, call `focus` for each new camera."""
 
     def __init__(self, device: Device, index: TreeIndex, depth: int, room: int) -> None:
-        self.grid, self._has_payload = index.layout.grid.coarsened(depth), index.layout.payload
+        own, self._has_payload = index.layout.grid.coarsened(depth), index.layout.payload
+        self.grid = own.evened()
+        self.from_grid = np.transpose(own.steps) / self.grid.voxel_size
+        self._to_grid = np.linalg.inv(self.from_grid)
         self._device, self._index, self._room = device, index, room
         self._excerpter, self._cell_spread = None, 0.0
         # The first size is known without counting cells, which takes long in a large tree.
@@ -43,7 +46,9 @@ class TreeScene:
             return _FINEST_PIXELS
         most_nodes = self._room // BYTES_PER_NODE
         while not (
-            excerpt := self._excerpter.excerpt(sight := Sight(view, size, pixels), most_nodes)
+            excerpt := self._excerpter.excerpt(
+                sight := Sight(view, size, pixels, self.from_grid), most_nodes
+            )
         ):
             pixels *= _COARSER
         words, before = device.upload(excerpt.words), device.upload(excerpt.before)
@@ -60,10 +65,12 @@ class TreeScene:
         surfaces = film.scratch.ints("surfaces", draw_tree.SURFACE_WIDTH * film.pixel_count)
         launch, exposures = film.device.launch, film.exposures(view, shadows)
         for exposure in exposures:
-            launch(draw_tree.trace_tree, self._tree, exposure, surfaces)
+            launch(draw_tree.trace_tree, self._tree, self._to_grid, exposure, surfaces)
         for exposure in exposures:
             looks, spread = self._appearances, self._cell_spread
-            launch(draw_tree.light_tree, self._tree, looks, exposure, surfaces, spread)
+            launch(
+                draw_tree.light_tree, self._tree, self._to_grid, looks, exposure, surfaces, spread
+            )
 
 
 class FieldScene:

@@ -52,7 +52,8 @@ class Stage:
 def stage_tree(device: Device, index: TreeIndex, budget: Budget, depth: int) -> Stage:
     coords, outline_depth = index.outline(_OUTLINE_CELLS, depth)
     outline = _outline(coords, depth - outline_depth, 0)
-    return Stage(TreeScene(device, index, depth, _room(device, budget)), outline)
+    scene = TreeScene(device, index, depth, _room(device, budget))
+    return Stage(scene, Outline(outline.centres @ scene.from_grid.T, outline.radius))
 
 
 def stage_field(

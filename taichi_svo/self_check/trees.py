@@ -21,7 +21,7 @@ from taichi_svo.dag.levels.merge import merged
 from taichi_svo.dag.levels.node_files import ShortNodes, unfolded
 from taichi_svo.distance.transform import distances_of
 from taichi_svo.formats.voxels.arrays import ListedVoxels
-from taichi_svo.formats.voxels.layers import Strips
+from taichi_svo.formats.voxels.strips import Strips
 from taichi_svo.octree.assembler import Position
 from taichi_svo.octree.encoder import ChunkEncoder
 from taichi_svo.octree.format import NODE

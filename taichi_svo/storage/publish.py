@@ -6,6 +6,7 @@ new one in place last, so that no moment shows a main file with another build's 
 """
 
 import os
+import re
 import shutil
 import signal
 import threading
@@ -19,6 +20,8 @@ from taichi_svo.storage.lock import FileLock
 from taichi_svo.storage.provenance import Provenance, hidden_record
 from taichi_svo.storage.writer import BackgroundWriter
 
+SLICE = "{z}"  # In an output's name, this stands for the number of each of many files.
+
 
 class Output:
     """One main file and its companions, while they are being written."""
@@ -31,6 +34,10 @@ class Output:
         self._staged: dict[Path, Path | None] = {}
         self._files: list[BinaryIO | BackgroundWriter] = []
         self._check_destination(path)
+        if SLICE in path.name and path.parent.parent.is_dir() and not path.parent.exists():
+            with writing(path):
+                path.parent.mkdir()
+            cleanup.callback(_remove_if_empty, path.parent)
         if not path.parent.is_dir():
             raise OutputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
         with writing(path), _signals_deferred():
@@ -64,6 +71,17 @@ class Output:
         self._files.append(file)
         self._cleanup.callback(_abandon, file)
         return file
+
+    def create_slice(self, number: str) -> BinaryIO:
+        """Open one of the slices, which the caller closes. They replace all earlier ones."""
+        if not self._staged:
+            pattern = re.escape(self.path.name).replace(re.escape(SLICE), r"\d{4,}")
+            for earlier in (p for p in self.path.parent.iterdir() if re.fullmatch(pattern, p.name)):
+                self._check_destination(earlier)
+                self._staged[earlier] = None
+        destination = self.path.with_name(self.path.name.replace(SLICE, number))
+        staged = self._staged[destination] = self.folder / destination.name
+        return staged.open("wb")
 
     def stream(self, suffix: str, with_checksums: bool = False) -> BackgroundWriter:
         """Open a large companion as `create` does, but to be written on a second thread."""
@@ -170,6 +188,11 @@ def _rename_all(moves: list[tuple[Path, Path]]) -> None:
                 os.replace(source, destination)
                 undo.callback(os.replace, destination, source)
         undo.pop_all()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def _move_aside(folder: Path) -> None:

@@ -10,7 +10,6 @@ from taichi_svo.core.arguments import Progress
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
-from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.core.threads import prefetched
@@ -43,6 +42,7 @@ class BinnedMesh:
     needs_flood: bool  # whether `operations.inside` has to complete the interior
     surface_voxels: int  # This is a low estimate, unless faces overlap.
     most: Census
+    open_edges: int
 
 
 def surface_voxels(records: Array, depth: int) -> Array:
@@ -83,11 +83,14 @@ def bin_mesh(
     budget: Budget,
     spool: Spool,
     progress: Progress,
+    interior: Interior | None = None,
 ) -> BinnedMesh:
+    """Bin a mesh. If its ``interior`` is known already, it is not mended."""
     grid, solid, frame = settings.layout.grid, settings.options.is_solid, Frame.of(mesh, settings)
     band = settings.layout.band
     snapper = Snapper(device, frame, mesh, settings)
     binner = _Binner(device, frame, settings, budget, spool)
+    binner.winds &= interior is None
     faces = Faces(mesh, frame, budget) if binner.winds else None
     needs_attributes, done = (
         settings.layout.payload or settings.has_cutouts or settings.colors_mesh,
@@ -102,13 +105,11 @@ def bin_mesh(
             binner.add(part, snapped)
         done += len(batch)
         progress("partition", done / mesh.triangle_count)
-    needs_flood, buries_faces = settings.options.floods, False
+    needs_flood, buries_faces, open_edges = settings.options.floods and not interior, False, 0
     if faces:
         progress("mend", 0.0)
-        needs_flood, buries_faces = _mend(device, faces, binner, settings, budget)
+        needs_flood, buries_faces, open_edges = _mend(device, faces, binner, settings, budget)
     cells = binner.cells.cells()
-    if not solid and not cells:
-        warn(f"{mesh.name}: no triangle lies within the bounds, so the tree is empty.")
     steps = 2 ** (LATTICE_BITS - grid.depth)  # along a voxel
     surface = int(binner.clipped_voxels if frame.clips else snapper.covered_steps / steps**2)
     # A triangle sets up to three voxels for each that it covers, and some more along its edges.
@@ -116,28 +117,25 @@ def bin_mesh(
     room = min(math.prod(grid.shape), sum(8**entry.cell.height for entry in cells))
     census = Census.at_most(room if solid else min(most, room), min(most, room))
     surface *= not settings.has_cutouts
-    interior = Interior(binner.columns.cells(), binner.cavities.cells(), buries_faces=buries_faces)
-    return BinnedMesh(mesh.name, settings, cells, interior, needs_flood, surface, census)
+    found = Interior(binner.columns.cells(), binner.cavities.cells(), buries_faces=buries_faces)
+    return BinnedMesh(
+        mesh.name, settings, cells, interior or found, needs_flood, surface, census, open_edges
+    )
 
 
 def _mend(
     device: Device, faces: Faces, binner: "_Binner", settings: VoxelizeSettings, budget: Budget
-) -> tuple[bool, bool]:
-    """Bin a mesh's patches. Return whether it needs a flood, and whether it has several parts."""
+) -> tuple[bool, bool, int]:
+    """Bin the patches. Return whether a flood is needed, if there are parts, and the open edges."""
     floods = settings.options.floods
     with host_device([shell_kernels.__name__, forest.__name__]) as cpu:
         shells = Shells(cpu or device, faces, budget)
     if shells.is_one_clean_body:
-        return floods, False
+        return floods, False, 0
     from taichi_svo.voxelize.mending.patches import KERNEL_MODULES, Patches
 
     with host_device(KERNEL_MODULES) as cpu:
         patches = Patches(cpu or device, faces, shells, budget, closed_only=floods)
-        if patches.open_edges:
-            warn(
-                f"{faces.name}: the mesh has {patches.open_edges:,} open edges, so the fill had to "
-                "guess where its inside ends. If that is wrong, try --fill outer, or --seal R."
-            )
         # A copy of a face crosses the columns in the face's own voxels, unless both were clipped.
         binner.add_patches(patches.copies(), binner.columns, sets_voxels=faces.frame.clips)
         binner.add_patches(
@@ -145,7 +143,7 @@ def _mend(
         )
         if patches.needs_flood:
             binner.add_patches(patches.cavities(), binner.cavities, sets_voxels=False)
-    return floods or patches.needs_flood, patches.has_parts
+    return floods or patches.needs_flood, patches.has_parts, patches.open_edges
 
 
 class _Binner:

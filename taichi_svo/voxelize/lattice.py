@@ -31,13 +31,14 @@ class Frame:
     @classmethod
     def of(cls, mesh: Mesh, settings: VoxelizeSettings) -> "Frame":
         grid, (low, high) = settings.layout.grid, mesh.bounds()
-        corner = np.array(grid.origin) - mesh.offset
-        excess = np.maximum(corner - low, high - corner - np.multiply(grid.shape, grid.voxel_size))
+        # Unless the voxels are cubes, the mesh has been moved into the grid's own coordinates.
+        origin, size = (grid.origin, grid.voxel_size) if grid.is_cubic else ((0, 0, 0), 1.0)
+        corner = np.array(origin) - mesh.offset
+        excess = np.maximum(corner - low, high - corner - np.multiply(grid.shape, size))
         # Without bounds, it can stick out only by rounding.
-        rounding = rounding_of((low, high), grid.voxel_size)
-        clips = settings.options.bounds is not None and bool(excess.max() > rounding)
+        clips = settings.may_clip and bool(excess.max() > rounding_of((low, high), size))
         far_sides = tuple(cells << (LATTICE_BITS - grid.depth) for cells in grid.shape)
-        return cls(corner, grid.cube.side, far_sides, clips)
+        return cls(corner, size * grid.size, far_sides, clips)
 
     def snapped(self, positions: Array) -> Array:
         """Return the lattice points that the kernels find for these positions, as float64."""

@@ -5,7 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from taichi_svo.core.channels import DISTANCE, PAYLOAD, TRIANGLE_ID, Channel, checked_channels
+from taichi_svo.core.channels import (
+    DISTANCE,
+    FRACTION,
+    PAYLOAD,
+    TRIANGLE_ID,
+    Channel,
+    checked_channels,
+)
 from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.mesh import Mesh, Texture
@@ -20,6 +27,7 @@ from taichi_svo.voxelize.kernels import (
     binning,
     centres,
     cutouts,
+    fractions,
     owners,
     paint,
     points,
@@ -66,19 +74,25 @@ class VoxelizeSettings:
     paints_outside: bool = False
     colors_mesh: bool = False  # A band's triangles keep their colours, for its smooth mesh.
     needs_centres: bool = False  # It matters which surface voxels have their centres inside.
+    may_clip: bool = False  # The grid was not fitted to the mesh.
 
     @classmethod
     def for_mesh(
-        cls, mesh: Mesh, options: TreeOptions, spool: Spool, band: BandRequest | None = None
+        cls,
+        mesh: Mesh,
+        grid: Grid,
+        options: TreeOptions,
+        spool: Spool,
+        band: BandRequest | None = None,
+        may_clip: bool = False,
     ) -> "VoxelizeSettings":
         """Choose the settings for a mesh. ``spool`` takes the values of the caller's channels."""
         payload = mesh.has_colors if options.wants_payload is None else options.wants_payload
         given = checked_channels(mesh.name, options.channels, mesh.triangle_count, "triangle")
         channels = (*PAYLOAD * bool(payload), *[TRIANGLE_ID] * bool(options.triangle_ids), *given)
-        low, high = (corner + mesh.offset for corner in mesh.bounds())
-        grid = options.placement.grid((low, high), mesh.cube)
-        layout = Layout(grid, channels, bool(options.levels))
+        layout = Layout(grid, (*channels, *[FRACTION] * options.fractions), bool(options.levels))
         if band:
+            grid.require_cubes("A distance field")
             width = band.width_on(grid)
             padded = grid.padded(math.ceil(width) + 1)
             layout = Layout(padded, (DISTANCE,), band=Band(width, options.is_solid))
@@ -94,7 +108,7 @@ class VoxelizeSettings:
         is_textured = (payload and options.color_mode == "model") or (is_masked and options.cutouts)
         # Triangle numbers and the caller's channels are the first triangle's by default.
         has_materials = len(mesh.material_names) > 1 and options.color_mode == "model"
-        wants_outside = has_materials and mesh.has_colors and layout.channels == PAYLOAD
+        wants_outside = has_materials and mesh.has_colors and channels == PAYLOAD and not band
         paints_outside = options.paint == "outside" if options.paint else wants_outside
         # A build's other options, such as its callback, could not be sent to a cluster.
         own_options = options.only(TreeOptions, channels=None)
@@ -109,11 +123,14 @@ class VoxelizeSettings:
             paints_outside=paints_outside and bool(channels) and not (mesh.is_point_cloud or band),
             needs_centres=options.by_centres or bool(band and options.is_solid),
             colors_mesh=bool(band and payload),
+            may_clip=may_clip or options.bounds is not None,
         )
 
     def for_walls(self) -> "VoxelizeSettings":
         """Return the settings of a pass that finds only the geometry."""
-        options = replace(self.options, rule="conservative", solid=self.options.is_solid)
+        options = replace(
+            self.options, rule="conservative", fractions=False, solid=self.options.is_solid
+        )
         return VoxelizeSettings(
             Layout(self.layout.grid), options, has_short_path=self.has_short_path
         )
@@ -144,7 +161,12 @@ class VoxelizeSettings:
     @property
     def needs_owners(self) -> bool:
         """Whether it matters which triangle sets a voxel."""
-        return not self.layout.band and (bool(self.layout.channels) or self.has_cutouts)
+        return not self.layout.band and (bool(self.owned_channels) or self.has_cutouts)
+
+    @property
+    def owned_channels(self) -> tuple[Channel, ...]:
+        """The channels that a voxel takes from its triangle."""
+        return self.layout.channels[: -1 if self.options.fractions else None]
 
     @property
     def has_attributes(self) -> bool:
@@ -154,7 +176,7 @@ class VoxelizeSettings:
     def binning_modules(self) -> list[str]:
         """The kernel modules of the first pass."""
         modules = [binning, attributes] if self.has_attributes else [binning]
-        modules += [survey] if self.options.bounds is not None else []
+        modules += [survey] if self.may_clip else []
         modules += [shells, forest] if self.options.is_solid and not self.options.floods else []
         modules += [textures] if self.layout.band and self.has_cutouts else []
         return [module.__name__ for module in modules]
@@ -170,6 +192,7 @@ class VoxelizeSettings:
         modules += [claiming, shading] if self.needs_owners else []
         modules += [points] if self.is_point_cloud and self.layout.payload else []
         modules += [solid] if self.options.is_solid else []
+        modules += [fractions] if self.options.fractions else []
         modules += [centres] if self.options.by_centres else []
         return [module.__name__ for module in modules]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.channels import COLOR, NORMAL, TRIANGLE_ID, Channel
+from taichi_svo.core.channels import COLOR, NORMAL, PAYLOAD, TRIANGLE_ID, Channel
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import COLOR_MODES
 from taichi_svo.kernels.entries import Entries
@@ -42,7 +42,7 @@ class Shader:
         """Return a surface's chunk with the layout's channels, and without what is cut out."""
         chunk: Chunk = surface.chunk
         find = self._seen_owners if self._settings.paints_outside else self._owners
-        owners, channels = find(surface, triangles), self._settings.layout.channels
+        owners, channels = find(surface, triangles), self._settings.owned_channels
         if channels:
             self._add_channels(surface, triangles, owners)
         if self._settings.has_cutouts:
@@ -59,7 +59,10 @@ class Shader:
 
     def _add_channels(self, surface: Surface, triangles: Bin, owners: I32s) -> None:
         layout, options, chunk = self._settings.layout, self._settings.options, surface.chunk
-        voxels, with_numbers = chunk.voxel_count, bool(layout.extra_channels)
+        voxels, with_numbers = (
+            chunk.voxel_count,
+            bool({*self._settings.owned_channels} - {*PAYLOAD}),
+        )
         mode, launch = COLOR_MODES.index(options.color_mode), self._device.launch
         values: dict[Channel, Array] = {
             COLOR: self._scratch.get("colors", 3 * voxels, np.float32),

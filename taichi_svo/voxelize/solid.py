@@ -1,18 +1,19 @@
 """Add the inside of a mesh to its surface. With its patches (see `mending`), any mesh is closed."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.boxes import trimmed
+from taichi_svo.core.boxes import full_chunks, trimmed
 from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK, unpack_bricks
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.channels import FRACTION
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.colors import recolored
-from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid
+from taichi_svo.core.grid import BLOCK_HEIGHT, BRICK_HEIGHT, Cell, Grid
 from taichi_svo.runtime.device import Device
 from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
@@ -20,6 +21,7 @@ from taichi_svo.storage.bins import Bin
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.stored_voxels import StoredVoxels
 from taichi_svo.voxelize.feed import TriangleFeed
+from taichi_svo.voxelize.kernels import fractions
 from taichi_svo.voxelize.kernels.centres import mark_centres
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.solid import Counts, count_crossings, fill_columns
@@ -39,6 +41,8 @@ class Interior:
     voxels: StoredVoxels | None = None  # the whole inside, if that was worked out beforehand
     enclosure: StoredVoxels | None = None  # all that cannot be seen from outside, for painting
     buries_faces: bool = False  # whether a face may have the inside on both sides
+    is_cut: bool = False  # whether a face may have the outside on both sides, after a boolean
+    has_plugs: bool = False  # whether the inside may end where there is no triangle
 
 
 class Columns:
@@ -94,7 +98,7 @@ class Filler:
         masks = self._scratch.get("no masks", 1, np.uint64)
         counts = self._cross(cell, 1, BlockTable(masks, ranks, masks, ranks), 0)
         if self._device.download(counts.windings, 1, np.int32)[0]:
-            yield from self._full(cell)
+            yield from full_chunks(cell, self._grid)
 
     def filled(self, surface: Surface, unpatched: Chunk | None) -> Chunk:
         """Return the filled cell. If the surface has patches, ``unpatched`` is it without them."""
@@ -120,12 +124,20 @@ class Filler:
         flags = device.download(inside, 2 * blocks, np.int32).view(np.uint64)
         return Filling(cell, self._grid, keys, masks, flags)
 
-    def _full(self, cell: Cell) -> Iterator[Chunk]:
-        if self._grid.holds(cell) or cell.height <= PARTITION_HEIGHT:
-            yield trimmed(Chunk.full(cell), self._grid)
-            return
-        for child in filter(self._grid.meets, cell.children()):
-            yield from self._full(child)
+    def fractions(self, surface: Surface, are_doubtful: bool) -> Chunk:
+        """Return the surface voxels with their `FRACTION`, which is negative if it is in doubt."""
+        chunk, scratch = surface.chunk, self._scratch
+        size, count = 1 << chunk.cell.height, chunk.voxel_count
+        floors, steps = scratch.filled("floors", size**2, 0), scratch.filled("steps", 2 * count, 0)
+        sums, shares = (
+            fractions.Sums(surface.table, size, floors, steps),
+            scratch.get("shares", count, np.float32),
+        )
+        for region, large in self._batches(chunk.cell, size):
+            self._device.launch(fractions.add_pieces, region, large, sums)
+        self._device.launch(fractions.climb_columns, sums, -1.0 if are_doubtful else 1.0, shares)
+        values = {FRACTION: self._device.download(shares, count, np.float32)}
+        return replace(chunk.on_host(), channels=values)
 
     def _cross(self, cell: Cell, size: int, table: BlockTable, voxels: int) -> Counts:
         """Count the crossings under and in the cube of this size at a cell's corner."""
@@ -182,14 +194,14 @@ class Filling:
 
 
 def painted(
-    filled: Chunk, surface: Chunk | None, settings: VoxelizeSettings, max_voxels: int
+    filled: Chunk, surfaces: Sequence[Chunk], settings: VoxelizeSettings, max_voxels: int
 ) -> Iterator[Chunk]:
-    """Give a filled cell its channels: the surface's own values, and plain ones inside."""
+    """Give a filled cell its channels: the surfaces' own values, and plain ones inside."""
     layout, mode, color = settings.layout, settings.options.color_mode, settings.options.plain_color
     for part in filled.split(max_voxels):
         plain = part.with_channels(layout.channels)
         for chunk in recolored(plain, mode, color, layout.depth, max_voxels):
-            if surface is not None and chunk.listed_count:
+            for surface in surfaces if chunk.listed_count else ():
                 _copy_values(surface, chunk)
             yield chunk
 

@@ -35,7 +35,8 @@ class Voxelizer:
         interior: Interior,
     ) -> None:
         self._settings, self._inside = settings, interior.voxels
-        self._max_voxels = budget.chunk_voxels(settings.needs_owners)
+        self._max_voxels = budget.chunk_voxels(settings.needs_owners or settings.options.fractions)
+        self._may_overlap = interior.buries_faces
         self.partitioner = partitioner_for(device, settings, budget)
         self._feed = feed = TriangleFeed(device, settings.layout.grid, budget)
         self._surfaces = SurfaceVoxelizer(device, feed, self._max_voxels, settings.has_short_path)
@@ -65,12 +66,12 @@ class Voxelizer:
 
     def _gap_chunks(self, cell: Cell) -> Iterator[Chunk]:
         inside = self._inside.chunks_in(cell) if self._inside else self._filler.gap(cell)
-        return self._solid_chunks(inside, None)
+        return self._solid_chunks(inside)
 
     def _chunks_at_once(self, binned: BinnedCell) -> Iterable[Chunk] | None:
         """Return a cell's chunks, or None if it has too many voxels to be done in one piece."""
         settings, is_patched = self._settings, binned.patches.count > 0
-        if self._inside and not settings.needs_owners:
+        if self._inside and not (settings.needs_owners or settings.options.fractions):
             return self._gap_chunks(binned.cell)
         triangles = binned.triangles
         if settings.thickens:
@@ -82,18 +83,24 @@ class Voxelizer:
             chunk = self._shader.shade(surface, triangles)
         if not settings.options.is_solid:
             return [chunk] if chunk.voxel_count else []
-        if self._inside:
-            return self._solid_chunks(self._inside.chunks_in(binned.cell), chunk.on_host())
         own = chunk.on_host() if settings.needs_owners or is_patched else None
-        if is_patched:  # Their crossings also need surface voxels to be stored at.
+        if is_patched and (settings.options.fractions or not self._inside):
+            # The patches' crossings also need surface voxels to be stored at.
             surface = self._surfaces.surface(binned.cell, triangles, binned.patches)
         if surface is None:
             return None
-        return self._solid_chunks([self._filler.filled(surface, own if is_patched else None)], own)
+        valued = [own] if own and settings.needs_owners else []
+        if settings.options.fractions:
+            valued.append(self._filler.fractions(surface, self._may_overlap))
+        if self._inside:
+            return self._solid_chunks(self._inside.chunks_in(binned.cell), *valued)
+        return self._solid_chunks(
+            [self._filler.filled(surface, own if is_patched else None)], *valued
+        )
 
-    def _solid_chunks(self, filled: Iterable[Chunk], surface: Chunk | None) -> Iterator[Chunk]:
+    def _solid_chunks(self, filled: Iterable[Chunk], *surfaces: Chunk) -> Iterator[Chunk]:
         for whole in (chunk for chunk in filled if chunk.voxel_count):
-            if self._settings.needs_owners:
-                yield from painted(whole, surface, self._settings, self._max_voxels)
+            if self._settings.layout.channels:
+                yield from painted(whole, surfaces, self._settings, self._max_voxels)
             else:
                 yield whole

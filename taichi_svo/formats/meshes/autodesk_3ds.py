@@ -79,17 +79,18 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
     materials = dict(_material(chunk, textures) for chunk in main.below(_EDITOR, _MATERIAL))
     number_of = {name: number for number, name in enumerate(materials, 1)}
 
-    pieces, vertex_count = [], 0
+    pieces, vertex_count, names = [], 0, list[str]()
     for item in main.below(_EDITOR, _OBJECT):
-        item.name()
+        names.append(item.name())
         for mesh in item.children(_MESH):
             for vertices, faces, uvs, numbers in _mesh(mesh, number_of):
-                pieces.append((vertices, faces + vertex_count, uvs, numbers))
+                parts = np.full(len(faces), len(names) - 1)
+                pieces.append((vertices, faces + vertex_count, uvs, numbers, parts))
                 vertex_count += len(vertices)
     if not pieces:
         raise no_faces(path)
     _warn_of_instances(main)
-    vertices, faces, uvs, numbers = map(np.concatenate, zip(*pieces, strict=True))
+    vertices, faces, uvs, numbers, parts = map(np.concatenate, zip(*pieces, strict=True))
     by_number = [Material(), *materials.values()]
     colors, ids, _ = apply_materials(by_number, textures.textures, numbers, uvs)
     used, renumbered = np.unique(numbers, return_inverse=True)
@@ -104,6 +105,8 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         textures=textures.textures,
         materials=renumbered,
         material_names=[["", *materials][number] for number in used],
+        parts=parts,
+        part_names=names,
     )
 
 

@@ -29,6 +29,8 @@ class LoadedMesh(Mesh):
     textures: Sequence[Texture] = ()
     materials: Array | None = None
     material_names: Sequence[str] = ()
+    parts: Array | None = None
+    part_names: Sequence[str] = ()
     _smooth: RowTable | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
@@ -69,6 +71,8 @@ class LoadedMesh(Mesh):
             batch.texture_ids = self.texture_ids[span]
         if self.materials is not None:
             batch.materials = self.materials[span]
+        if self.parts is not None:
+            batch.parts = self.parts[span]
 
 
 def flat_colors(colors: Array) -> Array:

@@ -25,12 +25,49 @@ from taichi_svo.formats.meshes.statements import Dialect, Statements
 from taichi_svo.formats.numbers import NumberLines, whole_numbers
 
 _DIALECT = Dialect(
-    {"v": NUMBERS, "vt": NUMBERS, "vn": NUMBERS, "f": CORNERS, "usemtl": TEXT, "mtllib": TEXT},
+    {
+        "v": NUMBERS,
+        "vt": NUMBERS,
+        "vn": NUMBERS,
+        "f": CORNERS,
+        **dict.fromkeys(("usemtl", "mtllib", "o", "g"), TEXT),
+    },
     has_comments=True,
     continues_lines=True,
 )
-_V, _VT, _VN, _F, _USEMTL, _MTLLIB = range(len(_DIALECT.roles))
-_MATERIAL = "material"  # 0 for none, or 1 plus the index of its name
+_V, _VT, _VN, _F, _USEMTL, _MTLLIB, _OBJECT, _GROUP = range(len(_DIALECT.roles))
+
+
+class _Naming:
+    """The lines of a keyword that name the faces after them. Names count from 1, and 0 is none."""
+
+    def __init__(self, keyword: int) -> None:
+        self.column, self.numbers = f"names {keyword}", dict[str, int]()
+        self._keyword, self._current = keyword, 0
+
+    def of_faces(self, statements: Statements) -> Columns:
+        """Return the number of each face in these lines, or nothing until there is a name."""
+        names = (mtl.without_comment(text) for text in _texts(statements, self._keyword))
+        numbers = [
+            self._current,
+            *(self.numbers.setdefault(n, len(self.numbers) + 1) for n in names),
+        ]
+        self._current, keywords = numbers[-1], statements.keywords
+        if not self._current:
+            return {}
+        changes_before = (
+            np.cumsum(keywords == self._keyword)[keywords == _F]
+            if numbers[1:]
+            else np.zeros(np.count_nonzero(keywords == _F), np.intp)
+        )
+        return {self.column: np.array(numbers, np.int32)[changes_before]}
+
+
+def _texts(statements: Statements, keyword: int) -> list[str]:
+    keywords = (
+        statements.keywords[statements.keywords >= _USEMTL].tolist() if statements.texts else []
+    )
+    return [text for own, text in zip(keywords, statements.texts, strict=True) if own == keyword]
 
 
 class _CornerTable:
@@ -76,8 +113,10 @@ class ObjMesh(IndexedMesh):
         self._uvs = _CornerTable(_VT, "texture coordinate", 2, budget)
         self._normals = _CornerTable(_VN, "normal", 3, budget)
         self._libraries: list[str] = []
-        self._material_numbers: dict[str, int] = {}
-        self._material, self._last_size, self._least_material = 0, -1, 1
+        self._namings = self._usemtl, objects, groups = [
+            _Naming(n) for n in (_USEMTL, _OBJECT, _GROUP)
+        ]
+        self._last_size, self._least_material = -1, 1
         for statements in scan(path, _DIALECT, budget):
             self._add_faces(statements)  # Faces go first: they count back from their own line.
             self._add_vertices(statements)
@@ -89,7 +128,8 @@ class ObjMesh(IndexedMesh):
         self.has_uvs, self.has_normals = self._uvs.is_used(path), self._normals.is_used(path)
 
         textures = TextureSet(path, budget)
-        names = list(self._material_numbers)
+        self._parts = objects if len(objects.numbers) > 1 or not groups.numbers else groups
+        self.part_names, names = ["", *self._parts.numbers], list(self._usemtl.numbers)
         materials = mtl.read_materials(path, self._libraries, names, textures)
         self._materials = [m or Material() for m in (None, *materials)] if any(materials) else []
         self.material_names = ["", *names][self._least_material :]
@@ -104,8 +144,9 @@ class ObjMesh(IndexedMesh):
             batch.uvs = self._uvs.rows.per_corner(columns[self._uvs.what])
         if self._colors is not None:
             batch.colors = self._colors.per_corner(columns[VERTEX], batch.positions)
-        numbers = columns.get(_MATERIAL, np.zeros(len(batch), np.int32))
+        numbers = columns.get(self._usemtl.column, np.zeros(len(batch), np.int32))
         batch.materials = numbers - self._least_material
+        batch.parts = columns.get(self._parts.column)
         if self._materials:
             uvs = batch.uvs.expanded() if batch.uvs else None
             colors, ids, placed = apply_materials(self._materials, self.textures, numbers, uvs)
@@ -129,7 +170,9 @@ class ObjMesh(IndexedMesh):
         self._normals.add_lines(self._path, statements)
 
     def _add_faces(self, statements: Statements) -> None:
-        materials, lines = self._face_materials(statements), statements.numbers_after(_F).checked()
+        self._libraries += map(mtl.without_comment, _texts(statements, _MTLLIB))
+        named = {k: v for naming in self._namings for k, v in naming.of_faces(statements).items()}
+        materials, lines = named.get(self._usemtl.column), statements.numbers_after(_F).checked()
         if not len(lines.lengths):
             return
         sizes = lines.lengths
@@ -154,27 +197,10 @@ class ObjMesh(IndexedMesh):
             if indices.any():
                 table.note(indices)
                 per_corner[table.what] = indices
-        self.faces.add(sizes, per_corner, {} if materials is None else {_MATERIAL: materials})
+        self.faces.add(sizes, per_corner, named)
         self._last_size = int(sizes[-1])
         if materials is None or not materials[0]:
             self._least_material = 0
-
-    def _face_materials(self, statements: Statements) -> Array | None:
-        """Return the material of each face in these lines, or None until one has been named."""
-        keywords, numbers = statements.keywords, [self._material]
-        text_keywords = keywords[keywords >= _USEMTL].tolist()
-        for keyword, text in zip(text_keywords, statements.texts, strict=True):
-            name = mtl.without_comment(text)
-            if keyword == _MTLLIB:
-                self._libraries.append(name)
-            else:
-                next_number = len(self._material_numbers) + 1
-                numbers.append(self._material_numbers.setdefault(name, next_number))
-        self._material = numbers[-1]
-        if not self._material:
-            return None
-        changes_before: Array = np.cumsum(keywords == _USEMTL)[keywords == _F]
-        return np.array(numbers, np.int32)[changes_before]
 
 
 def _corner_fields(values: Array, fields: Array, sizes: Array) -> Array:

@@ -1,6 +1,6 @@
 """A mesh with a texture of the user's choice."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,29 +8,23 @@ import numpy as np
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, Mesh, PerCorner, Texture, Triangles
+from taichi_svo.formats.meshes.derived import DerivedMesh
 from taichi_svo.formats.meshes.materials import BadImage, decoded
 from taichi_svo.storage.spool import Spool
 
 
-class Retextured(Mesh):
+class Retextured(DerivedMesh):
     """A mesh in which every triangle that has UVs takes its colour from one image alone."""
-
-    has_colors = has_uvs = True
 
     def __init__(self, mesh: Mesh, image: Path, budget: Budget) -> None:
         if not mesh.has_uvs:
             raise InputError(f"{mesh.name}: has no UVs to place {image} by. Export it with UVs.")
-        self._mesh, self.box = mesh, mesh.box
-        self.name, self.triangle_count = mesh.name, mesh.triangle_count
-        self.files: Sequence[Path] = [*mesh.files, image]
-        self.has_linear_colors, self.is_point_cloud = mesh.has_linear_colors, mesh.is_point_cloud
+        super().__init__(mesh)
+        self.has_colors, self.files, self.material_names = True, [*mesh.files, image], ()
         try:
-            self.textures: Sequence[Texture] = [Texture(decoded(image, Spool(budget.times(1 / 4))))]
+            self.textures = [Texture(decoded(image, Spool(budget.times(1 / 4))))]
         except BadImage as error:
             raise InputError(f"{image}: {error}. Check the path and the file.") from error
-
-    def smooth_normals(self, budget: Budget) -> None:
-        self._mesh.smooth_normals(budget)
 
     def batches(self, size: int, attributes: bool) -> Iterator[Triangles]:
         for batch in self._mesh.batches(size, attributes):

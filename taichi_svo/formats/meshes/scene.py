@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,14 +77,26 @@ def uniform(value: Sequence[float] | Array, triangles: int) -> PerCorner:
     return PerCorner(np.array([value], np.float32), np.broadcast_to(np.int32(0), (triangles, 3)))
 
 
+class Node(NamedTuple):
+    """One use of an object. Each of its parts comes with one 4 x 4 matrix or with several."""
+
+    name: str
+    placed: Iterable[tuple[Part, Array]]
+
+
 class SceneMesh(Mesh):
-    def __init__(
-        self, path: Path, placed: Iterable[tuple[Part, Array]], textures: TextureSet
-    ) -> None:
-        """Collect the placed parts, each of which comes with one 4 x 4 matrix or with several."""
+    def __init__(self, path: Path, nodes: Iterable[Node], textures: TextureSet) -> None:
         self.name, self.triangle_count = str(path), 0
         found: dict[Part, list[Array]] = {}
-        for part, matrices in placed:
+        names: list[str] = []
+        owners: dict[Part, list[int]] = {}
+
+        def placed() -> Iterator[tuple[Part, Array]]:
+            for node in nodes:
+                names.append(node.name)
+                yield from node.placed
+
+        for part, matrices in placed():
             self.triangle_count += len(part) * (matrices.size // 16)
             if self.triangle_count > _MOST_TRIANGLES:
                 raise InputError(
@@ -91,9 +104,12 @@ class SceneMesh(Mesh):
                 )
             if len(part) and matrices.size:
                 found.setdefault(part, []).append(matrices.reshape(-1, 4, 4))
+                owners.setdefault(part, []).append(len(names) - 1)
         if not self.triangle_count:
             raise no_faces(path)
         self._placed = {p: m[0] if len(m) == 1 else np.concatenate(m) for p, m in found.items()}
+        self._owners = {p: np.repeat(owners[p], list(map(len, found[p]))) for p in found}
+        self.part_names = names
         self.files, self.textures = textures.files, textures.textures
         self.has_colors = any(part.colors or part.texture != NO_TEXTURE for part in self._placed)
         self.has_uvs = any(part.uvs for part in self._placed)
@@ -120,11 +136,11 @@ class SceneMesh(Mesh):
         held = 0
         for piece in self._pieces(size, attributes):
             if held + len(piece) > size:
-                yield _joined(waiting)
+                yield joined_batches(waiting)
                 waiting, held = [], 0
             waiting.append(piece)
             held += len(piece)
-        yield _joined(waiting)
+        yield joined_batches(waiting)
 
     def _pieces(self, size: int, attributes: bool) -> Iterator[Triangles]:
         """Yield pieces that each hold several instances of a small part, or some of a large one."""
@@ -133,7 +149,8 @@ class SceneMesh(Mesh):
             with np.errstate(all="ignore"):
                 mirrors = is_mirror(all_matrices)
             # A mirror turns faces over, so their corners are taken in reverse.
-            for matrices, order in ((all_matrices[~mirrors], 1), (all_matrices[mirrors], -1)):
+            for chosen, order in ((~mirrors, 1), (mirrors, -1)):
+                matrices, owners = all_matrices[chosen], self._owners[part][chosen]
                 for group in spans(len(matrices), max(1, size // len(faces))):
                     moved = _moved(vertices, matrices[group])
                     firsts = np.arange(0, len(moved), len(vertices))[:, None, None]
@@ -141,6 +158,7 @@ class SceneMesh(Mesh):
                         indices = (faces[span, ::order] + firsts).reshape(-1, 3)
                         piece = Triangles(PerCorner(moved, indices))
                         if attributes:
+                            piece.parts = owners[group].repeat(span.stop - span.start)
                             self._add_attributes(piece, part, span, order, matrices[group])
                         yield piece
 
@@ -177,7 +195,7 @@ def _moved(vertices: Array, matrices: Array) -> Array:
     return moved.reshape(-1, 3)
 
 
-def _joined(pieces: list[Triangles]) -> Triangles:
+def joined_batches(pieces: list[Triangles]) -> Triangles:
     if len(pieces) == 1:
         return pieces[0]
     joined = Triangles(pieces[0].positions)

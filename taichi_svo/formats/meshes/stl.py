@@ -12,8 +12,8 @@ from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import reading
 from taichi_svo.core.mesh import Bounds, Mesh, PerCorner, Triangles
 from taichi_svo.formats.meshes.checks import no_faces, truncated
-from taichi_svo.formats.meshes.indexed import IndexedMesh, position_table
-from taichi_svo.formats.meshes.kernels.lines import NOTHING, NUMBERS
+from taichi_svo.formats.meshes.indexed import VERTEX, Columns, IndexedMesh, position_table
+from taichi_svo.formats.meshes.kernels.lines import NOTHING, NUMBERS, TEXT
 from taichi_svo.formats.meshes.loaded import flat_colors
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect
@@ -25,8 +25,8 @@ from taichi_svo.storage.records import RecordFile
 _HEADER_BYTES = 84
 _TOP_BIT = 1 << 15  # of a facet's attribute
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
-_DIALECT = Dialect({"vertex": NUMBERS, "endloop": NOTHING, "endsolid": NOTHING})
-_VERTEX, _END_OF_LOOP, _END_OF_SOLID = range(len(_DIALECT.roles))
+_DIALECT = Dialect({"vertex": NUMBERS, "endloop": NOTHING, "endsolid": NOTHING, "solid": TEXT})
+_VERTEX, _END_OF_LOOP, _END_OF_SOLID, _SOLID = range(len(_DIALECT.roles))
 # This matches the same two ends in the other spellings that some exporters use.
 _ANY_END = re.compile(r"^[^\S\n]*end\s?(loop)|end\s?solid", re.MULTILINE | re.IGNORECASE)
 
@@ -89,8 +89,12 @@ class BinaryStl(Mesh):
 class TextStl(IndexedMesh):
     def __init__(self, path: Path, budget: Budget) -> None:
         super().__init__(path, budget, position_table(budget))
-        loops, is_ended = 0, False
+        loops, is_ended, names = 0, False, [""]
+        self._solid_starts: list[int] = []  # the first vertex of each
         for statements in scan(path, _DIALECT, budget):
+            before = len(self.positions) + np.cumsum(statements.keywords == _VERTEX)
+            self._solid_starts += before[statements.keywords == _SOLID].tolist()
+            names += map(str.strip, statements.texts)
             found = statements.numbers_after(_VERTEX).checked()
             lines = NumberLines(path, found.values, found.lengths, "vertex", len(self.positions))
             self.positions.append(lines.columns(0, 3))
@@ -103,6 +107,10 @@ class TextStl(IndexedMesh):
             raise truncated(path, "a facet is incomplete, or 'endsolid' is missing")
         self.use_triples()
         self.complete()
+        self.part_names = names
+
+    def add_attributes(self, batch: Triangles, columns: Columns) -> None:
+        batch.parts = np.searchsorted(self._solid_starts, columns[VERTEX][:, 0], "right")
 
 
 def _ends_in_any_spelling(path: Path, budget: Budget) -> tuple[int, bool]:

@@ -25,7 +25,7 @@ from taichi_svo.formats.archives import opened_zip
 from taichi_svo.formats.meshes.checks import check_indices, unsupported
 from taichi_svo.formats.meshes.graph import from_columns, walk
 from taichi_svo.formats.meshes.materials import Material, TextureSet
-from taichi_svo.formats.meshes.scene import Part, SceneMesh
+from taichi_svo.formats.meshes.scene import Node, Part, SceneMesh
 from taichi_svo.formats.meshes.xml_text import local_name, not_xml
 from taichi_svo.formats.numbers import parse_numbers, whole_numbers
 from taichi_svo.formats.text import decode
@@ -122,7 +122,7 @@ class _Use(NamedTuple):
 def read(path: Path, budget: Budget) -> SceneMesh:
     textures = TextureSet(path, budget)
     with opened_zip(path) as archive:
-        return SceneMesh(path, _Package(path, archive, textures).placed_parts(), textures)
+        return SceneMesh(path, _Package(path, archive, textures).nodes(), textures)
 
 
 class _Package:
@@ -131,14 +131,15 @@ class _Package:
         self._names = {_plain(name): name for name in archive.namelist()}
         self._models: dict[str, ModelPart] = {}
 
-    def placed_parts(self) -> Iterator[tuple[Part, Array]]:
+    def nodes(self) -> Iterator[Node]:
         root = self._root_name()
         items = [self._use(root, item) for item in self._model(root).items]
         made: dict[tuple[str, int], list[Part]] = {}
         for (name, number, _), to_world in walk(self._path, items, self._expand):
             if (name, number) not in made:
                 made[name, number] = list(self._parts(name, self._resource(name, number)))
-            yield from ((part, to_world) for part in made[name, number])
+            title = self._resource(name, number).attributes.get("name", "")
+            yield Node(title, [(part, to_world) for part in made[name, number]])
 
     def _root_name(self) -> str:
         listed = decode(self._content("_rels/.rels") or b"")

@@ -64,7 +64,8 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
     pieces, vertex_count = [], 0
     has_colors = has_normals = False
     materials: dict[tuple[object, ...], int] = {}
-    for mesh, transform in _placed_meshes(source):
+    placed = list(_placed_meshes(source))
+    for mesh, transform, _ in placed:
         faces, linear = np.asarray(mesh.faces), transform[:3, :3]
         check_indices(name, faces, len(mesh.vertices))
         colors, uvs, texture = _appearance(mesh, faces, images)
@@ -101,15 +102,19 @@ def from_trimesh(source: Any, name: str, files: list[Path], budget: Budget) -> L
         images.textures,
         numbers,
         [str(key[0]) for key in materials],
+        np.arange(len(pieces), dtype=np.int32).repeat([len(piece[1]) for piece in pieces]),
+        [node for _, _, node in placed],
     )
 
 
-def _placed_meshes(source: Any) -> Iterator[tuple[Any, Array]]:
-    placed = [(source, np.eye(4))]
+def _placed_meshes(source: Any) -> Iterator[tuple[Any, Array, str]]:
+    placed = [(source, np.eye(4), "")]
     if hasattr(source, "graph"):
-        nodes = (source.graph[node] for node in source.graph.nodes_geometry)
-        placed = [(source.geometry.get(key), np.asarray(matrix)) for matrix, key in nodes]
-    return (pair for pair in placed if len(getattr(pair[0], "faces", ())))
+        nodes = ((str(node), *source.graph[node]) for node in source.graph.nodes_geometry)
+        placed = [
+            (source.geometry.get(key), np.asarray(matrix), node) for node, matrix, key in nodes
+        ]
+    return (entry for entry in placed if len(getattr(entry[0], "faces", ())))
 
 
 def _number(images: TextureSet, source: Any, material: Any) -> int:

@@ -56,9 +56,12 @@ class DenseVoxels:
         layout = dense_layout(name, array.shape, array.dtype)
         return cls(name, array.__iter__, (0, 1, 2), layout, budget, files)
 
+    def choose_cells(self, threshold: Threshold | None) -> None:
+        self.threshold = threshold
+
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         layers = map(self._occupied, self._layers())
-        return chunks_from_layers(layers, self._axes, self.layout.depth, self._budget, max_voxels)
+        return chunks_from_layers(layers, self._axes, self.layout, self._budget, max_voxels)
 
     def _occupied(self, layer: Array) -> Array:
         lowest = layer.min() if layer.dtype.kind in "if" else 0

@@ -10,7 +10,8 @@ from taichi_svo.core.errors import InputError
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.voxels import runs
-from taichi_svo.formats.voxels.layers import LayerWriter, chunks_from_layers
+from taichi_svo.formats.voxels.layers import chunks_from_layers
+from taichi_svo.formats.voxels.strips import LayerWriter
 from taichi_svo.formats.writer import Destination
 
 _AXES = (0, 2, 1)
@@ -34,7 +35,7 @@ class Reader:
     def chunks(self, max_voxels: int) -> Iterator[Chunk]:
         size = self._runs.size
         layers = (cells.reshape(size, size) for cells in self._runs.cells(size * size))
-        return chunks_from_layers(layers, _AXES, self.layout.depth, self._budget, max_voxels)
+        return chunks_from_layers(layers, _AXES, self.layout, self._budget, max_voxels)
 
 
 class BinvoxWriter(LayerWriter):

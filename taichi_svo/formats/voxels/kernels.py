@@ -1,6 +1,6 @@
-"""Paint bricks and solid spans into the bits of a dense array, and turn those into bytes."""
+"""Paint bricks and solid spans into a dense array, as bits or as values."""
 
-from taichi_svo.kernels.bits import lowest_bit
+from taichi_svo.kernels.bits import bits_below, has_bit, lowest_bit
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel
 from taichi_svo.runtime.language import Flag, I32s, I64s, IVec3, U64s, i32, ti, u32, u64
@@ -80,3 +80,55 @@ def find_changes(bits: I32s, count: i32, starts: I32s, writing: Flag, places: I3
                 rest, place = rest & (rest - ti.u32(1)), place + 1
         if not writing:
             starts[group] = place
+
+
+@kernel
+def regroup_values(values: I32s, sources: I32s, starts: I32s, count: i32, grouped: I32s) -> None:
+    """Copy the values of each entry from its source to its start, up to the next one's."""
+    ti.loop_config(block_dim=block_size(1024))
+    for entry in range(count):
+        for place in range(starts[entry + 1] - starts[entry]):
+            grouped[starts[entry] + place] = values[sources[entry] + place]
+
+
+@kernel
+def paint_values(
+    entries: I64s,
+    starts: I32s,
+    values: I32s,
+    count: i32,
+    axes: IVec3,
+    low: IVec3,
+    shape: IVec3,
+    cell_bits: i32,
+    words: I32s,
+) -> None:
+    """Do as `paint_bits`, with a value of 16 or 32 bits for each cell. A span has just one."""
+    ti.loop_config(block_dim=atomic_block_size(block_size(64)))
+    for entry in range(count):
+        corner = 4 * morton_decode(entries[ENTRY_WIDTH * entry])
+        mask, span = ti.u64(entries[ENTRY_WIDTH * entry + 1]), entries[ENTRY_WIDTH * entry + 2]
+        start = ti.Vector([corner[axes.x], corner[axes.y], corner[axes.z]]) - low
+        first, stop = ti.max(-start, 0), ti.min(4 << ti.i32(span), shape - start)
+        for layer, row in ti.ndrange(
+            (first.x, ti.max(first.x, stop.x)), (first.y, ti.max(first.y, stop.y))
+        ):
+            place, word = (
+                (((start.x + layer) * shape.y + start.y + row) * shape.z + start.z) * cell_bits,
+                0,
+            )
+            for column in range(stop.z):
+                value = values[starts[entry]]
+                if span == 0:
+                    cell = ti.Vector([layer, row, column])
+                    bit = (((cell & 1) | ((cell & 2) << 2)) << axes).sum()
+                    value = values[
+                        starts[entry] + bits_below(mask, bit) * has_bit(mask, bit)
+                    ] * has_bit(mask, bit)
+                word |= value << (place & 31)
+                is_last = (place & 31) + cell_bits == 32
+                if is_last & ((column + 1) * cell_bits >= 32):
+                    words[place >> 5] = word
+                elif is_last | (column == stop.z - 1):  # The word is shared with another entry.
+                    ti.atomic_or(words[place >> 5], word)
+                place, word = place + cell_bits, ti.select(is_last, 0, word)

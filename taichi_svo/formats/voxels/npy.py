@@ -3,7 +3,6 @@
 import math
 import tokenize
 from collections.abc import Iterator
-from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import IO
@@ -13,14 +12,9 @@ from numpy.lib import format as npy_format
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.census import Census
 from taichi_svo.core.errors import InputError, reading
-from taichi_svo.core.stream import Layout
-from taichi_svo.core.threads import Background
 from taichi_svo.formats.finding import require_size
 from taichi_svo.formats.voxels.arrays import DenseVoxels, dense_layout
-from taichi_svo.formats.voxels.layers import CELL_BUFFERS, LayerWriter
-from taichi_svo.formats.writer import Destination
 from taichi_svo.storage.records import RecordFile
 
 
@@ -58,22 +52,3 @@ def read(path: Path, budget: Budget) -> DenseVoxels:
 
     axes = (2, 1, 0) if is_fortran else (0, 1, 2)
     return DenseVoxels(path, layers, axes, layout, budget, [path])
-
-
-class NpyWriter(LayerWriter):
-    def __init__(self, destination: Destination) -> None:
-        super().__init__(destination, (0, 1, 2), destination.layout.grid.output_shape)
-        self._file = self.output.create()
-        write_header(self._file, "|b1", self.layout.grid.output_shape)
-
-    @staticmethod
-    def file_bytes(layout: Layout, census: Census) -> float:
-        return math.prod(layout.grid.output_shape)
-
-    def finish(self) -> None:
-        background = Background(CELL_BUFFERS - 1)
-        try:  # The system copies one strip while the next is painted.
-            for cells in self.strips.cells(self.device()):
-                background.submit(partial(self._file.write, cells.data), 1)
-        finally:
-            background.finish()

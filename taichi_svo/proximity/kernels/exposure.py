@@ -8,7 +8,7 @@ from taichi_svo.kernels.entries import Entries, from_above
 from taichi_svo.kernels.morton import local_key
 from taichi_svo.proximity.kernels.tree import Tree
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import I32s, IVec3, Vec3, f32, i32, ti
+from taichi_svo.runtime.language import Flag, I32s, IVec3, Vec3, f32, i32, ti
 from taichi_svo.runtime.target import atomic_block_size, block_size
 
 PIECE_WIDTH = 10  # three lattice points, and the number of the triangle that it is a piece of
@@ -29,14 +29,22 @@ class Sight:
     width: i32
     reach: f32
     shift: i32  # A voxel is 2**shift lattice steps wide.
+    needs_inside: Flag  # If so, a face with nothing but the outside around it counts as buried.
 
     @func
     def placed(self, point: IVec3) -> Vec3:
         return ti.cast(point - (self.corner << self.shift), ti.f32) / ti.f32(1 << self.shift)
 
     @func
-    def open_side(self, point: Vec3, normal: Vec3) -> i32:
-        """Return 1 or -1 for a side on which a point of a face sees an outside centre, or else 0.
+    def is_exposed(self, point: Vec3, normal: Vec3) -> i32:
+        found, turn = 1, 0
+        while (found != 0) & (turn <= self.needs_inside):
+            found, turn = self.side_toward(point, normal, turn), turn + 1
+        return found != 0
+
+    @func
+    def side_toward(self, point: Vec3, normal: Vec3, inside: i32) -> i32:
+        """Return the side, 1 or -1, on which a face's point sees a centre of one kind, or else 0.
 
         The centres one voxel in front and behind are tried first, and then all 64 around it.
         """
@@ -49,7 +57,8 @@ class Sight:
                 brick = ti.select(turn < 2, voxel >> 2, (low >> 2) + in_brick((turn - 2) & 7))
                 own = ti.u64(1) << ti.u64(local_key(voxel.x & 3, voxel.y & 3, voxel.z & 3))
                 if (4 * brick < low + 4).all():
-                    untried = ~self.inside.mask(brick) & ti.select(turn < 2, own, ~ti.u64(0))
+                    untried = ti.select(inside, ti.u64(0), ~ti.u64(0)) ^ self.inside.mask(brick)
+                    untried &= ti.select(turn < 2, own, ~ti.u64(0))
                 turn += 1
             else:
                 voxel = 4 * brick + in_brick(lowest_wide_bit(untried))
@@ -77,7 +86,7 @@ def _sampled(sight: Sight, a: Vec3, b: Vec3, c: Vec3) -> i32:
         columns = ti.ceil(share * (far - near).norm(), ti.i32)
         point = tip + share * (near - tip + column / ti.max(columns, 1) * (far - near))
         inward = ti.select(rows > 0, 2 * _CLEARANCE / ti.max((middle - point).norm(), 0.1), 1.0)
-        is_open = sight.open_side(point + inward * (middle - point), normal) != 0
+        is_open = sight.is_exposed(point + inward * (middle - point), normal)
         seen |= ti.select(is_open, _EXPOSED, _BURIED)
         row, column = row + ti.i32(column == columns), ti.select(column == columns, 0, column + 1)
     return seen

@@ -130,10 +130,15 @@ class Tree:
     @func
     def blocks(self, start: Vec3, end: Vec3) -> u1:
         """Return whether a triangle meets the segment between two points."""
-        way, found = end - start, 0
-        per_way = 1 / ti.select(ti.abs(way) < 1e-9, 1e-9, way)
+        way, found = end - start, ti.Vector([0])
+        self.walk(_Segment(start, way, 1 / ti.select(ti.abs(way) < 1e-9, 1e-9, way), found))
+        return found[0] != 0
+
+    @func
+    def walk(self, visitor: Vector) -> None:
+        """Give ``visitor.visit`` each leaf in the boxes that it ``meets``, until that is done."""
         level, node, pending, trail = self.top + 1, 0, 1, ti.u64(0)
-        while (found == 0) & ((pending != 0) | (level < self.top)):
+        while (pending != 0) | (level < self.top):
             child = 8 * node + lowest_bit(pending)
             if pending == 0:
                 level, node, pending = level + 1, node >> 3, ti.i32(trail) & 255
@@ -143,13 +148,11 @@ class Tree:
                 level, node, pending, place = level - 1, child, 0, self.levels[level - 1] + child
                 for lane in range(8):
                     low, high = self.box(place, lane)
-                    pending |= _meets_box(low - start, high - start, per_way) << lane
+                    pending |= visitor.meets(low, high) << lane
             else:
                 pending &= pending - 1
-                for lane in range(8):
-                    a, b, c = self.corners(child, lane)
-                    found |= _meets_triangle(start - a, way, b - a, c - a)
-        return found != 0
+                if visitor.visit(self, child):
+                    level, pending = self.top, 0
 
 
 @func
@@ -181,11 +184,28 @@ def _ranked(square: f32, lane: i32) -> i32:
     return (ti.bit_cast(square, ti.i32) & -8) | lane
 
 
-@func
-def _meets_box(low: Vec3, high: Vec3, per_way: Vec3) -> i32:
-    near, far = smaller(low * per_way, high * per_way), larger(low * per_way, high * per_way)
-    enters = larger(larger(near.x, near.y), larger(near.z, 0.0))
-    return ti.i32(enters <= smaller(smaller(far.x, far.y), smaller(far.z, 1.0)) + _SEAM)
+@record
+class _Segment:
+    start: Vec3
+    way: Vec3
+    per_way: Vec3
+    found: Vector
+
+    @func
+    def meets(self, low: Vec3, high: Vec3) -> i32:
+        one, other = (low - self.start) * self.per_way, (high - self.start) * self.per_way
+        near, far = smaller(one, other), larger(one, other)
+        enters = larger(larger(near.x, near.y), larger(near.z, 0.0))
+        return ti.i32(enters <= smaller(smaller(far.x, far.y), smaller(far.z, 1.0)) + _SEAM)
+
+    @func
+    def visit(self, tree: Tree, leaf: i32) -> i32:
+        found = 0
+        for lane in range(8):
+            a, b, c = tree.corners(leaf, lane)
+            found |= _meets_triangle(self.start - a, self.way, b - a, c - a)
+        self.found[0] = found
+        return found
 
 
 @func

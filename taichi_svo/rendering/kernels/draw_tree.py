@@ -1,26 +1,32 @@
 """One sample for each pixel, by casting rays through the tree."""
 
+from typing import Annotated, Any, TypeAlias
+
 from taichi_svo.kernels.vectors import ivec3, vec3
 from taichi_svo.query.kernels import traverse
 from taichi_svo.query.kernels.traverse import MISS, Resident
 from taichi_svo.rendering.kernels import lighting
 from taichi_svo.rendering.kernels.lighting import EYE, SUN, Exposure
 from taichi_svo.runtime.decorators import func, kernel
-from taichi_svo.runtime.language import I32s, Vec3, Vector, f32, ti
+from taichi_svo.runtime.language import I32s, Numbers, Vec3, Vector, f32, ti
 
+# ``to_grid`` is the identity if voxels are cubes. Otherwise a view is measured in `Grid.evened`.
+Matrix: TypeAlias = Annotated[Any, Numbers("f32", (3, 3))]
 SURFACE_WIDTH = 2  # what is noted of each pixel's hit
 _RANK, _FACE = range(SURFACE_WIDTH)
 _SHADOW_GAP = 2.0  # in voxels, so that the steps of a slope do not shade each other
 
 
 @kernel
-def trace_tree(tree: Resident, film: Exposure, surfaces: I32s) -> None:
+def trace_tree(tree: Resident, to_grid: Matrix, film: Exposure, surfaces: I32s) -> None:
     """``surfaces`` gets a hit's rank, and its face's normal with two bits a component."""
     ti.loop_config(block_dim=128)
     for pixel in range(film.first_pixel, film.stop_pixel):
         direction = lighting.pixel_ray(film.view, pixel % film.width, pixel // film.width)
-        distance, voxel, face = tree.cast(ivec3(0), film.view[EYE, :], direction)
-        film.distances[pixel] = distance
+        heading = to_grid @ direction
+        scale = ti.select((heading == direction).all(), 1.0, 1 / heading.norm())
+        distance, voxel, face = tree.cast(ivec3(0), to_grid @ film.view[EYE, :], heading * scale)
+        film.distances[pixel] = ti.select(distance == MISS, MISS, distance * scale)
         if distance != MISS:
             signs = ti.cast(face, ti.i32) + 1
             surfaces[SURFACE_WIDTH * pixel + _FACE] = signs[0] | (signs[1] << 2) | (signs[2] << 4)
@@ -66,7 +72,12 @@ def _smoothed(film: Exposure, place: Vector, point: Vec3, face: Vec3) -> Vec3:
 
 @kernel
 def light_tree(
-    tree: Resident, appearances: I32s, film: Exposure, surfaces: I32s, cell_spread: f32
+    tree: Resident,
+    to_grid: Matrix,
+    appearances: I32s,
+    film: Exposure,
+    surfaces: I32s,
+    cell_spread: f32,
 ) -> None:
     """``cell_spread`` is how wide an excerpt's solid cells may be, for each voxel of distance."""
     ti.loop_config(block_dim=128)
@@ -77,6 +88,7 @@ def light_tree(
         color, normal, noted = vec3(lighting.CLAY), vec3(0), SURFACE_WIDTH * pixel
         if distance != MISS:
             face = ti.cast((surfaces[noted + _FACE] >> ti.Vector([0, 2, 4])) & 3, ti.f32) - 1
+            face = (face @ to_grid).normalized(1e-9)
             if tree.has_payload:
                 color, normal = traverse.appearance(appearances, surfaces[noted + _RANK])
             if normal.norm_sqr() < 0.25:
@@ -88,7 +100,10 @@ def light_tree(
             receives = normal.dot(view[SUN, :]) > 0
         lit = 1.0
         if film.shadows and receives:
-            lit = ti.f32(tree.cast(ivec3(0), point, view[SUN, :])[0] == MISS)
+            lit = ti.f32(
+                tree.cast(ivec3(0), to_grid @ point, (to_grid @ view[SUN, :]).normalized())[0]
+                == MISS
+            )
         light = lighting.backdrop_light(place[1] / film.height, lit)
         if distance != MISS:
             light = lighting.surface_light(view, direction, color, normal, lit)

@@ -39,6 +39,16 @@ class Region:
         return self.batch.count
 
     @func
+    def with_all_under(self) -> tuple[IVec3, IVec3, i32]:
+        """Return a corner and an extent that reach further down, and its own layers in the grid.
+
+        They reach one layer under the grid, where clipped triangles were flattened.
+        """
+        bottom = ti.Vector([self.corner.x, self.corner.y, -1])
+        layers = ti.min(self.extent.z, self.last.z + 1 - self.corner.z)
+        return bottom, self.extent + self.corner - bottom, layers
+
+    @func
     def triangle(self, index: i32) -> Triangle:
         shift = LATTICE_BITS - self.depth
         a, b, c = self.batch.points(index)

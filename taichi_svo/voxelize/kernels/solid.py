@@ -75,11 +75,8 @@ def _cross_tile(triangle: Triangle, tile: Tile, target: _CrossingTarget) -> None
 @kernel
 def count_crossings(cube: Region, large: I32s, counts: Counts) -> None:
     """Add the crossings under a cube to the windings, and those in it to its voxels."""
-    # The region reaches down to one layer under the grid, where clipped triangles were flattened.
-    bottom = ti.Vector([cube.corner.x, cube.corner.y, -1])
-    extent = ti.Vector([counts.size, counts.size, cube.corner.z + counts.size + 1])
+    bottom, extent, layers = cube.with_all_under()
     region = Region(cube.batch, cube.depth, cube.last, bottom, extent)
-    layers = ti.min(counts.size, cube.last.z + 1 - cube.corner.z)
     for_each_tile(region, large, _cross_tile, _CrossingTarget(counts, cube.corner.z + 1, layers))
 
 

@@ -16,13 +16,13 @@ from taichi_svo.formats.meshes.collada.document import Document, input_source
 from taichi_svo.formats.meshes.collada.parts import SURFACES, bound_material, part_of
 from taichi_svo.formats.meshes.graph import blended, composed, moved_each, walk
 from taichi_svo.formats.meshes.materials import TextureSet
-from taichi_svo.formats.meshes.scene import Part, SceneMesh
+from taichi_svo.formats.meshes.scene import Node, Part, SceneMesh
 
 
 def read(path: Path, budget: Budget) -> SceneMesh:
     textures = TextureSet(path, budget)
     with np.errstate(all="ignore"):  # An overflow is refused later, as a vertex that is not finite.
-        return SceneMesh(path, _Scene(Document(path), textures).placed_parts(), textures)
+        return SceneMesh(path, _Scene(Document(path), textures).nodes(), textures)
 
 
 class _Scene:
@@ -37,16 +37,19 @@ class _Scene:
         self._placed = list(walk(document.path, scenes, self._expand))
         self._to_world = dict(self._placed)
 
-    def placed_parts(self) -> Iterator[tuple[Part, Array]]:
+    def nodes(self) -> Iterator[Node]:
         for node, to_world in self._placed:
-            for use in node.findall("instance_geometry"):
-                geometry = self._document.linked(use.get("url"), "geometry")
-                yield from ((part, to_world) for part in self._parts_of(geometry, use))
-            for use in node.findall("instance_controller"):
-                if use not in self._controlled_parts:
-                    self._controlled_parts[use] = list(self._controlled(use))
-                for part, to_node in self._controlled_parts[use]:
-                    yield part, np.eye(4) if to_node is None else to_world @ to_node
+            yield Node(node.get("name") or node.get("id", ""), self._placed_by(node, to_world))
+
+    def _placed_by(self, node: Element, to_world: Array) -> Iterator[tuple[Part, Array]]:
+        for use in node.findall("instance_geometry"):
+            geometry = self._document.linked(use.get("url"), "geometry")
+            yield from ((part, to_world) for part in self._parts_of(geometry, use))
+        for use in node.findall("instance_controller"):
+            if use not in self._controlled_parts:
+                self._controlled_parts[use] = list(self._controlled(use))
+            for part, to_node in self._controlled_parts[use]:
+                yield part, np.eye(4) if to_node is None else to_world @ to_node
 
     def _parts_of(self, geometry: Element, use: Element) -> list[Part]:
         bindings = {binding.get("symbol"): binding for binding in use.iter("instance_material")}

@@ -74,8 +74,8 @@ class FbxMesh:
 class FbxScene:
     error: str = ""  # This is the name of the error that ufbx raised, if any.
     has_nurbs: bool = False
-    # Each mesh has twelve numbers that take it to the world, or None if a skin has put it there.
-    placed: list[tuple[FbxMesh, tuple[FbxMaterial, ...], Array | None]] = field(
+    # A node has a name, and twelve numbers that take it to the world, or None if a skin did that.
+    placed: list[tuple[str, FbxMesh, tuple[FbxMaterial, ...], Array | None]] = field(
         default_factory=list
     )
 
@@ -101,7 +101,7 @@ def extract(data: bytes) -> list[FbxScene]:
     for node in (node for node in scene.nodes if node.mesh is not None):
         own = tuple(materials[material.typed_id] for material in node.materials)
         to_world = np.array(node.geometry_to_world) if node.mesh.skinned_is_local else None
-        result.placed.append((meshes[node.mesh.typed_id], own, to_world))
+        result.placed.append((node.name, meshes[node.mesh.typed_id], own, to_world))
     return [result]
 
 

@@ -16,7 +16,7 @@ from taichi_svo.formats.meshes.fbx.extract import FbxMaterial, FbxMesh, FbxTextu
 from taichi_svo.formats.meshes.graph import MOST_DEPTH, from_columns
 from taichi_svo.formats.meshes.materials import Material, TextureSet
 from taichi_svo.formats.meshes.polygons import triangulate
-from taichi_svo.formats.meshes.scene import Part, SceneMesh
+from taichi_svo.formats.meshes.scene import Node, Part, SceneMesh
 from taichi_svo.formats.text import decode
 from taichi_svo.formats.text_blocks import encode_block
 
@@ -46,12 +46,11 @@ def read(path: Path, budget: Budget) -> SceneMesh:
         warn(f"{path}: its NURBS surfaces are left out. Export them as meshes.")
     textures = TextureSet(path, budget)
     parts_of = cache(lambda mesh, materials: list(_parts(path, mesh, materials, textures)))
-    placed = (
-        (part, np.eye(4) if to_world is None else from_columns(to_world))
-        for mesh, materials, to_world in scene.placed
-        for part in parts_of(mesh, materials)
-    )
-    return SceneMesh(path, placed, textures)
+    nodes = []
+    for name, mesh, materials, numbers in scene.placed:
+        to_world = np.eye(4) if numbers is None else from_columns(numbers)
+        nodes.append(Node(name, [(part, to_world) for part in parts_of(mesh, materials)]))
+    return SceneMesh(path, nodes, textures)
 
 
 def _parts(

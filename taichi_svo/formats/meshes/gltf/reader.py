@@ -12,7 +12,7 @@ from taichi_svo.formats.meshes.gltf.document import Document, Entry
 from taichi_svo.formats.meshes.gltf.primitives import Materials, Primitive, has_surface
 from taichi_svo.formats.meshes.graph import composed, walk
 from taichi_svo.formats.meshes.materials import TextureSet
-from taichi_svo.formats.meshes.scene import Part, SceneMesh
+from taichi_svo.formats.meshes.scene import Node, Part, SceneMesh
 
 _DEFAULTS = {"translation": [0.0, 0, 0], "rotation": [0.0, 0, 0, 1], "scale": [1.0, 1, 1]}
 _MATRIX_BYTES = 128
@@ -21,7 +21,7 @@ _MATRIX_BYTES = 128
 def read(path: Path, budget: Budget) -> SceneMesh:
     textures = TextureSet(path, budget)
     with np.errstate(all="ignore"):  # An overflow is refused later, as a vertex that is not finite.
-        mesh = SceneMesh(path, _Scene(Document(path), textures).placed_parts(), textures)
+        mesh = SceneMesh(path, _Scene(Document(path), textures).nodes(), textures)
     mesh.has_linear_colors = True
     return mesh
 
@@ -33,11 +33,13 @@ class _Scene:
         self._parts: dict[object, list[tuple[Part, bool]]] = {}
         self._all_to_world: dict[Entry, Array] = {}
 
-    def placed_parts(self) -> Iterator[tuple[Part, Array]]:
+    def nodes(self) -> Iterator[Node]:
         document = self._document
         if not document.all("nodes"):  # A file without nodes is a library of meshes.
             for mesh in document.all("meshes"):
-                yield from ((part, np.eye(4)) for part, _ in self._parts_of(mesh, mesh))
+                yield Node(
+                    _name(mesh), [(part, np.eye(4)) for part, _ in self._parts_of(mesh, mesh)]
+                )
         roots = self._parentless()
         if document.all("scenes"):
             has_default, first = "scene" in document.root, document.all("scenes")[0]
@@ -46,10 +48,10 @@ class _Scene:
         for node, to_world in walk(document.path, _visible(roots), self._expand_visible):
             if "mesh" in node:
                 matrices = self._instances(node, to_world)
-                parts = self._parts_of(document.named_by(node, "mesh", "meshes"), node)
-                for part, is_in_world in parts:
-                    self._accessors.spend(node, matrices.nbytes if matrices.ndim > 2 else 0)
-                    yield part, np.eye(4) if is_in_world else matrices
+                parts = self._parts_of(mesh := document.named_by(node, "mesh", "meshes"), node)
+                self._accessors.spend(node, len(parts) * matrices.nbytes * (matrices.ndim > 2))
+                placed = [(part, np.eye(4) if in_world else matrices) for part, in_world in parts]
+                yield Node(_name(node) or _name(mesh), placed)
 
     def _parts_of(self, mesh: Entry, node: Entry) -> list[tuple[Part, bool]]:
         """Return a mesh's parts, each with whether a skin placed it, not the node's matrix."""
@@ -114,6 +116,10 @@ class _Scene:
     def _expand_visible(self, node: Entry) -> tuple[Array, list[Entry]]:
         matrix, children = self._expand(node)
         return matrix, _visible(children)
+
+
+def _name(entry: Entry) -> str:
+    return str(entry.fields.get("name") or "")
 
 
 def _visible(nodes: list[Entry]) -> list[Entry]:

@@ -1,0 +1,1 @@
+"""Volume images: dense arrays of masks, labels or floats, with what a format keeps of the grid."""
