@@ -1,6 +1,6 @@
 """Find the values of each voxel of a boolean's result, and the part that holds a brick."""
 
-from taichi_svo.kernels.bits import bits_below, has_bit, lowest_wide_bit, three_at
+from taichi_svo.kernels.bits import bits_below, count_bits, has_bit, lowest_wide_bit, three_at
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, U64s, f32, i32, ti
@@ -35,6 +35,13 @@ def pick_rows(bricks: Bricks, by_rank: Flag, ranks: I32s, rows: I32s) -> None:
     ti.loop_config(block_dim=block_size(512))
     for brick in range(bricks.count):
         rest, place = bricks.masks[3 * brick], bricks.starts[3 * brick]
+        if (bricks.masks[3 * brick + 1] == 0) | (bricks.masks[3 * brick + 2] == 0):
+            only = 3 * brick + 1 + ti.i32(bricks.masks[3 * brick + 1] == 0)
+            if rest == bricks.masks[only]:  # Most bricks come whole from one input.
+                start = bricks.starts[only]
+                for row in range(count_bits(rest)):
+                    rows[place + row] = start + row
+                rest = 0
         while rest != 0:
             bit = lowest_wide_bit(rest)
             first, second = bricks.row(brick, 1, bit), bricks.row(brick, 2, bit)
