@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks import assemblies, band, batch, cluster, library, scale, speed, symmetry
+from benchmarks import assemblies, band, batch, cluster, library, scale, speed, symmetry, training
 from benchmarks.measure import Bench
 
 _ROOT = Path(__file__).resolve().parent.parent
@@ -21,6 +21,7 @@ _SUITES = {
     "band": band.run,
     "meshes": band.run_meshes,
     "assemblies": assemblies.run,
+    "training": training.run,
     "symmetry": symmetry.run,
     "voxelizers": library.run_voxelizers,
     "threads": library.run_threads,

@@ -8,6 +8,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 
@@ -98,6 +99,56 @@ def mask(path: str, size: str, arch: str, maker: str) -> dict[str, Any]:
 
     voxels = int(np.count_nonzero(make()))
     return {"seconds": statistics.median(_seconds(make) for _ in range(5)), "voxels": voxels}
+
+
+def near_points(path: str, splits: str, arch: str, maker: str) -> dict[str, Any]:
+    """Time signed distances at 512,000 points near a mesh, and compare some with libigl's."""
+    import igl
+    import numpy as np
+    import trimesh
+
+    mesh: Any = trimesh.load_mesh(path)
+    mesh.merge_vertices(merge_tex=True, merge_norm=True)
+    rng, size = np.random.default_rng(0), mesh.extents.max()
+    points = np.array(mesh.sample(512_000) + rng.normal(0, 0.01 * size, (512_000, 3)))
+    vertices, faces = (
+        igl.loop(np.array(mesh.vertices), np.array(mesh.faces), int(splits))
+        if int(splits)
+        else (np.array(mesh.vertices), np.array(mesh.faces))
+    )
+
+    def measure() -> Any:
+        if maker == "ours":
+            import taichi_svo
+
+            return taichi_svo.signed_distance((vertices, faces), points, arch=arch).distance
+        return import_module(maker).signed_distance_to_mesh(points, vertices, faces)[0]
+
+    errors = measure()[:5000] - igl.signed_distance(points[:5000], vertices, faces)[0]
+    if maker == "ours" and np.abs(errors).max() > 1e-5 * size:
+        raise SystemExit("The distances differ from libigl's.")
+    return {"seconds": statistics.median(_seconds(measure) for _ in range(3)), "faces": len(faces)}
+
+
+def sample_with_libigl(models: str, folder: str) -> dict[str, Any]:
+    """Do what ``taichi-svo sample`` does by default, for closed meshes."""
+    import igl
+    import numpy as np
+    import trimesh
+
+    rng = np.random.default_rng(0)
+    for name in sorted(os.listdir(models)):
+        mesh: Any = trimesh.load_mesh(os.path.join(models, name))
+        points, faces = mesh.sample(200_000, return_index=True)
+        size, sigmas = mesh.extents.max(), np.resize([0.005, 0.05], (150_000, 1))
+        near = points[50_000:] + size * sigmas * rng.normal(size=(150_000, 3))
+        around = np.vstack(
+            [near, mesh.bounds.mean(axis=0) + size * rng.uniform(-0.55, 0.55, (50_000, 3))]
+        )
+        distances = igl.signed_distance(around, np.array(mesh.vertices), np.array(mesh.faces))[0]
+        arrays = points[:50_000], mesh.face_normals[faces[:50_000]], around, distances
+        np.savez(os.path.join(folder, name), *(array.astype(np.float32) for array in arrays))
+    return {}
 
 
 def level_set_openvdb(path: str, size: str, band: str) -> dict[str, Any]:

@@ -39,9 +39,23 @@ def _read_nrrd(path: str) -> dict[str, Any]:
         return {"voxels": sum(int(np.count_nonzero(np.frombuffer(b, "<u2"))) for b in blocks)}
 
 
+def _read_samples(path: str) -> dict[str, Any]:
+    """No point may be further from the surface than from a sample of it."""
+    import numpy as np
+
+    with np.load(path) as file:
+        counts = {kind: len(file[f"{kind}_points"]) for kind in ("surface", "near", "uniform")}
+        gaps = np.linalg.norm(file["uniform_points"][:20, None] - file["surface_points"], axis=2)
+        if not np.allclose(gaps.min(axis=1), np.abs(file["uniform_distances"][:20]), atol=0.03):
+            raise SystemExit(f"{path} has distances that do not fit its points.")
+    return counts
+
+
 def _read(path: str, stated: dict[str, Any]) -> dict[str, Any]:
     if path.endswith(".vdb"):
         return _read_vdb(path, stated)
+    if "near" in stated:
+        return _read_samples(path)
     if path.endswith(".nrrd"):
         return _read_nrrd(path)
     if path.endswith(".png"):

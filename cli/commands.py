@@ -13,6 +13,7 @@ _MODULES = {
     "export": "building",
     "info": "inspecting",
     "distance": "distances",
+    "sample": "sampling",
     "render": "showing",
     "view": "showing",
     "doctor": "inspecting",

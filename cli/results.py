@@ -26,15 +26,16 @@ def describe_build(
 
 
 def summary_of_build(facts: dict[str, Any]) -> str:
+    end = f"on {facts['arch']} in {facts['seconds']:.1f} s"
+    if "near" in facts:
+        what = "{surface:,} points on, {near:,} near and {uniform:,} around".format(**facts)
+        return f"{', '.join(facts['outputs'])}: {what} the surface, {end}"
     shape = facts["shape"]
     grid = shape[0] if len(set(shape)) == 1 else " x ".join(map(str, shape))
     what = f"{facts['voxels']:,} voxels"
     if "min_distance" in facts:
         what = f"distances from {facts['min_distance']:.4g} to {facts['max_distance']:.4g}"
-    return (
-        f"{', '.join(facts['outputs'])}: {what} in "
-        f"a grid of {grid}, on {facts['arch']} in {facts['seconds']:.1f} s"
-    )
+    return f"{', '.join(facts['outputs'])}: {what} in a grid of {grid}, {end}"
 
 
 def table(facts: dict[str, Any]) -> str:

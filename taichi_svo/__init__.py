@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from taichi_svo.api.field_voxelizer import FieldVoxelizer
     from taichi_svo.api.fields import DistanceField, SparseDistanceField
     from taichi_svo.api.info import info
+    from taichi_svo.api.mesh_distance import Distances, MeshDistance, mesh_distance, signed_distance
     from taichi_svo.api.preload import preload
     from taichi_svo.api.render import Picture, render, view
+    from taichi_svo.api.samples import Samples, sample, sample_many
     from taichi_svo.api.tree import Tree
     from taichi_svo.api.volume import Volume
     from taichi_svo.core.assembly import Assembly
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
     from taichi_svo.query.hits import Hits
     from taichi_svo.query.kernels.embedded import (
         DeviceDistanceField,
+        DeviceMeshDistance,
         DeviceSparseDistanceField,
         DeviceTree,
     )
@@ -50,15 +53,19 @@ __all__ = [
     "Camera",
     "Channel",
     "DeviceDistanceField",
+    "DeviceMeshDistance",
     "DeviceSparseDistanceField",
     "DeviceTree",
     "DistanceField",
+    "Distances",
     "FieldVoxelizer",
     "Hits",
     "InputError",
+    "MeshDistance",
     "OptionError",
     "OutputError",
     "Picture",
+    "Samples",
     "SparseDistanceField",
     "SvoError",
     "SvoWarning",
@@ -77,8 +84,12 @@ __all__ = [
     "info",
     "load",
     "load_distance_field",
+    "mesh_distance",
     "preload",
     "render",
+    "sample",
+    "sample_many",
+    "signed_distance",
     "view",
 ]
 
@@ -92,6 +103,8 @@ _MODULES = {
     "api.doctor": "doctor",
     "api.field_voxelizer": "FieldVoxelizer",
     "api.info": "info",
+    "api.mesh_distance": "Distances MeshDistance mesh_distance signed_distance",
+    "api.samples": "Samples sample sample_many",
     "api.preload": "preload",
     "api.render": "Picture render view",
     "api.fields": "DistanceField SparseDistanceField",
@@ -101,7 +114,9 @@ _MODULES = {
     "api.tree": "Tree",
     "core.errors": "BackendError InputError OptionError OutputError SvoError SvoWarning",
     "formats.table": "file_extensions",
-    "query.kernels.embedded": "DeviceDistanceField DeviceSparseDistanceField DeviceTree",
+    "query.kernels.embedded": (
+        "DeviceDistanceField DeviceMeshDistance DeviceSparseDistanceField DeviceTree"
+    ),
     "query.hits": "Hits",
     "rendering.camera": "Camera",
 }

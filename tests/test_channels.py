@@ -108,7 +108,7 @@ def test_triangle_ids_are_stored(name):
     assert dict(zip(map(tuple, tree.coords().tolist()), tree.triangle_ids(), strict=True)) == owners
 
 
-@pytest.mark.parametrize("name", ["t.vox", "t.binvox", "t.npy", "t.ply", "t.glb", "t.vdb"])
+@pytest.mark.parametrize("name", ["t.vox", "t.binvox", "t.ply", "t.glb", "t.vdb"])
 def test_a_format_without_room_warns(name):
     with pytest.warns(taichi_svo.SvoWarning, match=f"{name}: cannot hold the channel label"):
         tree = labelled_cube(8, name)

@@ -183,6 +183,26 @@ def test_distances(client, size, options, suffixes):
     assert contents("remote") == contents("local")
 
 
+def test_an_assembly(client):
+    parts = taichi_svo.Assembly([_rod(), _rod().apply_scale(0.7)])
+    options = {"labels": "file", "fractions": True, "subtract": _rod().apply_scale(0.2)}
+    _assert_as_local(parts, 1100, {"client": client}, **options)
+    for stem, cluster in (("here", {}), ("there", {"client": client})):
+        taichi_svo.distance_field(parts, 600, f"{stem}.stl", solid=True, **cluster)
+    assert contents("here") == contents("there")
+
+
+def test_samples(client):
+    for name, mesh in (("a", _rod()), ("b", box((0, 0, 0), (1, 2, 3)))):
+        mesh.export(f"{name}.ply")
+    for stem, cluster in (("here", {}), ("there", {"client": client})):
+        results = taichi_svo.sample_many(
+            ["a.ply", "b.ply"], stem + ".{stem}.npz", near=99, **cluster
+        )
+        assert [result.status for result in results] == ["built"] * 2
+    assert contents("here") == contents("there")
+
+
 def test_a_huge_sparse_grid_by_address(client):
     mesh = box((0, 0, 0), (600, 9, 9)) + box((2**20 - 9,) * 3, (2**20,) * 3)
     _assert_as_local(mesh, 2**20, {"scheduler": client.scheduler.address})

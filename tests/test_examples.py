@@ -50,3 +50,18 @@ def test_the_gallery_shows_four_different_pictures():
     pictures = [np.asarray(Image.open(path)) for path in Path().glob("*.png")]
     assert len({picture.tobytes() for picture in pictures}) == 4
     assert all(picture.std() > 10 for picture in pictures)
+
+
+def test_the_assembly_has_its_parts_volumes():
+    housing, lens, wire = _numbers_from("assembly.py", r"(\d+) mm", ".")
+    assert wire == pytest.approx(np.pi * 4 * np.hypot(52, 8), rel=0.02)
+    assert housing + lens == pytest.approx(40 * 24 * 24 - wire * 40 / 52, rel=0.002)
+    assert Path("assembly.vti").exists() and Image.open("assembly.png").size == (800, 500)
+
+
+def test_shards_are_read_by_forked_workers():
+    Path("models").mkdir()
+    for number in range(3):
+        trimesh.creation.icosphere(2, number + 1).export(f"models/{number}.ply")
+    shares = _numbers_from("training_shards.py", r"(\d+)% of", "models", "shards")
+    assert len(shares) == 3 and 35 < min(shares) <= max(shares) < 55

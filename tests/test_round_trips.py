@@ -20,10 +20,25 @@ FORMATS = {
     ".binvox": (None, True),
     ".moctree": (None, False),
     ".npy": (None, False),
+    **dict.fromkeys([".nii", ".nii.gz", ".nrrd"], (None, True)),
+    **dict.fromkeys([".tif", ".tiff"], (None, False)),
 }
 OPTIONS = [
-    [{}, {"solid": True}, {"rule": "center"}, {"fill": "outer"}, {"seal": 0.02}],
-    [{}, {"crop": True}, {"bounds": (0.2, 0.1, 0.1, 0.9, 1, 0.7)}],
+    [
+        {},
+        {"solid": True},
+        {"rule": "center"},
+        {"fill": "outer"},
+        {"seal": 0.02},
+        {"labels": "file"},
+        {"subtract": box((0.4, -1, 0.3), (2, 0.6, 2))},
+    ],
+    [
+        {},
+        {"crop": True},
+        {"bounds": (0.2, 0.1, 0.1, 0.9, 1, 0.7)},
+        {"margin": 2, "normalize": True},
+    ],
     [{}, {}, {"geometry_only": True}, {"levels": True}, {"color": "linear"}],
     [{}, {"memory_limit": 16}],
     [{}, {}, {"triangle_ids": True}, {"paint": "outside"}],

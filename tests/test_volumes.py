@@ -106,9 +106,8 @@ def test_unequal_spacing_is_kept(name):
         lambda tree: tree.voxel_size,
         lambda tree: tree.save("t.binvox"),
         lambda tree: tree.save("t.vdb"),
-        lambda tree: tree.raycast([0, 0, 0], [1, 1, 1]),
         taichi_svo.distance_field,
-        taichi_svo.render,
+        lambda tree: taichi_svo.render(tree, method="sphere"),
     ],
 )
 def test_what_needs_cubes_says_so(use):

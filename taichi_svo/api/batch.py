@@ -7,10 +7,10 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from taichi_svo.api.batch_result import BuildResult, Maker, built
 from taichi_svo.api.build import build_with
-from taichi_svo.api.volume import Volume
 from taichi_svo.core.arguments import PathLike, checked_progress
 from taichi_svo.core.assembly import Assembly
 from taichi_svo.core.declare import takes_options
@@ -79,7 +79,7 @@ def run_batch(
     return _Batch(make, options).results(plan(sources, outputs_of, options))
 
 
-def _merged(make: Maker, assembly: Assembly, first: Path, options: BatchOptions) -> Volume:
+def _merged(make: Maker, assembly: Assembly, first: Path, options: BatchOptions) -> Any:
     return make(assembly, options)
 
 

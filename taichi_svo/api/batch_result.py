@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import Volume
@@ -17,12 +17,15 @@ from taichi_svo.runtime.helper import Helper, TimeIsUp
 from taichi_svo.storage.publish import clear_leftovers
 from taichi_svo.storage.scratch_folder import clear_abandoned_folders
 
-Maker = Callable[[Any, Any], Volume]  # It takes a source and its options, as `build_with` does.
+if TYPE_CHECKING:
+    from taichi_svo.api.samples import Samples
+
+Maker = Callable[[Any, Any], "Volume | Samples"]  # It takes a source and its options.
 
 
 @dataclass(frozen=True)
 class BuildResult:
-    """What `build_many` or `distance_many` yields for one input.
+    """What `build_many`, `distance_many` or `sample_many` yields for one input.
 
     Attributes:
         source: the input.
@@ -34,6 +37,7 @@ class BuildResult:
         tree: the tree if there are no outputs, else None.
         stale: why ``skip_existing`` could not keep the outputs that were there, or None.
         volume: the tree or the field if there are no outputs, else None.
+        samples: the same of `sample_many`.
     """
 
     source: Path
@@ -45,6 +49,7 @@ class BuildResult:
     tree: Tree | None = None
     stale: str | None = None
     volume: Volume | None = None
+    samples: "Samples | None" = None
 
 
 def built(make: Maker, job: Job, options: BatchOptions) -> BuildResult:
@@ -57,7 +62,10 @@ def built(make: Maker, job: Job, options: BatchOptions) -> BuildResult:
             raise
         return BuildResult(job.source, (), "failed", error, {}, time.perf_counter() - started)
     seconds, tree = time.perf_counter() - started, kept if isinstance(kept, Tree) else None
-    return BuildResult(job.source, job.outputs, "built", None, facts, seconds, tree, volume=kept)
+    result = BuildResult(job.source, job.outputs, "built", None, facts, seconds, tree)
+    return (
+        replace(result, volume=kept) if isinstance(kept, Volume) else replace(result, samples=kept)
+    )
 
 
 def built_by(helper: Helper, make: Maker, job: Job, options: BatchOptions) -> BuildResult:

@@ -64,7 +64,7 @@ def _build(source: Any, options: BuildOptions) -> Tree:
     tree = made.in_memory or inputs.open_tree(next(written), budget, VoxelFileOptions())
     if context.if_empty and not tree.voxel_count:
         warn(context.if_empty)
-    return Tree(OpenVolume(tree, budget, options.arch), made.arch, paths)
+    return Tree(OpenVolume(tree, budget, options.arch), made.arch, paths, context.facts)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,7 +34,7 @@ from taichi_svo.proximity import shares
 from taichi_svo.storage.spool import Spool, Stored
 from taichi_svo.storage.spooled_tree import SpooledTree
 from taichi_svo.storage.stored_voxels import StoredVoxels, stored_in
-from taichi_svo.voxelize.binning import BinnedMesh
+from taichi_svo.voxelize.binning import BinnedMesh, warn_if_open
 from taichi_svo.voxelize.settings import BandRequest, VoxelizeSettings
 from taichi_svo.voxelize.solid import Interior
 
@@ -51,6 +51,8 @@ class Composition:
         self._operands = [(how, self._opened(other, None)) for how, other in options.operands]
         self._solids: list[shares.Solid] = []
         self._spools = 0  # Each new one gets less of the memory.
+        if options.normalize:
+            self._normalize()
         meshes = _meshes_of(self._members)
         self._mesh = meshes[0] if len(meshes) == 1 else Joined(meshes) if meshes else None
         self._everything = [*self._members, *(m for _, members in self._operands for m in members)]
@@ -125,6 +127,14 @@ class Composition:
             members.append((name, voxels or job.open_mesh(self._context, reading, member, texture)))
         return members
 
+    def _normalize(self) -> None:
+        lists = [self._members, *(members for _, members in self._operands)]
+        if any(len(_meshes_of(members)) < len(members) for members in lists):
+            raise OptionError("--normalize applies to meshes, and an input is voxels already.")
+        self._context.normalized = how = placing.Normalized.of(Joined(_meshes_of(self._members)))
+        for members in lists:
+            members[:] = [(name, how.moved(cast(Mesh, mesh))) for name, mesh in members]
+
     def _chosen_grid(self) -> Grid:
         options, mesh = self._options, self._mesh
         grid = job.given_grid(self._context, options)
@@ -174,7 +184,9 @@ class Composition:
         names = combining.label_channel(numbering.names).names if kind else None
         if self._mesh is None:
             return combiner.united(sources, names)
-        mesh = placing.onto(grid, self._mesh, self._options)
+        mesh = placing.onto(
+            grid, placing.within_margin(self.grid, self._mesh, self._options), self._options
+        )
         if not kind and (len(numbering.names) == 1 or options.floods or not options.is_solid):
             return combiner.united(
                 [*sources, self._voxelized("union", mesh, grid, options)[0]], None
@@ -229,7 +241,7 @@ class Composition:
         tree = SpooledTree(settings.layout, budget, self._files)
         binned = job.binned_mesh(context, mesh, settings, spool, self._cluster)
         if warns:
-            job.warn_if_open(binned)
+            warn_if_open(binned)
         self.arch = job.voxelize(context, binned, self._cluster, tree)
         if not options.fractions:
             return tree, binned

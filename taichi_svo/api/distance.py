@@ -1,11 +1,13 @@
 """Measure and load distance fields."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias
+
+import numpy as np
 
 from taichi_svo.api import job
 from taichi_svo.api.batch import Results, run_batch
@@ -14,6 +16,7 @@ from taichi_svo.api.fields import DistanceField, SparseDistanceField
 from taichi_svo.api.tree import Tree
 from taichi_svo.api.volume import contents_of
 from taichi_svo.core.arguments import DEFAULT_MEMORY_LIMIT, PathLike, check_arch, finite_numbers
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.assembly import AssemblyOptions
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, takes_options
@@ -21,12 +24,13 @@ from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.finish import Finish
 from taichi_svo.core.grid import Grid, depth_to_hold
 from taichi_svo.core.job_options import BatchOptions, BuildOptions, JobOptions
-from taichi_svo.core.options import GeometryOnly, TextureFile
+from taichi_svo.core.options import GeometryOnly, TextureFile, TreeOptions
 from taichi_svo.core.stream import VoxelSource
 from taichi_svo.formats import distances, table
 from taichi_svo.formats.sparse_distances import SparseFieldReader, holds_sparse_distances
 from taichi_svo.pipeline import inputs
 from taichi_svo.pipeline.context import BuildContext, is_smooth_mesh
+from taichi_svo.pipeline.dense import dense_array
 from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, quickest, with_fallback
 from taichi_svo.pipeline.outputs import distinct_paths, output_paths
 from taichi_svo.pipeline.sources import as_asked
@@ -34,6 +38,10 @@ from taichi_svo.query.open_volume import OpenVolume
 from taichi_svo.storage.spooled_tree import SpooledTree
 from taichi_svo.voxelize.settings import WIDEST_BAND, BandRequest
 
+if TYPE_CHECKING:
+    from taichi_svo.cluster.connection import Cluster
+
+_EXACT_PER_SECOND = 2e6
 Field: TypeAlias = DistanceField | SparseDistanceField
 
 
@@ -57,11 +65,22 @@ class DistanceOptions(JobOptions, AssemblyOptions, Finish):
             meshes_only=True,
         ),
     ] = None
+    exact: Annotated[
+        bool,
+        Option(
+            "Store the exact distance to the triangles at every centre of the grid.",
+            meshes_only=True,
+        ),
+    ] = False
     texture: TextureFile = None
     geometry_only: GeometryOnly = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.exact and (self.band is not None or self.operands or self.cutouts):
+            raise OptionError(
+                "--exact takes no --band, --subtract, --intersect or --cutouts. A band does."
+            )
         width = 1 if self.band is None else finite_numbers("The band", [self.band], 1)[0]
         if not 1 <= width <= WIDEST_BAND:
             raise OptionError(f"The band must be from 1 to {WIDEST_BAND} voxels, not {width:g}.")
@@ -69,7 +88,7 @@ class DistanceOptions(JobOptions, AssemblyOptions, Finish):
 
 @takes_options(DistanceOptions)
 def distance_field(source: Any, options: DistanceOptions) -> Field:
-    """Measure distances: to a mesh's triangles with a ``band``, and otherwise to voxels.
+    """Measure distances: to a mesh's triangles with a ``band`` or ``exact``, and else to voxels.
 
     Args:
         source: anything that `build` takes. With a band it must be a mesh. The .npz of a sparse
@@ -110,11 +129,17 @@ def _measure(source: Any, options: DistanceOptions) -> Field:
     if is_stored and (width is not None or options.only(AssemblyOptions).given):
         raise OptionError(f"{named}: is measured already. Give only outputs and an offset.")
     has_mesh = any(map(is_smooth_mesh, distinct_paths(options.output)))
+    if options.exact and (has_mesh or is_stored):
+        raise OptionError(
+            "--exact makes a dense field from a mesh. For a smooth mesh, leave it out."
+        )
     is_sparse, finish = is_stored or width is not None or has_mesh, options.only(Finish)
     if finish.given and not is_sparse:
         raise OptionError(f"--{min(finish.given)} applies to a smooth mesh. Name such an output.")
     paths = output_paths(options.output, role="sparse field" if is_sparse else "dense field")
     with job.running(source, paths, options, finish=finish) as context:
+        if options.exact:
+            return _exact_field(source, options, context)
         if not is_sparse:
             return _dense_field(source, options, context)
         if named and is_stored:
@@ -128,7 +153,7 @@ def _measure(source: Any, options: DistanceOptions) -> Field:
     assert made.in_memory is not None
     contents = OpenVolume(made.in_memory, options.budget, options.arch)
     originals = None if options.is_clustered else context.originals  # Their folder is gone.
-    return SparseDistanceField(contents, made.arch, paths, originals=originals)
+    return SparseDistanceField(contents, made.arch, paths, context.facts, originals=originals)
 
 
 def _band(
@@ -152,6 +177,62 @@ def _for_a_mesh(options: DistanceOptions, is_colored: bool = False) -> BuildOpti
     return options.only(_MeshOptions, **plain)
 
 
+def _exact_field(source: Any, options: DistanceOptions, context: BuildContext) -> DistanceField:
+    """The signs are those of a build by centres, so that the two agree in every voxel."""
+    from taichi_svo.pipeline.exact import ExactSolid
+
+    if job.open_voxels(context, options, source):
+        raise OptionError("--exact needs triangles, and the input is voxels.")
+    plain, budget = _for_a_mesh(options), context.budget
+    mesh, grid = job.placed_mesh(context, plain, source, job.given_grid(context, plain))
+    grid.require_cubes("A distance field")
+    budget.require(f"A field of {' x '.join(map(str, grid.shape))}", 5 * math.prod(grid.shape))
+    context.protect(mesh.files)
+    context.progress("distance", 0.0)
+    arch = quickest(options.arch, math.prod(grid.shape) / _EXACT_PER_SECOND)
+    solid = ExactSolid(mesh, plain.only(TreeOptions, bounds=None), budget, arch)
+    values = solid.field(grid)
+    if options.is_solid:
+        with job.cluster_for(context, options) as cluster:
+            centres = _voxels_of(
+                replace(context, outputs=[]), replace(plain, rule="center"), source, cluster
+            )
+        for layer, inside in zip(values, dense_array(centres, (), budget, arch), strict=True):
+            np.negative(layer, out=layer, where=inside)
+    return _published(
+        context, values, grid, options.arch, mesh.files, solid.device_name, exact=True
+    )
+
+
+def _voxels_of(
+    context: BuildContext, options: BuildOptions, source: Any, cluster: "Cluster | None"
+) -> VoxelSource:
+    if job.is_composed(source, options):
+        return SpooledTree.of(
+            Composition(context, options, source, cluster).voxels(), context.budget
+        )
+    voxels = job.from_mesh(context, options, source, cluster).in_memory
+    assert voxels is not None
+    return voxels
+
+
+def _published(
+    context: BuildContext,
+    values: Array,
+    grid: Grid,
+    arch: str,
+    files: Sequence[Path],
+    made_on: str,
+    exact: bool = False,
+) -> DistanceField:
+    for output in context.outputs:
+        table.dense_writer_for(output.path)(output, values, grid, exact)
+    paths = [output.path for output in context.outputs]
+    return DistanceField(
+        values, grid, context.budget, arch, files, made_on, paths, context.facts, exact=exact
+    )
+
+
 def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -> DistanceField:
     from taichi_svo.distance import kernels, transform
 
@@ -160,18 +241,13 @@ def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -
         transform.require_room(budget, [1 << depth_to_hold(options.placement.size)] * 3)
     if isinstance(source, Tree) and arch == "auto":
         arch = contents_of(source).arch
-    voxels: VoxelSource | None
-    if job.is_composed(source, _for_a_mesh(options)):
-        with job.cluster_for(context, options) as cluster:
-            composition = Composition(context, _for_a_mesh(options), source, cluster)
-            voxels = SpooledTree.of(composition.voxels(), budget)
-    elif voxels := job.open_voxels(context, options, source):
-        voxels = as_asked(voxels, options.only(BuildOptions, payload=False), budget)
+    plain, in_memory = _for_a_mesh(options), replace(context, outputs=[])
+    if not job.is_composed(source, plain) and (found := job.open_voxels(context, options, source)):
+        voxels = as_asked(found, options.only(BuildOptions, payload=False), budget)
     else:
         with job.cluster_for(context, options) as cluster:
-            in_memory = replace(context, outputs=[])
-            voxels = job.from_mesh(in_memory, _for_a_mesh(options), source, cluster).in_memory
-    assert voxels is not None
+            voxels = _voxels_of(in_memory, plain, source, cluster)
+        context.normalized = in_memory.normalized
     context.protect(voxels.files)
     context.progress("distance", 0.0)
     # A grid that is a cube, and was not cropped, is filled up to a power of two.
@@ -182,10 +258,7 @@ def _dense_field(source: Any, options: DistanceOptions, context: BuildContext) -
     chosen = quickest(arch, math.prod(grid.shape) / VOXELS_PER_SECOND)
     with device_for(None if options.is_clustered else chosen, [kernels.__name__]) as device:
         values = transform.distances_of(device, voxels, budget, box=grid.shape)
-    for output in context.outputs:
-        table.dense_writer_for(output.path)(output, values, grid)
-    paths = [output.path for output in context.outputs]
-    return DistanceField(values, grid, budget, arch, voxels.files, device.arch, paths)
+    return _published(context, values, grid, arch, voxels.files, device.arch)
 
 
 def load_distance_field(
@@ -199,7 +272,8 @@ def load_distance_field(
     if holds_sparse_distances(file):
         kept = SpooledTree.of(SparseFieldReader(file, budget), budget)
         return SparseDistanceField(OpenVolume(kept, budget, check_arch(arch)))
-    return DistanceField(*distances.read(file, budget), budget, check_arch(arch), [file.absolute()])
+    values, grid, exact = distances.read(file, budget)
+    return DistanceField(values, grid, budget, check_arch(arch), [file.absolute()], exact=exact)
 
 
 def holds_field(path: Path) -> bool:

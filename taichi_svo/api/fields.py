@@ -85,11 +85,14 @@ class DistanceField(_Field):
         arch: str,
         files: Sequence[Path],
         *made: Any,
+        exact: bool = False,
     ) -> None:
         voxels = DenseVoxels.of("The field", distances, budget, files)
-        voxels.layout, voxels.threshold = Layout(grid), Threshold("<=", 0)
+        # An exact field without a sign has no inside, so the voxels nearest the surface are set.
+        self._level = grid.voxel_size / 2 if exact and distances.min() >= 0 else 0
+        voxels.layout, voxels.threshold = Layout(grid), Threshold("<=", self._level)
         super().__init__(OpenVolume(voxels, budget, arch), *made)
-        self.distances = distances
+        self.distances, self.exact = distances, exact
 
     def __repr__(self) -> str:
         grid = self.shape[0] if len(set(self.shape)) == 1 else " x ".join(map(str, self.shape))
@@ -99,7 +102,7 @@ class DistanceField(_Field):
     @property
     def voxel_count(self) -> int:
         """The number of voxels that are set, whose distances are zero or less."""
-        return sum(int(np.count_nonzero(layer <= 0)) for layer in self.distances)
+        return sum(int(np.count_nonzero(layer <= self._level)) for layer in self.distances)
 
     @property
     def extremes(self) -> tuple[float, float]:
@@ -107,7 +110,7 @@ class DistanceField(_Field):
         return float(self.distances.min()), float(self.distances.max())
 
     def to_trimesh(self, offset: float = 0) -> "trimesh.Trimesh":
-        """Return the watertight surface that lies ``offset`` outside the voxels' faces."""
+        """Return the watertight surface that lies ``offset`` outside the voxels or the mesh."""
         from taichi_svo.distance import kernels, transform
         from taichi_svo.meshing import extract, tiles, writer
 
@@ -115,10 +118,17 @@ class DistanceField(_Field):
         # It is measured again with a margin, so that the surface closes beyond the grid's sides.
         margin, tree = math.ceil(max(offset, 0) / self.voxel_size) + 2, self._open
         with device_for(tree.arch, [kernels.__name__, *extract.KERNEL_MODULES]) as device:
-            wider = transform.distances_of(device, tree.source, tree.budget, margin, self.shape)
+            if self.exact:  # Beyond the grid, the distances are taken to grow straight outward.
+                wider = self.distances
+                for _ in range(margin):
+                    inner, wider = wider, np.pad(wider, 1, "edge") + np.float32(self.voxel_size)
+                    wider[1:-1, 1:-1, 1:-1] = inner
+            else:
+                wider = transform.distances_of(device, tree.source, tree.budget, margin, self.shape)
+                offset += self.voxel_size / 2
             grid = self._grid.padded(margin)
             extractor = extract.Extractor(device, tiles.DenseTiles(wider, grid), None, tree.budget)
-            pieces = extractor.pieces(offset + self.voxel_size / 2, None, keeps_thin=False)
+            pieces = extractor.pieces(offset, None, keeps_thin=False)
             return writer.gathered("to_trimesh", pieces, grid, Finish(), tree.budget).as_trimesh(
                 grid
             )
@@ -135,7 +145,7 @@ class DistanceField(_Field):
         """Write an .npz, an .npy or a volume image to ``path``."""
         with publishing(output_paths([path], role="dense field")) as (output,):
             output.protect(self._open.source.files)
-            table.dense_writer_for(output.path)(output, self.distances, self._grid)
+            table.dense_writer_for(output.path)(output, self.distances, self._grid, self.exact)
 
     def _leaves(self) -> WideLeaves:
         return DenseLeaves(self.distances, self._grid)

@@ -13,7 +13,7 @@ from taichi_svo.core.arguments import PathLike, checked_progress
 from taichi_svo.core.assembly import Assembly
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
-from taichi_svo.core.errors import OptionError, warn
+from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import LATTICE_BITS, Cube, Grid
 from taichi_svo.core.job_options import BuildOptions, JobOptions
 from taichi_svo.core.mesh import Mesh
@@ -21,6 +21,7 @@ from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.dag import estimate
 from taichi_svo.formats import table
 from taichi_svo.formats.archives import is_archive
+from taichi_svo.formats.meshes.derived import Joined
 from taichi_svo.pipeline import freshness, inputs, local, placing
 from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import VOXELS_PER_SECOND, device_for, local_runner, quickest
@@ -29,7 +30,7 @@ from taichi_svo.runtime.saved.library import expect_kernels
 from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import SpooledTree
-from taichi_svo.voxelize.binning import BinnedMesh, bin_mesh
+from taichi_svo.voxelize.binning import BinnedMesh, bin_mesh, warn_if_open
 from taichi_svo.voxelize.lattice import Frame
 from taichi_svo.voxelize.settings import BandRequest, VoxelizeSettings
 from taichi_svo.voxelize.solid import Interior
@@ -102,6 +103,8 @@ def is_composed(source: Any, options: BuildOptions) -> bool:
 def open_mesh(
     context: BuildContext, options: BuildOptions, source: Any, texture: PathLike | None
 ) -> Mesh:
+    if isinstance(source, Assembly):
+        return Joined([open_mesh(context, options, member, texture) for member in source.inputs])
     return inputs.open_mesh(source, _for_reading(context, options, source), options, texture)
 
 
@@ -133,10 +136,8 @@ def from_mesh(
         plain = VoxelizeSettings(Layout(Grid.filling(Cube(), 1)), options, has_short_path=False)
         _expect_kernels(replace(context, arch=quickest(context.arch, 0)), plain)
     given = given_grid(context, options)
-    mesh = open_mesh(context, options, source, options.texture)
-    grid = placing.in_space(given or placing.fitted_grid(mesh, options), options)
-    expect_voxels(context, options, mesh, grid)
-    mesh, spool = placing.onto(grid, mesh, options), spool_for(context, cluster)
+    mesh, grid = placed_mesh(context, options, source, given)
+    spool = spool_for(context, cluster)
     settings = VoxelizeSettings.for_mesh(mesh, grid, options, spool, band, may_clip=bool(given))
     in_memory = context.prepare(settings.layout, mesh.files)
     binned = binned_mesh(context, mesh, settings, spool, cluster)
@@ -146,20 +147,25 @@ def from_mesh(
     return Made(in_memory, voxelize(context, binned, cluster, in_memory, least_nodes))
 
 
+def placed_mesh(
+    context: BuildContext, options: BuildOptions, source: Any, given: Grid | None
+) -> tuple[Mesh, Grid]:
+    """Open a mesh, choose its grid unless that is given, and bring the one onto the other."""
+    mesh = open_mesh(context, options, source, options.texture)
+    if options.normalize:
+        context.normalized = placing.Normalized.of(mesh)
+        mesh = context.normalized.moved(mesh)
+    grid = placing.in_space(given or placing.fitted_grid(mesh, options), options)
+    expect_voxels(context, options, mesh, grid)
+    return placing.onto(grid, placing.within_margin(grid, mesh, options), options), grid
+
+
 def expect_voxels(context: BuildContext, options: BuildOptions, mesh: Mesh, grid: Grid) -> None:
     """Prepare the warning for a result without voxels."""
     context.if_empty = f"{mesh.name}: no triangle lies within the bounds, so the tree is empty."
     if options.like is not None or options.is_solid or options.operands:
         remedy = placing.remedy_for_nothing(grid, mesh, options)
         context.if_empty = f"{mesh.name}: no voxel is set, so the result is empty.{remedy}"
-
-
-def warn_if_open(mesh: BinnedMesh) -> None:
-    if mesh.open_edges:
-        warn(
-            f"{mesh.name}: the mesh has {mesh.open_edges:,} open edges, so the fill had to "
-            "guess where its inside ends. If that is wrong, try --fill outer, or --seal R."
-        )
 
 
 def binned_mesh(

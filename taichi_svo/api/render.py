@@ -167,7 +167,9 @@ class _Subject:
     def __init__(self, source: Drawable, options: ViewOptions) -> None:
         volume = _volume_of(source, options)
         self._open, self._options = contents_of(volume), options
-        self._known = volume.distances if isinstance(volume, DistanceField) else None
+        self._known = (
+            volume.distances if isinstance(volume, DistanceField) and not volume.exact else None
+        )
         is_plain, layout = isinstance(volume, Tree) and not options.offset, self._open.layout
         self.method = options.method or ("tree" if is_plain else "frustum")
         self.camera = options.camera or Camera()

@@ -1,6 +1,6 @@
 """What a tree and both distance fields have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,15 @@ class Volume:
     """Voxels on a grid in the world: a `Tree`, a `DistanceField` or a `SparseDistanceField`."""
 
     def __init__(
-        self, contents: OpenVolume, built_on: str | None = None, outputs: Sequence[Path] = ()
+        self,
+        contents: OpenVolume,
+        built_on: str | None = None,
+        outputs: Sequence[Path] = (),
+        facts: Mapping[str, Any] | None = None,
     ) -> None:
         self._open, self._grid = contents, contents.layout.grid
         self._built_on, self._outputs = built_on, tuple(outputs)
+        self._facts = dict(facts or {})
 
     @property
     def grid_size(self) -> int:
@@ -73,7 +78,7 @@ class Volume:
     def describe(self) -> dict[str, Any]:
         """Return its properties as plain values, under the names that ``--json`` gives them."""
         facts = {"voxels": self.voxel_count, "nodes": None, "arch": self.arch}
-        return grid_facts(self._grid) | facts | {"payload": self._open.layout.payload}
+        return grid_facts(self._grid) | facts | {"payload": self._open.layout.payload} | self._facts
 
     def to_world(self, points: ArrayLike) -> Array:
         """Return (..., 3) ``points`` of the grid in the world, as float64. Add 0.5 for a centre.

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TypeAlias
 
@@ -66,3 +67,9 @@ def positive_number(what: str, value: float) -> float:
     if number <= 0:
         raise OptionError(f"{what} must be positive, not {value}.")
     return number
+
+
+def whole_number(what: str, value: int) -> int:
+    if not isinstance(value, Integral) or value < 0:
+        raise OptionError(f"{what} must be a whole number, 0 or more, not {value!r}.")
+    return int(value)

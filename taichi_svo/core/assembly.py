@@ -63,14 +63,14 @@ class AssemblyOptions(ShapeOptions):
         check_choice("space", self.space or "ras", SPACES)
         if self.like is not None and self.places_grid:
             raise OptionError(
-                "--like gives the whole grid. Leave out -s, --voxel-size and --bounds."
+                "--like gives the whole grid. Leave out -s, --voxel-size, --bounds and --margin."
             )
         if self.operands and self.cutouts:
             raise OptionError("A boolean is made of solids, which have no cutouts.")
 
     @property
     def places_grid(self) -> bool:
-        return bool(self.given.keys() & {"grid_size", "voxel_size", "bounds"})
+        return bool(self.given.keys() & {"grid_size", "voxel_size", "bounds", "margin"})
 
     @property
     def operands(self) -> list[tuple[Operation, Any]]:

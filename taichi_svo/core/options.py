@@ -28,6 +28,29 @@ Crop: TypeAlias = Annotated[bool, Option("Make the grid a box that fits the mode
 Cutouts: TypeAlias = Annotated[
     bool, Option("Drop voxels where an alpha-masked material is transparent.", meshes_only=True)
 ]
+Fill: TypeAlias = Annotated[
+    str | None,
+    Option(
+        "Make a solid: by the winding number, or of all that an outside flood cannot reach.",
+        choices=_FILLS,
+    ),
+]
+Seal: TypeAlias = Annotated[
+    float | None,
+    Option("Flood with a ball of this world radius, which passes no narrower gap.", metavar="R"),
+]
+Margin: TypeAlias = Annotated[
+    int | None,
+    Option(
+        "Leave so many voxels empty on each side, within the grid size.",
+        metavar="N",
+        meshes_only=True,
+    ),
+]
+Normalize: TypeAlias = Annotated[
+    bool, Option("First centre the model on 0, and scale its longest side to 1.", meshes_only=True)
+]
+
 Subset = TypeVar("Subset", bound="Options")
 
 
@@ -90,20 +113,11 @@ class ShapeOptions(Options):
         ),
     ] = None
     crop: Crop = False
+    margin: Margin = None
+    normalize: Normalize = False
     solid: Annotated[bool, Option("Fill the inside, and span any holes.", meshes_only=True)] = False
-    fill: Annotated[
-        str | None,
-        Option(
-            "Make a solid: by the winding number, or of all that an outside flood cannot reach.",
-            choices=_FILLS,
-        ),
-    ] = None
-    seal: Annotated[
-        float | None,
-        Option(
-            "Flood with a ball of this world radius, which passes no narrower gap.", metavar="R"
-        ),
-    ] = None
+    fill: Fill = None
+    seal: Seal = None
     cutouts: Cutouts = False
     usual_size: ClassVar[int] = DEFAULT_GRID_SIZE
 
@@ -123,7 +137,12 @@ class ShapeOptions(Options):
     @cached_property
     def placement(self) -> Placement:
         return Placement(
-            self.grid_size, self.voxel_size, self.bounds, bool(self.crop), self.usual_size
+            self.grid_size,
+            self.voxel_size,
+            self.bounds,
+            bool(self.crop),
+            self.usual_size,
+            self.margin or 0,
         )
 
     @property

@@ -6,7 +6,12 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from taichi_svo.core.arguments import DEFAULT_GRID_SIZE, finite_numbers, positive_number
+from taichi_svo.core.arguments import (
+    DEFAULT_GRID_SIZE,
+    finite_numbers,
+    positive_number,
+    whole_number,
+)
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.grid import MAX_DEPTH, Cube, Grid, checked_size
@@ -29,6 +34,7 @@ class Placement:
         bounds: Sequence[float] | None = None,
         crop: bool = False,
         usual_size: int = DEFAULT_GRID_SIZE,
+        margin: int = 0,
     ) -> None:
         if grid_size is not None and voxel_size is not None:
             raise OptionError("Give either a grid size or a voxel size, not both.")
@@ -46,23 +52,30 @@ class Placement:
         )
         self.box = None if bounds is None else _checked_box(bounds)
         self.crop, self._usual_size = crop or is_triple, usual_size
+        self._margin = whole_number("The margin", margin)
+        if voxel_size is None and 2 * margin >= (self.size or usual_size):
+            raise OptionError(
+                f"A margin of {margin} leaves no room in a grid of {self.size or usual_size}."
+            )
 
     def grid(self, model: Box, natural: Cube | None = None) -> Grid:
         """Return the grid for a model with this box. ``natural`` is the model's own cube."""
         low, high = box = self.box or model
         cube = Cube.around(*box) if self.box or self.crop or not natural else natural
-        size = self.size or self._usual_size
-        spacing = np.full(3, cube.side / size) if self.spacing is None else self.spacing
-        voxel_size = float(spacing[0])
+        size, border = self.size or self._usual_size, 2 * self._margin
+        spacing = np.full(3, cube.side / (size - border)) if self.spacing is None else self.spacing
+        voxel_size, before = float(spacing[0]), self._margin * spacing
         if self.crop:
-            shape = [self._cells(*pair, box) for pair in zip(high - low, spacing, strict=True)]
+            shape = [
+                self._cells(*pair, box) + border for pair in zip(high - low, spacing, strict=True)
+            ]
             centred = low - (shape * spacing - (high - low)) / 2
-            return Grid.of_shape(low if self.box else centred, spacing, shape)
+            return Grid.of_shape(low - before if self.box else centred, spacing, shape)
         if self.spacing is None:
-            return Grid.of_shape(cube.origin, voxel_size, [size] * 3)
-        size = max(2, 1 << (self._cells(cube.side, voxel_size, box) - 1).bit_length())
+            return Grid.of_shape(cube.origin - before, voxel_size, [size] * 3)
+        size = max(2, 1 << (self._cells(cube.side, voxel_size, box) + border - 1).bit_length())
         centred = np.array(cube.origin) - (voxel_size * size - cube.side) / 2
-        return Grid.of_shape(low if self.box else centred, voxel_size, [size] * 3)
+        return Grid.of_shape(low - before if self.box else centred, voxel_size, [size] * 3)
 
     @staticmethod
     def _cells(extent: float, voxel_size: float, box: Box) -> int:

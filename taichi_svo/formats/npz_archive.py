@@ -146,7 +146,13 @@ class Columns:
         with zipfile.ZipFile(file, "w") as archive:
             for name, value in tag.items():
                 array = np.asarray(value)
-                _write_member(archive, name, array, array.shape, np.atleast_1d(array))
+                _write_member(
+                    archive,
+                    name,
+                    array,
+                    array.shape,
+                    np.atleast_1d(array) if array.ndim > 2 else [array],
+                )
             for name, pieces in self._pieces.items():
                 shape = sum(map(len, pieces)), *self._empty[name].shape[1:]
                 _write_member(archive, name, self._empty[name], shape, map(Stored.load, pieces))

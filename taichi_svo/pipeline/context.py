@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from taichi_svo.core.arguments import Progress
 from taichi_svo.core.budget import Budget
@@ -13,6 +13,7 @@ from taichi_svo.core.finish import Finish
 from taichi_svo.core.stream import Layout
 from taichi_svo.formats.table import format_of, writer_for
 from taichi_svo.formats.writer import Destination
+from taichi_svo.pipeline.placing import Normalized
 from taichi_svo.runtime.device import Device
 from taichi_svo.storage.publish import Output
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -42,6 +43,7 @@ class BuildContext:
     originals: "Originals | None" = None  # the triangles of a band
     wants_colors: bool = False  # The caller asked for colours explicitly.
     if_empty: str = ""  # This warning is given if the result has no voxels.
+    normalized: Normalized | None = None
     has_result: bool = True  # A volume that is only being saved has none.
 
     def __post_init__(self) -> None:
@@ -84,6 +86,11 @@ class BuildContext:
             raise OptionError(
                 "--up applies to .vox and .glb, which have an up axis. Name such an output."
             )
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """What a result knows of how it was made, beyond its grid."""
+        return self.normalized._asdict() if self.normalized else {}
 
     @property
     def needs_spool(self) -> bool:

@@ -2,16 +2,52 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from taichi_svo.core.arrays import Array
 from taichi_svo.core.assembly import AssemblyOptions
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import OptionError
-from taichi_svo.core.grid import OTHER_SPACE, Grid
+from taichi_svo.core.grid import LATTICE_STEPS, OTHER_SPACE, Grid
 from taichi_svo.core.mesh import Mesh
 from taichi_svo.formats import table
 from taichi_svo.formats.meshes.derived import Moved
+
+
+class Normalized(NamedTuple):
+    """A point p of the model has been moved to ``(p - center) * scale``."""
+
+    center: tuple[float, ...] = (0.0, 0.0, 0.0)
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "Normalized":
+        low, high = mesh.bounds()
+        return cls(
+            tuple(((low + high) / 2 + mesh.offset).tolist()), 1 / (float((high - low).max()) or 1)
+        )
+
+    def moved(self, mesh: Mesh) -> Mesh:
+        return _scaled(mesh, np.array(self.center), np.full(3, self.scale), np.zeros(3))
+
+
+def _scaled(mesh: Mesh, start: Array, factors: Array, end: Array) -> Mesh:
+    matrix = np.diag([*factors, 1])
+    matrix[:3, 3] = end - factors * start
+    return Moved(mesh, matrix)
+
+
+def within_margin(grid: Grid, mesh: Mesh, options: AssemblyOptions) -> Mesh:
+    """Shrink a mesh by a few lattice steps, or a face at its far side would lie in the margin."""
+    if not options.margin or options.bounds is not None:
+        return mesh
+    low, high = (corner + mesh.offset for corner in mesh.bounds())
+    room = (
+        np.subtract(grid.shape, 2 * options.margin) - 4 * grid.size / LATTICE_STEPS
+    ) * grid.spacing
+    return _scaled(mesh, (low + high) / 2, room / np.maximum(high - low, room), (low + high) / 2)
 
 
 def grid_of_file(path: Path, budget: Budget) -> Grid:

@@ -12,7 +12,7 @@ from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import FRACTION
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.grid import LATTICE_BITS, Cell, Grid
+from taichi_svo.core.grid import LATTICE_BITS, PARTITION_HEIGHT, Cell, Grid
 from taichi_svo.proximity.kernels import shares as kernels
 from taichi_svo.proximity.kernels import tree
 from taichi_svo.proximity.kernels.shares import MOST_POINTS
@@ -43,12 +43,14 @@ class Resampler:
 
     def settled(self, chunk: Chunk) -> Array:
         """Return the fractions of a chunk, which must lie within a partition."""
+        # Measuring from the partition keeps the rounding the same however it was cut into chunks.
+        partition = Cell(PARTITION_HEIGHT, chunk.cell.first_key >> (3 * PARTITION_HEIGHT))
         rows = np.flatnonzero((given := chunk.channels[FRACTION]) < 0)
         shares, trees = (
             np.abs(given),
-            [(how, self._tree(columns, chunk.cell)) for how, columns in self._solids],
+            [(how, self._tree(columns, partition)) for how, columns in self._solids],
         )
-        voxels = (chunk.coords()[rows] - chunk.cell.corner).astype(np.float32)
+        voxels = (chunk.coords()[rows] - partition.corner).astype(np.float32)
         if self._screens:
             overlaps = self._totals(trees, voxels, _SCREENING_POINTS)[:, 1] != 0
             rows, voxels = rows[overlaps], voxels[overlaps]

@@ -1,4 +1,4 @@
-"""The checks of floods, and of the search for buried faces."""
+"""The checks of floods, of the search for buried faces, and of signed distances."""
 
 from itertools import product
 
@@ -6,11 +6,16 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import LATTICE_BITS, Cell, Grid
 from taichi_svo.formats.voxels.arrays import ListedVoxels
+from taichi_svo.kernels.entries import Entries
 from taichi_svo.operations import flood, seal
 from taichi_svo.proximity.exposure import Exposure
+from taichi_svo.proximity.kernels import solid
+from taichi_svo.proximity.triangle_tree import tree_of
 from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.runtime.steps import LocalRunner
 from taichi_svo.self_check.voxels import BOX_FACES, differing
 from taichi_svo.storage.spool import Spool
@@ -41,6 +46,28 @@ def check_exposure(device: Device) -> str | None:
     exposure = Exposure(device, 5, inside, has_plugs=True)
     found = exposure.boundary(triangles, exposure.sight(triangles, Cell(5), 0))
     return differing("pieces", found[:, -1], np.arange(12))
+
+
+def check_nearest(device: Device) -> str | None:
+    """Points around and within a box get the distances that arithmetic gives."""
+    corners = np.array(list(product((2, 30), repeat=3)))[BOX_FACES].reshape(-1, 9)
+    boxes = tree_of(Scratch(device), (corners << 19).astype(np.int32), (0, 0, 0), 1)[0]
+    none = Entries.of(Chunk.empty(Cell(5)), Scratch(device), "none")
+    points = np.random.default_rng(0).uniform(-8, 40, (500, 3))
+    found, closest = (device.empty(n * len(points), np.float32) for n in (1, 3))
+    device.launch(
+        solid.measure_points,
+        solid=solid.Solid(boxes, boxes, solid.BY_WINDING, none, 5),
+        points=device.upload((points * 2**19).astype(np.float32)),
+        count=len(points),
+        distances=found,
+        closest=closest,
+        places=device.empty(len(points), np.int32),
+    )
+    beyond = np.abs(points - 16) - 14
+    expected = np.linalg.norm(beyond.clip(0), axis=1) + beyond.max(axis=1).clip(None, 0)
+    errors = np.abs(device.download(found, len(points), np.float32) / 2**19 - expected)
+    return differing("distances", errors < 1e-3, np.ones(len(points), bool))
 
 
 def _grown(cells: Array) -> Array:

@@ -29,7 +29,10 @@ FAMILIES = {
     "shifts": Family(trees.check_shifts, ("operations.kernels.shifting",)),
     "floods": Family(insides.check_floods, ("operations.kernels.flood", "kernels.forest")),
     "seals": Family(insides.check_seals, ("operations.kernels.sweep",)),
-    "exposure": Family(insides.check_exposure, ("proximity.kernels",)),
+    "exposure": Family(insides.check_exposure, ("proximity.kernels.exposure",)),
+    "nearest": Family(
+        insides.check_nearest, ("proximity.kernels.solid", "meshing.kernels.sharpen")
+    ),
     "layers": Family(trees.check_layers, ("formats.voxels.kernels",)),
     "distances": Family(trees.check_distances, ("distance.kernels",)),
     "bands": Family(voxels.check_bands, ("distance.band_kernels",)),

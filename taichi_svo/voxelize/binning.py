@@ -10,6 +10,7 @@ from taichi_svo.core.arguments import Progress
 from taichi_svo.core.arrays import Array, spans
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.census import Census
+from taichi_svo.core.errors import warn
 from taichi_svo.core.grid import LATTICE_BITS, Cell
 from taichi_svo.core.mesh import Mesh, Triangles
 from taichi_svo.core.threads import prefetched
@@ -121,6 +122,14 @@ def bin_mesh(
     return BinnedMesh(
         mesh.name, settings, cells, interior or found, needs_flood, surface, census, open_edges
     )
+
+
+def warn_if_open(mesh: BinnedMesh) -> None:
+    if mesh.open_edges:
+        warn(
+            f"{mesh.name}: the mesh has {mesh.open_edges:,} open edges, so the fill had to "
+            "guess where its inside ends. If that is wrong, try --fill outer, or --seal R."
+        )
 
 
 def _mend(

@@ -116,7 +116,7 @@ class ImageWriter(Writer):
         raise NotImplementedError
 
     @classmethod
-    def write_field(cls, output: Output, values: Array, grid: Grid) -> None:
+    def write_field(cls, output: Output, values: Array, grid: Grid, is_exact: bool) -> None:
         cls.check(output.path, grid)
         layers = (layer.ravel() for layer in values.transpose(cls.axes))
         cls.write(output, Image(grid.cropped(), cls.axes, DISTANCE, layers))

@@ -130,9 +130,21 @@ class Tree:
     @func
     def blocks(self, start: Vec3, end: Vec3) -> u1:
         """Return whether a triangle meets the segment between two points."""
+        return self.count_between(start, end, 1) != 0
+
+    @func
+    def count_between(self, start: Vec3, end: Vec3, enough: i32) -> i32:
+        """Count the triangles that meet the segment between two points, until there are enough."""
         way, found = end - start, ti.Vector([0])
-        self.walk(_Segment(start, way, 1 / ti.select(ti.abs(way) < 1e-9, 1e-9, way), found))
-        return found[0] != 0
+        self.walk(_Segment(start, way, 1 / ti.select(ti.abs(way) < 1e-9, 1e-9, way), enough, found))
+        return found[0]
+
+    @func
+    def winding(self, point: Vec3) -> i32:
+        """Return the winding number of a closed surface, counted along z."""
+        found = ti.Vector([0])
+        self.walk(_Plumb(point, found))
+        return found[0]
 
     @func
     def walk(self, visitor: Vector) -> None:
@@ -189,6 +201,7 @@ class _Segment:
     start: Vec3
     way: Vec3
     per_way: Vec3
+    enough: i32
     found: Vector
 
     @func
@@ -203,9 +216,45 @@ class _Segment:
         found = 0
         for lane in range(8):
             a, b, c = tree.corners(leaf, lane)
-            found |= _meets_triangle(self.start - a, self.way, b - a, c - a)
-        self.found[0] = found
-        return found
+            is_met = _meets_triangle(self.start - a, self.way, b - a, c - a)
+            found = found + (is_met & (8 * leaf + lane < tree.count))
+        self.found[0] = self.found[0] + found
+        return self.found[0] >= self.enough
+
+
+@record
+class _Plumb:
+    """The line down from a point."""
+
+    point: Vec3
+    found: Vector
+
+    @func
+    def meets(self, low: Vec3, high: Vec3) -> i32:
+        return ti.i32((low <= self.point).all() & (high.xy >= self.point.xy).all())
+
+    @func
+    def visit(self, tree: Tree, leaf: i32) -> i32:
+        found = 0
+        for lane in range(8):
+            a, b, c = tree.corners(leaf, lane)
+            a, b, c = a - self.point, b - self.point, c - self.point
+            sides = _side_of(a, b) + _side_of(b, c) + _side_of(c, a)
+            is_under = (a.dot((b - a).cross(c - a)) * sides < 0) & (8 * leaf + lane < tree.count)
+            found = found - ti.select(is_under, ti.i32(sides == 3) - ti.i32(sides == -3), 0)
+        self.found[0] = self.found[0] + found
+        return 0
+
+
+@func
+def _side_of(start: Vec3, end: Vec3) -> i32:
+    """Return 1 if the origin is left of an edge, or -1. The edge's other triangle gets the other.
+
+    The products are compared, as a GPU might fuse their difference and round it one-sidedly.
+    """
+    one, other = start.x * end.y, start.y * end.x
+    if_on_it = ti.select(start.y != end.y, start.y > end.y, start.x < end.x)
+    return ti.select(ti.select(one != other, one > other, if_on_it), 1, -1)
 
 
 @func

@@ -1,12 +1,16 @@
 """Data-oriented objects whose methods a user's own kernels call."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.grid import Grid
+from taichi_svo.core.grid import LATTICE_STEPS, Grid
 from taichi_svo.core.stream import Layout
 from taichi_svo.kernels.vectors import ivec3, vec3
+from taichi_svo.proximity.kernels.solid import Solid
 from taichi_svo.query.kernels import interpolate, traverse
 from taichi_svo.runtime.decorators import func, kernel, public_func
 from taichi_svo.runtime.device import Device
@@ -15,6 +19,7 @@ from taichi_svo.runtime.program import element_type, finalize_fields, take_field
 
 _INTS, _FLOATS = ti.types.vector(3, ti.i32), ti.types.vector(3, ti.f32)
 _Hit = ti.types.struct(hit=ti.i32, distance=ti.f32, voxel=_INTS, normal=_FLOATS, color=_FLOATS)
+_Nearest = ti.types.struct(distance=ti.f32, closest=_FLOATS, triangle=ti.i32)
 
 
 @kernel
@@ -158,3 +163,44 @@ class DeviceSparseDistanceField(_Placed):
             elif leaf < 0:
                 value = -value
         return value
+
+
+@ti.data_oriented
+class DeviceMeshDistance(_Placed):
+    """A mesh in Taichi fields, made by `MeshDistance.to_device`."""
+
+    def __init__(self, device: Device, grid: Grid, solid: Solid, numbers: Array) -> None:
+        records: tuple[Any, ...] = solid.boundary, solid.shell, solid.centres
+        arrays = [
+            (n, k, v)
+            for n, record in enumerate(records)
+            for k, v in vars(record).items()
+            if not isinstance(v, int)
+        ]
+        copies = [
+            values if isinstance(values, np.ndarray) else values.to_numpy()
+            for _, _, values in arrays
+        ]
+        super().__init__(device, grid, [*copies, numbers.astype(np.int32)])
+        boundary, shell, centres = (
+            replace(
+                record,
+                **{
+                    k: field
+                    for (n, k, _), field in zip(arrays, self._fields, strict=False)
+                    if n == own
+                },
+            )
+            for own, record in enumerate(records)
+        )
+        self._solid = Solid(boundary, shell, solid.rule, centres, solid.depth)
+        self._numbers, self._unit = self._fields[-1], grid.cube.side / LATTICE_STEPS
+
+    @public_func
+    def nearest(self, point: Vector) -> Any:
+        """Return a struct like `Distances` for a point in world coordinates."""
+        origin = ti.Vector(self._origin)
+        distance, closest, place = self._solid.measure(
+            ti.cast((point - origin) / self._unit, ti.f32)
+        )
+        return _Nearest(distance * self._unit, closest * self._unit + origin, self._numbers[place])
