@@ -66,9 +66,11 @@ def test_exported_colors_are_linear():
     (size,) = struct.unpack_from("<I", data, 12)
     gltf = json.loads(data[20 : 20 + size])
     accessor = gltf["accessors"][gltf["meshes"][0]["primitives"][0]["attributes"]["COLOR_0"]]
-    start = 28 + size + gltf["bufferViews"][accessor["bufferView"]]["byteOffset"]
-    assert (accessor["componentType"], accessor["type"]) == (5126, "VEC3")
-    assert set(np.rint(255 * np.frombuffer(data, "<f4", 3 * accessor["count"], start))) == {55}
+    view = gltf["bufferViews"][accessor["bufferView"]]
+    start = 28 + size + view.get("byteOffset", 0) + accessor["byteOffset"]
+    assert (accessor["componentType"], accessor["type"]) == (5123, "VEC4")
+    colors = np.ndarray((accessor["count"], 3), "<u2", data, start, (view["byteStride"], 2))
+    assert set(np.rint(colors / 257).flat) == {55}
     assert colors_of("out.glb") == {(128, 128, 128)}
 
 

@@ -82,7 +82,8 @@ def _voxels_of(corners: Vector, count: i32, axis: int, bits: i64) -> tuple[i32, 
 
 
 @func
-def _add_piece(sums: Sums, corners: Vector, count: i32, voxel: Vector, bits: i64) -> None:
+def _measured(corners: Vector, count: i32, voxel: Vector, bits: i64) -> tuple[i32, i32]:
+    """Return a polygon's shadow, and that times its mean way to a voxel's ceiling."""
     origin, scale = ti.cast(voxel, ti.i64) << bits, 1 / ti.f32(ti.i64(1) << bits)
     a, shadow, share = ti.cast(_corner(corners, 0) - origin, ti.f32) * scale, 0.0, 0.0
     for corner in range(2, count):
@@ -90,14 +91,38 @@ def _add_piece(sums: Sums, corners: Vector, count: i32, voxel: Vector, bits: i64
         c = ti.cast(_corner(corners, corner) - origin, ti.f32) * scale
         area = (c - a).xy.cross((b - a).xy) * (1 << (_WHOLE_BITS - 1))
         shadow, share = shadow + area, share + area * (1 - (a.z + b.z + c.z) / 3)
+    return ti.round(shadow, ti.i32), ti.round(ti.select(voxel.z < 0, 0.0, share), ti.i32)
+
+
+@func
+def _add_piece(sums: Sums, voxel: Vector, shadow: i32, share: i32) -> None:
     key = local_key(voxel.x, voxel.y, ti.max(voxel.z, 0))
     if voxel.z < 0:
-        sums.floors[voxel.y * sums.size + voxel.x] += ti.round(shadow, ti.i32)
+        sums.floors[voxel.y * sums.size + voxel.x] += shadow
     elif sums.table.has_brick(key >> 6):
         if has_bit(sums.table.masks[sums.table.brick_index(key >> 6)], key & 63):
             rank = sums.table.voxel_rank(key)
-            sums.steps[2 * rank] += ti.round(shadow, ti.i32)
-            sums.steps[2 * rank + 1] += ti.round(share, ti.i32)
+            sums.steps[2 * rank] += shadow
+            sums.steps[2 * rank + 1] += share
+
+
+@func
+def _cut_column(target: _Target, column: Vector, count: i32, x: i32, y: i32, bits: i64) -> None:
+    """Shadows are differences of rounded totals, so it does not matter where a cube begins."""
+    first, last = _voxels_of(column, count, 2, bits)
+    before = 0
+    # The layer -1 stands for all that is under the cube.
+    for z in range(ti.max(first, -1), ti.min(ti.max(last, -1) + 1, target.layers)):
+        voxel, total, share = ti.Vector([x, y, z]), 0, 0
+        for turn in range(1 + (z > first)):  # All up to the voxel's ceiling, and then its piece.
+            piece, corners = column, count
+            if (z < last) | (turn == 1):
+                bottom = ti.select(turn == 0, ti.i64(-1) << 40, ti.i64(z) << bits)
+                piece, corners = _between(column, count, 2, bottom, ti.i64(z + 1) << bits)
+            shadow, share_so_far = _measured(piece, corners, voxel, bits)
+            total, share = ti.select(turn == 0, shadow, total), share_so_far
+        _add_piece(target.sums, voxel, total - before, share)
+        before = total
 
 
 @func
@@ -114,13 +139,7 @@ def _cut_tile(triangle: Triangle, tile: Tile, target: _Target) -> None:
         from_x, to_x = _voxels_of(row, in_row, 0, bits)
         for x in range(ti.max(from_x, first.x), ti.min(to_x, last.x) + 1):
             column, in_column = _between(row, in_row, 0, x * width, (x + 1) * width)
-            from_z, to_z = _voxels_of(column, in_column, 2, bits)
-            for z in range(ti.max(from_z, -1), ti.min(ti.max(to_z, -1) + 1, target.layers)):
-                piece, count = column, in_column
-                if from_z < to_z:  # The layer -1 stands for all that is under the cube.
-                    bottom = ti.select(z < 0, ti.i64(-1) << 40, z * width)
-                    piece, count = _between(column, in_column, 2, bottom, (z + 1) * width)
-                _add_piece(target.sums, piece, count, ti.Vector([x, y, z]), bits)
+            _cut_column(target, column, in_column, x, y, bits)
 
 
 @kernel
@@ -148,5 +167,3 @@ def climb_columns(sums: Sums, sign: f32, shares: F32s) -> None:
                         share = ti.abs(cover + sums.steps[2 * rank + 1]) / (1 << _WHOLE_BITS)
                         shares[rank] = sign * ti.min(ti.max(share, 1e-30 * (sign < 0)), 1.0)
                         cover += sums.steps[2 * rank]
-                    else:  # Here the cover is whole, so rounding errors end.
-                        cover = (cover + (1 << (_WHOLE_BITS - 1))) & -(1 << _WHOLE_BITS)
