@@ -16,7 +16,7 @@ def main(folder: Path) -> None:
     parts = {
         "housing": trimesh.creation.box(extents=(40, 24, 24)),
         "lens": trimesh.creation.icosphere(4, radius=9),
-        "wire": trimesh.creation.cylinder(2, segment=[(-26, -4, 0), (26, 4, 0)]),
+        "wire": trimesh.creation.cylinder(2, segment=[(-26, -6, 0), (26, 6, 0)]),
     }
     folder.mkdir(parents=True, exist_ok=True)
     tree = taichi_svo.build(

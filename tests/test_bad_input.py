@@ -15,7 +15,7 @@ _LITTLE = BINARIES["little.ply"]
 BAD_FILES = [
     *((name, b"", "empty") for name in ("a.obj", "a.ply", "a.tri", "a.glb", "a.octree", "a.npy")),
     *((name, data[:-9], "truncated|too few") for name, data in BINARIES.items()),
-    ("a.obj", b"v 0 0 0\nv 1 0 0\n", "no faces"),
+    ("a.obj", b"vn 0 0 1\ng empty\n", "no faces"),
     ("a.obj", TEXTS["a.obj"].replace("f 1", "f 9").encode(), "out of range"),
     ("a.obj", TEXTS["a.obj"].replace("f 1", "f 0").encode(), "out of range"),
     ("a.obj", TEXTS["a.obj"].replace("1.5", "nan").encode(), "NaN"),

@@ -54,7 +54,7 @@ def test_the_gallery_shows_four_different_pictures():
 
 def test_the_assembly_has_its_parts_volumes():
     housing, lens, wire = _numbers_from("assembly.py", r"(\d+) mm", ".")
-    assert wire == pytest.approx(np.pi * 4 * np.hypot(52, 8), rel=0.02)
+    assert wire == pytest.approx(np.pi * 4 * np.hypot(52, 12), rel=0.02)
     assert housing + lens == pytest.approx(40 * 24 * 24 - wire * 40 / 52, rel=0.002)
     assert Path("assembly.vti").exists() and Image.open("assembly.png").size == (800, 500)
 

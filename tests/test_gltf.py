@@ -201,15 +201,16 @@ def test_draco_keeps_uvs():
 
 def _meshopt_streams():
     """Encoded and decoded by meshoptimizer, from data made for this test."""
-    with np.load(CASES / "meshopt.npz") as arrays:
-        for name, fields in json.loads(str(arrays["fields"])).items():
-            yield fields, arrays[f"{name} packed"].tobytes(), arrays[name]
+    for file in ("meshopt.npz", "meshopt_v1.npz"):
+        with np.load(CASES / file) as arrays:
+            for name, fields in json.loads(str(arrays["fields"])).items():
+                yield fields, arrays[f"{name} packed"].tobytes(), arrays[name]
 
 
 def test_meshopt_against_its_reference_decoder():
     for fields, packed, expected in _meshopt_streams():
         found = meshopt.decoded(Entry(Path(), "view", fields), packed).view(expected.dtype)
-        is_rounded = fields.get("filter") in ("OCTAHEDRAL", "QUATERNION")
+        is_rounded = fields.get("filter") in ("OCTAHEDRAL", "QUATERNION", "COLOR")
         assert np.abs(found.astype(float) - expected.reshape(-1)).max() <= is_rounded, fields
 
 

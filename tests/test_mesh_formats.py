@@ -100,9 +100,11 @@ def test_files_of_real_exporters(name, triangles, area):
     assert taichi_svo.build(path, 16, payload=True).voxel_count > 0
 
 
-def test_a_point_cloud_is_refused():
-    with pytest.raises(taichi_svo.InputError, match=r"point_cloud\.obj: has no faces"):
-        taichi_svo.build(sample("formats/point_cloud.obj"))
+def test_an_obj_without_faces_is_a_point_cloud():
+    path = sample("formats/point_cloud.obj")
+    rows = [line.split()[1:4] for line in path.read_text().splitlines() if line.startswith("v ")]
+    expected = taichi_svo.from_points(np.array(rows, float), 16)
+    assert np.array_equal(taichi_svo.build(path, 16).coords(), expected.coords())
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def _assert_reads_back(name, coords, colors, normals, grid, is_compact):
 
 
 def _some_outputs(rng):
-    names = [f"t{suffix}" for suffix in rng.choice(list(FORMATS), 4, replace=False)]
+    names = [f"t{suffix}" for suffix in rng.choice(list(FORMATS), 5, replace=False)]
     return names, bool(rng.random() < 0.6) and any("dag" in name for name in names)
 
 

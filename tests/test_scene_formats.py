@@ -224,7 +224,7 @@ def test_voxel_files_in_archives(suffix):
     [
         ({"a.obj": "v", "b.stl": "s"}, r"m.zip: holds 2 models \(a.obj, b.stl\)"),
         ({"read me": "!"}, "m.zip: holds no known model"),
-        ({"in/a.obj": "v 0 0 0"}, "^m.zip/in/a.obj: has no faces"),
+        ({"in/a.obj": "g empty"}, "^m.zip/in/a.obj: has no faces"),
     ],
 )
 def test_errors_name_the_archive(files, cause):

@@ -230,7 +230,7 @@ class Composition:
         self, how: Operation, mesh: Mesh, grid: Grid, options: TreeOptions, warns: bool = True
     ) -> tuple[VoxelSource, BinnedMesh]:
         self._spools += 1
-        context = replace(self._context, outputs=[])
+        context = replace(self._context, outputs=[], compact=False)
         budget = context.budget.times(1 / self._spools / (self._spools + 1))
         spool = job.spool_for(replace(context, budget=budget), self._cluster)
         settings = VoxelizeSettings.for_mesh(

@@ -1,5 +1,6 @@
 """The exception family, and the one warning category."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,6 +61,11 @@ def is_passing_through(error: BaseException | None) -> bool:
 
 def warn(message: str) -> None:
     warnings.warn(printable(message), SvoWarning, stacklevel=2)
+
+
+def notice(message: str) -> None:
+    """Say something that is as it should be, but may be unexpected."""
+    logging.getLogger("taichi_svo").info("%s", printable(message))
 
 
 @contextmanager

@@ -101,6 +101,7 @@ class Triangles:
     corner_normals: PerCorner | None = None  # or float32 per corner, which each triangle averages
     colors: PerCorner | None = None  # float32 RGB in [0, 1]
     uvs: PerCorner | None = None  # NaN where absent; v = 0 is the bottom row
+    alphas: PerCorner | None = None  # float32; they multiply the channel of a cutout
     texture_ids: Array | None = None  # (n,) int32 index into Mesh.textures, or NO_TEXTURE
     materials: Array | None = None  # (n,) index into Mesh.material_names
     parts: Array | None = None  # (n,) index into Mesh.part_names
@@ -144,7 +145,7 @@ class Mesh(ABC):
     triangle_count: int
     box: Bounds  # around the vertices that triangles use
     has_colors = False  # from vertices, faces, materials or textures
-    has_uvs = False
+    has_uvs = has_alphas = False
     has_linear_colors = False  # True for glTF. Other meshes, and all voxels, are sRGB.
     is_point_cloud = False  # If so, each triangle is one point.
     textures: Sequence[Texture] = ()

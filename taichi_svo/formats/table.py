@@ -37,6 +37,7 @@ class Format:
     is_tree: bool = False  # It keeps a whole tree, which is a `TreeSource` when read.
     is_dag: bool = False
     has_z_up: bool = False
+    is_sought: bool = True  # If not, a folder gives its files only by name: they may be no models.
 
 
 _formats: dict[str, Format] = {}
@@ -52,7 +53,14 @@ def _image(
     """Return the entry of a dense format that holds floats too."""
     writer = f"{_IMAGES}.{writer}"
     return Format(
-        extension, None, reader, writer, writer, f"{writer}.write_field", has_z_up=has_z_up
+        extension,
+        None,
+        reader,
+        writer,
+        writer,
+        f"{writer}.write_field",
+        has_z_up=has_z_up,
+        is_sought=extension == ".npy",
     )
 
 
@@ -110,12 +118,16 @@ register(
     Format(".glb", f"{_MESHES}.gltf.reader:read", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
     Format(".obj", f"{_MESHES}.obj:ObjMesh", None, f"{_VOXELS}.faces:FaceWriter", _SMOOTH),
     Format(".3ds", f"{_MESHES}.autodesk_3ds:read"),
-    Format(".3mf", f"{_MESHES}.three_mf:read"),
+    Format(".3mf", f"{_MESHES}.three_mf.reader:read"),
     Format(".dae", f"{_MESHES}.collada.reader:read"),
     Format(".fbx", f"{_MESHES}.fbx.reader:read"),
     Format(".gltf", f"{_MESHES}.gltf.reader:read"),
     Format(".las", f"{_MESHES}.las:LasCloud", has_z_up=True),
     Format(".laz", f"{_MESHES}.las:LasCloud", has_z_up=True),
+    *(
+        Format(end, f"{_MESHES}.text_points:TextCloud", is_sought=False)
+        for end in (".xyz", ".pts", ".csv")
+    ),
     Format(".off", f"{_MESHES}.off:OffMesh"),
     Format(".ray", f"{_MESHES}.ray:read"),
     Format(".sm", f"{_MESHES}.sm:read"),

@@ -1,6 +1,5 @@
 """Run the kernels on one branch after another, and number their vertices throughout."""
 
-import logging
 from collections.abc import Iterator
 from itertools import product
 
@@ -9,6 +8,7 @@ import numpy as np
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
+from taichi_svo.core.errors import notice
 from taichi_svo.core.grid import Cell
 from taichi_svo.core.leaves import BRANCH_HEIGHT
 from taichi_svo.formats.mesh_files import MeshPiece
@@ -51,10 +51,9 @@ class Extractor:
                 level - wall / self._tiles.grid.voxel_size, False, is_inner=True
             )
         if self._thin:
-            logging.getLogger("taichi_svo").info(
-                "%.2g%% of the surface is thinner than a voxel, and was made about a voxel thick. "
-                "A finer grid keeps more of its shape.",
-                100 * self._thin / self._vertices,
+            notice(
+                f"{100 * self._thin / self._vertices:.2g}% of the surface is thinner than a voxel, "
+                "and was made about a voxel thick. A finer grid keeps more of its shape."
             )
 
     def _surface(self, level: float, keeps_thin: bool, is_inner: bool) -> Iterator[MeshPiece]:

@@ -149,24 +149,33 @@ def _inputs(path: Path, options: BatchOptions) -> Iterator[_Input | Job]:
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         below = Path(folder).relative_to(path)
         included = (name for name in names if _is_included(below / name, options.patterns))
-        models += (Path(folder, name) for name in _models_among(included, takes_voxels))
+        models += (
+            Path(folder, name)
+            for name in _models_among(included, takes_voxels, bool(options.patterns))
+        )
     yield from (_Input(model, path, is_named=False) for model in models)
     for error in unread:
         message = f"{error.filename}: cannot be read ({error.strerror}). Check its permissions."
         yield Job(Path(error.filename), error=InputError(message))
     if not models and not unread:
-        known = " ".join(sorted(table.file_extensions("mesh")))
+        sought = (
+            end
+            for end in table.file_extensions("mesh")
+            if table.format_of(Path("a" + end)).is_sought
+        )
+        known = " ".join(sorted(sought))
         wanted = f"that match {' or '.join(options.patterns)}" if options.patterns else f"({known})"
         yield Job(path, error=InputError(f"{path}: is a folder without models {wanted}."))
 
 
-def _models_among(names: Iterable[str], takes_voxels: bool) -> list[str]:
+def _models_among(names: Iterable[str], takes_voxels: bool, are_chosen: bool) -> list[str]:
     """Return the inputs among the names. Voxels named after a mesh beside them are left out."""
     formats = {
         name: table.format_of(Path(name.lower().removesuffix(archives.GZIP)))
         for name in sorted(names)
         if not name.startswith(".")
     }
+    formats = {name: entry for name, entry in formats.items() if entry.is_sought or are_chosen}
     meshes = {
         n for n, entry in formats.items() if entry.read_mesh or entry.extension in archives.ZIPS
     }

@@ -32,6 +32,8 @@ def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) ->
         varying.append(crossing.colors.expanded() if crossing.colors else np.ones(points.shape))
     if width > column.TEXTURE:
         varying.append(crossing.uvs.expanded() if crossing.uvs else np.zeros((len(cut), 3, 2)))
+    if width >= column.ALPHA_WIDTH:
+        varying.append(crossing.alphas.expanded() if crossing.alphas else np.ones((len(cut), 3, 1)))
     triangles, sources = _within(np.concatenate(varying, axis=2), cut, frame.far_sides)
 
     pieces = records[sources]
@@ -39,7 +41,9 @@ def clip_batch(frame: Frame, batch: Triangles, records: Array, places: Array) ->
     if width > column.COLORS:
         pieces.view(np.float32)[:, column.COLORS : column.UVS] = triangles[..., 3:6].reshape(-1, 9)
     if width > column.TEXTURE:
-        pieces.view(np.float32)[:, column.UVS : column.TEXTURE] = triangles[..., 6:].reshape(-1, 6)
+        pieces.view(np.float32)[:, column.UVS : column.TEXTURE] = triangles[..., 6:8].reshape(-1, 6)
+    if width >= column.ALPHA_WIDTH:
+        pieces.view(np.float32)[:, column.ALPHAS : column.ALPHA_WIDTH] = triangles[..., 8]
     kept = np.insert(records.take(whole, axis=0), np.searchsorted(whole, sources), pieces, axis=0)
     return Clipped(kept, _under_the_cube(frame, points))
 

@@ -104,6 +104,8 @@ class Snapper:
             copy(self._uploader.values("uvs", batch.uvs or plain(0, 2)), 3, 2, column.UVS)
             ids = np.full(count, NO_TEXTURE) if batch.texture_ids is None else batch.texture_ids
             copy_numbers("texture ids", ids, column.TEXTURE)
+        if self._width >= column.ALPHA_WIDTH:
+            copy(self._uploader.values("alphas", batch.alphas or plain(1, 1)), 3, 1, column.ALPHAS)
         if self._with_materials:  # Where there are none to tell apart, each triangle is its own.
             has_several = batch.materials is not None and len(self._mesh.material_names) > 1
             materials = batch.materials if has_several else first_number + np.arange(count)

@@ -68,6 +68,7 @@ class VoxelizeSettings:
     options: TreeOptions
     textures: Sequence[Texture] = ()
     has_linear_colors: bool = False
+    has_alphas: bool = False
     has_short_path: bool = True  # It speeds up small triangles, and changes no voxel.
     is_point_cloud: bool = False
     triangle_values: Mapping[Channel, Stored] = field(default_factory=dict)
@@ -117,6 +118,7 @@ class VoxelizeSettings:
             own_options,
             textures=mesh.textures if is_textured else (),
             has_linear_colors=mesh.has_linear_colors,
+            has_alphas=mesh.has_alphas,
             has_short_path=mesh.triangle_count >= LEAST_FOR_SHORT_PATH,
             is_point_cloud=mesh.is_point_cloud,
             triangle_values={c: Stored.put(spool, values) for c, values in given.items()},
@@ -201,4 +203,5 @@ class VoxelizeSettings:
         if not self.has_attributes:
             return triangle_records.GEOMETRY_WIDTH
         width = triangle_records.TEXTURED_WIDTH if self.textures else triangle_records.PAYLOAD_WIDTH
-        return width + self.paints_outside
+        has_alphas = self.has_alphas and self.has_cutouts
+        return (triangle_records.ALPHA_WIDTH if has_alphas else width) + self.paints_outside

@@ -71,9 +71,10 @@ class Atlas:
         masked, scratch = batch[is_masked], self._scratch
         yield from filter(len, [batch[~is_masked]])
         assert masked.uvs is not None and masked.texture_ids is not None
-        # Each corner has its position, its UV and the texture.
+        # Each corner has its position, its UV, its alpha and the texture.
         textures = masked.texture_ids[:, None, None].repeat(3, axis=1)
-        pending = [np.dstack([masked.corners, masked.uvs.expanded(), textures])]
+        alphas = masked.alphas.expanded() if masked.alphas else np.ones_like(textures)
+        pending = [np.dstack([masked.corners, masked.uvs.expanded(), alphas, textures])]
         while pending:
             rows = pending.pop()
             edges = np.linalg.norm(rows[:, [1, 2, 0], :3] - rows[..., :3], axis=2)
@@ -84,8 +85,8 @@ class Atlas:
             halves = np.vstack([np.stack([a, middle, c], 1), np.stack([middle, b, c], 1)])
             pending += [halves[span] for span in spans(len(halves), _PIECES_AT_ONCE)]
             if count := len(small := rows[is_small]):
-                uvs = scratch.upload("uvs", small[..., 3:5].mean(axis=1, dtype=np.float32))
-                ids = scratch.upload("textures", small[:, 0, 5].astype(np.int32))
+                uvs = scratch.upload("uvs", small[..., 3:6].mean(axis=1, dtype=np.float32))
+                ids = scratch.upload("textures", small[:, 0, 6].astype(np.int32))
                 flags = scratch.ints("flags", count)
                 scratch.device.launch(find_opaque, self.words, count, ids, uvs, flags)
                 kept = small[scratch.device.download(flags, count, np.int32) != 0, :, :3]

@@ -18,4 +18,5 @@ PAYLOAD_WIDTH = 23
 UVS = 23  # two for each corner
 TEXTURE = 29
 TEXTURED_WIDTH = 30
+ALPHAS, ALPHA_WIDTH = 30, 33  # Cutouts by the corners' alphas take three more columns.
 MATERIAL_BITS = 14  # Above them is 1 or -1 for a copy that was moved half a voxel up or down.

@@ -15,7 +15,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, reading, warn
-from taichi_svo.core.mesh import Texture
+from taichi_svo.core.mesh import Texture, Wrap
 from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
 from taichi_svo.formats.meshes.loaded import LoadedMesh
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials
@@ -23,6 +23,8 @@ from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_mate
 _MAIN, _EDITOR, _OBJECT, _MESH = 0x4D4D, 0x3D3D, 0x4000, 0x4100
 _VERTICES, _FACES, _FACE_MATERIAL, _UVS = 0x4110, 0x4120, 0x4130, 0x4140
 _MATERIAL, _MATERIAL_NAME, _DIFFUSE, _TEXTURE, _FILE_NAME = 0xAFFF, 0xA000, 0xA020, 0xA200, 0xA300
+_TILING, _MIRRORS, _ONCE = 0xA351, 0x2, 0x10  # a chunk, and two of its flags
+_PLACING = (0xA354, 0xA356, 0xA358, 0xA35A)  # the scales of u and v, and their offsets
 _KEYFRAMER, _OBJECT_NODE, _NODE_HEADER = 0xB000, 0xB002, 0xB010
 _COLOR_TYPES = {0x10: "<f4", 0x11: "u1", 0x12: "u1", 0x13: "<f4"}
 _CHUNK_HEADER = struct.Struct("<HI")
@@ -92,7 +94,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
     _warn_of_instances(main)
     vertices, faces, uvs, numbers, parts = map(np.concatenate, zip(*pieces, strict=True))
     by_number = [Material(), *materials.values()]
-    colors, ids, _ = apply_materials(by_number, textures.textures, numbers, uvs)
+    colors, ids, placed = apply_materials(by_number, textures.textures, numbers, uvs)
     used, renumbered = np.unique(numbers, return_inverse=True)
     return LoadedMesh(
         str(path),
@@ -100,7 +102,7 @@ def read(path: Path, budget: Budget) -> LoadedMesh:
         faces,
         textures.files,
         colors=colors if numbers.any() else None,
-        uvs=uvs if np.isfinite(uvs).any() else None,
+        uvs=placed if np.isfinite(uvs).any() else None,
         texture_ids=ids,
         textures=textures.textures,
         materials=renumbered,
@@ -115,8 +117,16 @@ def _material(chunk: _Chunk, textures: TextureSet) -> tuple[str, Material]:
     for tag, dtype in reversed(_COLOR_TYPES.items()):
         for color in chunk.below(_DIFFUSE, tag):
             material.color = unit_colors(color.array(dtype, 3)).tolist()
-    for file_name in chunk.below(_TEXTURE, _FILE_NAME):
-        material.texture = textures.number(Texture(textures.file_image(file_name.name())))
+    for texture in chunk.children(_TEXTURE):
+        flags = next((int(c.array("<u2", 1)[0]) for c in texture.children(_TILING)), 0)
+        wrap = Wrap.MIRROR if flags & _MIRRORS else Wrap.CLAMP if flags & _ONCE else Wrap.REPEAT
+        for file_name in texture.children(_FILE_NAME):
+            material.texture = textures.number(
+                Texture(textures.file_image(file_name.name()), (wrap, wrap))
+            )
+        found = (next((c.array("<f4", 1)[0] for c in texture.children(tag)), 0) for tag in _PLACING)
+        across, up, right, down = np.nan_to_num(list(found), posinf=0, neginf=0)
+        material.uv_transform = np.array([[across or 1, 0, right], [0, up or 1, -down]])
     return next((name.name() for name in chunk.children(_MATERIAL_NAME)), ""), material
 
 

@@ -1,11 +1,13 @@
 """Checks that every mesh reader makes."""
 
+from collections.abc import Mapping
+
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.errors import InputError
+from taichi_svo.core.errors import InputError, notice
 
 
 def no_faces(name: object) -> InputError:
-    return InputError(f"{name}: has no faces. Export a surface, or points alone as .ply.")
+    return InputError(f"{name}: has no faces. Export a surface, or points.")
 
 
 def truncated(name: object, what: str) -> InputError:
@@ -17,6 +19,12 @@ def unsupported(name: object, extension: str) -> InputError:
         f"{name}: requires the extension {extension}, which is not supported. "
         "Export the model without it."
     )
+
+
+def report_left_out(name: object, counts: Mapping[str, int]) -> None:
+    """Give one notice for all that a reader has passed over. Each key is what was counted."""
+    if kinds := [f"{what}: {count:,}" for what, count in counts.items() if count]:
+        notice(f"{name}: left out {'; '.join(kinds)}.")
 
 
 def check_indices(name: object, indices: Array, count: int, what: str = "vertex") -> None:

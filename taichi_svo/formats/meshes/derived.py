@@ -22,6 +22,7 @@ class DerivedMesh(Mesh):
         self.triangle_count, self.is_point_cloud = mesh.triangle_count, mesh.is_point_cloud
         self.has_colors, self.has_linear_colors = mesh.has_colors, mesh.has_linear_colors
         self.has_uvs, self.textures, self.offset = mesh.has_uvs, mesh.textures, mesh.offset
+        self.has_alphas = mesh.has_alphas
         self.material_names, self.part_names = mesh.material_names, mesh.part_names
 
     def smooth_normals(self, budget: Budget) -> None:
@@ -51,7 +52,9 @@ class Moved(DerivedMesh):
             batch.positions = PerCorner(self._moved(points.table), points.indices)
             if np.linalg.slogdet(self._linear).sign < 0:  # A mirror would turn it inside out.
                 batch.positions = batch.positions.turned()
-                batch.colors, batch.uvs = (v and v.turned() for v in (batch.colors, batch.uvs))
+                batch.colors, batch.uvs, batch.alphas = (
+                    v and v.turned() for v in (batch.colors, batch.uvs, batch.alphas)
+                )
             yield batch
 
     def _moved(self, points: Array) -> Array:
@@ -70,6 +73,7 @@ class Joined(Mesh):
         self.triangle_count = sum(mesh.triangle_count for mesh in meshes)
         self.has_colors = any(mesh.has_colors for mesh in meshes)
         self.has_uvs = any(mesh.has_uvs for mesh in meshes)
+        self.has_alphas = any(mesh.has_alphas for mesh in meshes)
         self.has_linear_colors = all(mesh.has_linear_colors for mesh in meshes)
         self.is_point_cloud = meshes[0].is_point_cloud
         if any(mesh.is_point_cloud != self.is_point_cloud for mesh in meshes):

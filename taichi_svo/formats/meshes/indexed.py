@@ -138,6 +138,14 @@ class IndexedMesh(Mesh):
         self.is_point_cloud = True
         self._add_numbered(len(self.positions), lambda numbers: numbers.repeat(3))
 
+    def add_points(self, vertices: Array) -> None:
+        """Do the same for just these vertices."""
+        self.is_point_cloud = True
+        self.faces.add(
+            np.full(len(vertices), 3),
+            {VERTEX: whole_numbers(self.name, vertices.repeat(3), "a vertex")},
+        )
+
     def use_triples(self) -> None:
         """Make each three vertices a triangle."""
         count = len(self.positions) // 3

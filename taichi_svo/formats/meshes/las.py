@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.colors import TypedScale
+from taichi_svo.core.colors import TypedScale, unit_colors
 from taichi_svo.core.errors import InputError, reading
 from taichi_svo.core.mesh import Triangles
 from taichi_svo.formats.extras import require, run_apart
-from taichi_svo.formats.meshes.checks import truncated
+from taichi_svo.formats.meshes.checks import report_left_out, truncated
 from taichi_svo.formats.meshes.indexed import (
     VERTEX,
     Columns,
@@ -32,20 +33,28 @@ _COMPRESSED = 0x80
 class _Points(NamedTuple):
     positions: Array
     colors: Array | None
+    withheld: int
 
 
 class LasCloud(IndexedMesh):
     def __init__(self, path: Path, budget: Budget) -> None:
         super().__init__(path, budget, position_table(budget))
         written, scale = attribute_table(budget, 3), TypedScale()
+        withheld, low_bytes = 0, False
         for points in _checked_batches(path, budget.batch_triangles):
             self.positions.append(points.positions)
+            withheld += points.withheld
             if points.colors is not None:
                 written.append(scale.observed(points.colors, np.uint16))
                 self.has_colors |= bool(points.colors.any())  # A scan without a camera has zeros.
+                low_bytes |= bool((points.colors & 255).any())
+        report_left_out(path, {"withheld points": withheld})
         if not len(self.positions):
             raise InputError(f"{path}: has no points.")
-        self._colors = written.mapped(scale.unit_colors)
+        # The specification has a camera's bytes stored times 256, which leaves white under 65535.
+        self._colors = written.mapped(
+            scale.unit_colors if low_bytes else partial(unit_colors, white=255 * 256)
+        )
         self.use_points()
         self.complete()
 
@@ -73,9 +82,16 @@ def _batches(path: Path, size: int) -> Iterator[_Points]:
         has_colors = "red" in point_format.dimension_names
         for points in reader.chunk_iterator(max(1, min(size, 64 * size // point_format.size))):
             missing -= len(points)
+            is_kept = np.asarray(points.withheld) == 0
+            colors = (
+                np.column_stack([points.red, points.green, points.blue])[is_kept]
+                if has_colors
+                else None
+            )
             yield _Points(
-                np.column_stack([points.x, points.y, points.z]),
-                np.column_stack([points.red, points.green, points.blue]) if has_colors else None,
+                np.column_stack([points.x, points.y, points.z])[is_kept],
+                colors,
+                int((~is_kept).sum()),
             )
     if missing:
         raise EOFError

@@ -159,10 +159,16 @@ class TextureSet:
             self.textures.append(texture)
         return self._numbers[texture]
 
-    def cutout(self, image: Image | None, threshold: float, channel: int = ALPHA) -> Cutout | None:
+    def cutout(
+        self, image: Image | None, threshold: float, channel: int = ALPHA, always: bool = False
+    ) -> Cutout | None:
         """Return the cutout of texels whose channel (0 to 1) is below the threshold, if any are."""
         least = math.ceil(255 * min(max(threshold, 0), 256 / 255) - 1e-6)
-        return Cutout(image, channel, least) if self._lowest_in(image, channel) < least else None
+        return (
+            Cutout(image, channel, least)
+            if always or self._lowest_in(image, channel) < least
+            else None
+        )
 
     def opacity_cutout(self, image: Image | None) -> Cutout | None:
         """Return the cutout of an opacity map, from its alpha or else from its shades of grey."""

@@ -1,15 +1,17 @@
 """A streaming reader of Wavefront OBJ."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.errors import InputError
+from taichi_svo.core.colors import unit_colors
+from taichi_svo.core.errors import InputError, notice, warn
 from taichi_svo.core.mesh import PerCorner, Triangles, unit_vectors
 from taichi_svo.formats.meshes import mtl
-from taichi_svo.formats.meshes.checks import check_indices, no_faces, truncated
+from taichi_svo.formats.meshes.checks import check_indices, report_left_out, truncated
 from taichi_svo.formats.meshes.indexed import (
     VERTEX,
     Columns,
@@ -18,11 +20,12 @@ from taichi_svo.formats.meshes.indexed import (
     attribute_table,
     position_table,
 )
-from taichi_svo.formats.meshes.kernels.lines import CORNERS, NUMBERS, TEXT
+from taichi_svo.formats.meshes.kernels.lines import CORNERS, NOTHING, NUMBERS, TEXT
 from taichi_svo.formats.meshes.materials import Material, TextureSet, apply_materials, shows_image
 from taichi_svo.formats.meshes.scanner import scan
 from taichi_svo.formats.meshes.statements import Dialect, Statements
 from taichi_svo.formats.numbers import NumberLines, whole_numbers
+from taichi_svo.formats.text_blocks import text_blocks
 
 _DIALECT = Dialect(
     {
@@ -30,12 +33,15 @@ _DIALECT = Dialect(
         "vt": NUMBERS,
         "vn": NUMBERS,
         "f": CORNERS,
+        "l": NOTHING,
+        "p": NOTHING,
         **dict.fromkeys(("usemtl", "mtllib", "o", "g"), TEXT),
     },
     has_comments=True,
     continues_lines=True,
 )
-_V, _VT, _VN, _F, _USEMTL, _MTLLIB, _OBJECT, _GROUP = range(len(_DIALECT.roles))
+_V, _VT, _VN, _F, _LINE, _POINT, _USEMTL, _MTLLIB, _OBJECT, _GROUP = range(len(_DIALECT.roles))
+_POLYPAINT = re.compile(rb"#MRGB((?:[ \t]*[0-9a-fA-F]{8})+)[ \t]*[\r\n]")
 
 
 class _Naming:
@@ -117,13 +123,22 @@ class ObjMesh(IndexedMesh):
             _Naming(n) for n in (_USEMTL, _OBJECT, _GROUP)
         ]
         self._last_size, self._least_material = -1, 1
-        for statements in scan(path, _DIALECT, budget):
+        self._polypaint, others = attribute_table(budget, 3), 0
+        blocks = map(self._with_polypaint, text_blocks(path, budget.text_block))
+        for statements in scan(path, _DIALECT, budget, blocks):
+            others += int(np.count_nonzero(np.isin(statements.keywords, (_LINE, _POINT))))
             self._add_faces(statements)  # Faces go first: they count back from their own line.
             self._add_vertices(statements)
-        if self._last_size < 0:
-            raise no_faces(path)
-        if self._last_size < 3:
+        if self._last_size < 0 and len(self.positions):
+            notice(
+                f"{path}: has no faces, so its {len(self.positions):,} vertices are read as points."
+            )
+            self.use_points()
+            self._least_material = 0
+        elif 0 <= self._last_size < 3:
             raise truncated(path, "the last face has fewer than three corners")
+        else:
+            report_left_out(path, {"lines and points": others})
         self.complete()
         self.has_uvs, self.has_normals = self._uvs.is_used(path), self._normals.is_used(path)
 
@@ -134,6 +149,13 @@ class ObjMesh(IndexedMesh):
         self._materials = [m or Material() for m in (None, *materials)] if any(materials) else []
         self.material_names = ["", *names][self._least_material :]
         self._colors = self._own_colors.table(len(self.positions), keep_gaps=bool(self._materials))
+        if self._colors is None and len(self._polypaint) == len(self.positions):
+            self._colors = self._polypaint
+        elif self._colors is None and len(self._polypaint):
+            warn(
+                f"{path}: #MRGB has {len(self._polypaint):,} colours for "
+                f"{len(self.positions):,} vertices, and is ignored."
+            )
         self.files, self.textures = textures.files, textures.textures
         self.has_colors = bool(self._materials) or self._colors is not None
 
@@ -158,6 +180,14 @@ class ObjMesh(IndexedMesh):
                 is_plain = ~shows_image(self.textures, ids)[:, None, None]
                 colors = np.where(is_plain & ~np.isnan(own), own, colors)
             batch.colors = PerCorner.of(colors)
+
+    def _with_polypaint(self, block: bytes) -> bytes:
+        """Keep the colours that ZBrush writes in comments: a mask, red, green and blue in hex."""
+        if b"#MRGB" in block:
+            digits = b"".join(b"".join(_POLYPAINT.findall(block)).split()).decode()
+            rows = np.frombuffer(bytes.fromhex(digits), np.uint8).reshape(-1, 4)
+            self._polypaint.append(unit_colors(rows[:, 1:]))
+        return block
 
     def _add_vertices(self, statements: Statements) -> None:
         found, first = statements.numbers_after(_V).checked(), len(self.positions)

@@ -1,7 +1,7 @@
 """A streaming reader of Geomview's OFF, with its ST, C and N prefixes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -46,6 +46,34 @@ def _header_and_body(path: Path, budget: Budget) -> tuple[re.Match[str], Iterato
     return header, chain([encode_block(text[header.end() :])], blocks)
 
 
+def _rejoined(pieces: Iterable[Statements], vertex_count: int) -> Iterator[Statements]:
+    """Join each line that is too short for its vertex or face to those that follow it."""
+    held, done = np.empty(0), 0
+    for piece in pieces:
+        starts, is_vertex = (
+            np.cumsum(piece.lengths) - piece.lengths,
+            done + np.arange(len(piece.lengths)) < vertex_count,
+        )
+        needed = np.where(is_vertex, 3, 1 + np.append(piece.values, 0)[starts])
+        if len(held) or (piece.lengths < needed).any():
+            values, start, lengths, faults = np.append(held, piece.values), 0, list[int](), {}
+            for line, stop in enumerate((len(held) + starts + piece.lengths).tolist()):
+                if line in piece.faults:
+                    faults[len(lengths)] = piece.faults[line]
+                elif stop - start < (
+                    3 if done + len(lengths) < vertex_count else 1 + values[start]
+                ):
+                    continue
+                lengths.append(stop - start)
+                start = stop
+            held, plain = values[start:], np.ones(len(lengths), np.int32)
+            piece = Statements(
+                0 * plain, np.array(lengths, np.int64), plain, values[:start], [], faults
+            )
+        done += len(piece.lengths)
+        yield piece
+
+
 class OffMesh(IndexedMesh):
     def __init__(self, path: Path, budget: Budget) -> None:
         super().__init__(path, budget, position_table(budget))
@@ -58,7 +86,9 @@ class OffMesh(IndexedMesh):
         self._normals, self._uvs = attribute_table(budget, 3), attribute_table(budget, 2)
         self._own_colors = TextColors(budget)
         done = 0  # lines
-        for statements in scan(path, Dialect(has_comments=True), budget, body):
+        for statements in _rejoined(
+            scan(path, Dialect(has_comments=True), budget, body), vertex_count
+        ):
             vertices_left = max(0, vertex_count - done)
             lines_left = max(0, vertex_count + face_count - done)  # Later lines are ignored.
             self._add_vertices(statements.between(0, vertices_left).checked())

@@ -9,11 +9,11 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, ranks_in_runs
 from taichi_svo.core.budget import Budget
-from taichi_svo.core.colors import TypedScale
+from taichi_svo.core.colors import TypedScale, unit_colors
 from taichi_svo.core.errors import InputError
 from taichi_svo.core.mesh import NO_TEXTURE, PerCorner, Texture, Triangles, unit_vectors
 from taichi_svo.core.threads import prefetched
-from taichi_svo.formats.meshes.checks import no_faces
+from taichi_svo.formats.meshes.checks import no_faces, report_left_out
 from taichi_svo.formats.meshes.indexed import (
     VERTEX,
     Columns,
@@ -42,6 +42,9 @@ _COLOR = [
     ("r", "g", "b"),
 ]
 _UV = [("s", "t"), ("u", "v"), ("texture_u", "texture_v"), ("texture_s", "texture_t")]
+# A Gaussian splat has its colour as the first spherical harmonic, and its opacity as a logit.
+_SPLAT = [("f_dc_0", "f_dc_1", "f_dc_2", "opacity")]
+_HARMONIC, _LEAST_OPACITY = 0.28209479, np.log(0.05 / 0.95)
 _BYTES_PER_FACE = 13
 _FACE_COLOR, _CORNER_UV, _TEXTURE_NUMBER = "face colour", "corner uv", "texture number"
 
@@ -79,6 +82,7 @@ class PlyMesh(IndexedMesh):
         if not with_faces and not vertex.count:
             raise no_faces(self.name)
         self._face_scale = TypedScale()
+        self._splat = [] if with_faces else _group(vertex, _SPLAT)
         start = 0
         for element in header.elements:
             if element is vertex:
@@ -87,7 +91,9 @@ class PlyMesh(IndexedMesh):
                 start = self._read_faces(element, start)
             elif element is not header.elements[-1]:
                 start = max((block.stop for block in self._blocks(element, start)), default=start)
-        if not with_faces:
+        if self._splat:
+            report_left_out(path, {"nearly transparent splats": vertex.count - self.faces.count})
+        elif not with_faces:
             self.use_points()
         self.complete()
 
@@ -99,13 +105,13 @@ class PlyMesh(IndexedMesh):
         self._texture_ids = np.array([*ids, NO_TEXTURE])
         self.textures, self.files = textures.textures, textures.files
         has_face_colors = any(_group(element, _COLOR) for element in with_faces)
-        self.has_colors = bool(self._color or self.textures or has_face_colors)
+        self.has_colors = bool(self._color or self._splat or self.textures or has_face_colors)
 
     def add_attributes(self, batch: Triangles, columns: Columns) -> None:
         tables, vertices = self._vertex_attributes, columns[VERTEX]
         if self._normal:
             batch.corner_normals = tables.normals.per_corner(vertices, batch.positions)
-        if self._color:
+        if self._color or self._splat:
             batch.colors = tables.colors.per_corner(vertices, batch.positions)
         elif _FACE_COLOR in columns:
             face_colors = self._face_scale.unit_colors(columns[_FACE_COLOR])
@@ -125,16 +131,24 @@ class PlyMesh(IndexedMesh):
         """Read normals, colours and UVs in a separate pass, which only a payload needs."""
         tables = _VertexAttributes(*(attribute_table(self.budget, width) for width in (3, 3, 2)))
         scale = TypedScale()
-        wanted = self._normal or self._color or self._uv
+        wanted = self._normal or self._color or self._uv or self._splat
         for block in self._blocks(self._vertex, self._vertex_start) if wanted else ():
             if self._normal:
                 tables.normals.append(unit_vectors(_columns(block, self._normal)))
             if self._color:
                 written = _columns(block, self._color)
                 tables.colors.append(scale.observed(written, self._color[0].declared))
+            elif self._splat:
+                tables.colors.append(
+                    unit_colors(0.5 + _HARMONIC * _columns(block, self._splat[:3]))
+                )
             if self._uv:
                 tables.uvs.append(_columns(block, self._uv))
-        return tables._replace(colors=tables.colors.mapped(scale.unit_colors))
+        return (
+            tables._replace(colors=tables.colors.mapped(scale.unit_colors))
+            if self._color
+            else tables
+        )
 
     def _blocks(self, element: Element, start: int) -> Iterator[Block]:
         reader = strip_blocks if element.name == "tristrips" else blocks
@@ -144,6 +158,9 @@ class PlyMesh(IndexedMesh):
         """Read the positions. Like `_read_faces`, return the offset at which the element ends."""
         self.positions.expect(self._vertex.count)
         for block in self._blocks(self._vertex, start):
+            if self._splat:
+                is_seen = block.values[self._splat[3].name] >= _LEAST_OPACITY
+                self.add_points(len(self.positions) + np.flatnonzero(is_seen))
             self.positions.append(_columns(block, self._position))
             start = block.stop
         return start

@@ -29,6 +29,7 @@ class Part:
     normals: PerCorner | None = None  # of any length
     colors: PerCorner | None = None
     uvs: PerCorner | None = None
+    alphas: PerCorner | None = None
     texture: int = NO_TEXTURE
     materials: Sequence[Material] = (Material(),)
     material_numbers: Array | None = None  # If there are several, this says each triangle's.
@@ -113,6 +114,7 @@ class SceneMesh(Mesh):
         self.files, self.textures = textures.files, textures.textures
         self.has_colors = any(part.colors or part.texture != NO_TEXTURE for part in self._placed)
         self.has_uvs = any(part.uvs for part in self._placed)
+        self.has_alphas = any(part.alphas for part in self._placed)
         materials = {m.key: m.name for part in self._placed for m in part.materials}
         self.material_names = list(materials.values())
         self._material_numbers = {key: number for number, key in enumerate(materials)}
@@ -182,6 +184,8 @@ class SceneMesh(Mesh):
             piece.corner_normals = PerCorner(unit_vectors(turned.reshape(-1, 3)))
             if self.has_colors:
                 piece.colors = repeated(part.colors, (1, 1, 1))
+            if self.has_alphas:
+                piece.alphas = repeated(part.alphas, (1,))
             if self.has_uvs:
                 piece.uvs = repeated(part.uvs, (np.nan, np.nan))
                 is_mapped = np.isfinite(piece.uvs.expanded()).all(axis=(1, 2))

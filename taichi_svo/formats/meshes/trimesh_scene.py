@@ -120,8 +120,9 @@ def _placed_meshes(source: Any) -> Iterator[tuple[Any, Array, str]]:
 def _number(images: TextureSet, source: Any, material: Any) -> int:
     image = None if source is None else images.image(id(source), "of a material", lambda: source)
     cutout = None
-    if getattr(material, "alphaMode", None) == "MASK":
-        cutout = images.cutout(image, 0.5 if material.alphaCutoff is None else material.alphaCutoff)
+    if (mode := getattr(material, "alphaMode", None)) in ("MASK", "BLEND"):
+        is_given = mode == "MASK" and material.alphaCutoff is not None
+        cutout = images.cutout(image, material.alphaCutoff if is_given else 0.5)
     return images.number(Texture(image, cutout=cutout))
 
 
@@ -138,6 +139,11 @@ def _appearance(mesh: Any, faces: Array, images: TextureSet) -> tuple[Array | No
 
     material, texture = visual.material, NO_TEXTURE
     physical = hasattr(material, "baseColorTexture")
+    if physical and np.any(material.emissiveFactor) and not material.main_color[:3].any():
+        material = type(material)(
+            baseColorFactor=[*material.emissiveFactor, 1.0],
+            baseColorTexture=material.emissiveTexture,
+        )
     if visual.uv is not None and len(visual.uv) == len(mesh.vertices):
         uvs = np.asarray(visual.uv, np.float32)[faces, :2]
         image = material.baseColorTexture if physical else getattr(material, "image", None)

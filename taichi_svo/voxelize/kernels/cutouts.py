@@ -28,7 +28,7 @@ class OpaqueClaims:
             while rest != 0:
                 bit = lowest_wide_bit(rest)
                 b, c = row.weights_at(corner + in_brick(bit), self.region.depth)
-                if not is_opaque(self.atlas, row.texture(), row.uv_at(b, c)):
+                if not is_opaque(self.atlas, row.texture(), row.uv_at(b, c), row.alpha_at(b, c)):
                     opaque ^= ti.u64(1) << ti.u64(bit)
                 rest &= rest - ti.u64(1)
         self.claims.add(triangle, brick, opaque)

@@ -56,6 +56,19 @@ class TriangleRecord:
         return nearest_weights(ti.cast(centre - a, ti.f32), ab, ac)
 
     @func
+    def alpha_at(self, b: f32, c: f32) -> f32:
+        alpha = 1.0
+        if self.width >= column.ALPHA_WIDTH:
+            corners = ti.Vector(
+                [
+                    ti.bit_cast(self.words[self.start + column.ALPHAS + n], ti.f32)
+                    for n in ti.static(range(3))
+                ]
+            )
+            alpha = corners.dot(ti.Vector([1 - b - c, b, c]))
+        return alpha
+
+    @func
     def uv_at(self, b: f32, c: f32) -> Vec2:
         uv = self.uv(0)
         return uv + b * (self.uv(1) - uv) + c * (self.uv(2) - uv)

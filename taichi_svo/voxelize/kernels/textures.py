@@ -50,10 +50,10 @@ def has_cutout(atlas: I32s, texture: i32) -> u1:
 
 
 @func
-def is_opaque(atlas: I32s, texture: i32, uv: Vec2) -> u1:
+def is_opaque(atlas: I32s, texture: i32, uv: Vec2, alpha: f32) -> u1:
     entry = ENTRY_WORDS * texture
     value = (_texel(atlas, texture, _CUTOUT_IMAGE, uv) >> (8 * atlas[entry + _CHANNEL])) & 255
-    return value >= atlas[entry + _LEAST]
+    return value * alpha > atlas[entry + _LEAST] - 0.5
 
 
 @func
@@ -87,7 +87,9 @@ def texture_corners(
 
 
 @kernel
-def find_opaque(atlas: I32s, count: i32, textures: I32s, uvs: F32s, flags: I32s) -> None:
+def find_opaque(atlas: I32s, count: i32, textures: I32s, places: F32s, flags: I32s) -> None:
+    """Each place is a UV and an alpha."""
     ti.loop_config(block_dim=block_size(1024))
     for i in range(count):
-        flags[i] = ti.i32(is_opaque(atlas, textures[i], ti.Vector([uvs[2 * i], uvs[2 * i + 1]])))
+        place = three_at(places, 3 * i)
+        flags[i] = ti.i32(is_opaque(atlas, textures[i], place.xy, place.z))

@@ -4,6 +4,7 @@ ufbx's Python binding goes on using objects that have been freed. So this frees 
 process of its own.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -74,6 +75,7 @@ class FbxMesh:
 class FbxScene:
     error: str = ""  # This is the name of the error that ufbx raised, if any.
     has_nurbs: bool = False
+    left_out: Counter[str] = field(default_factory=Counter)
     # A node has a name, and twelve numbers that take it to the world, or None if a skin did that.
     placed: list[tuple[str, FbxMesh, tuple[FbxMaterial, ...], Array | None]] = field(
         default_factory=list
@@ -98,11 +100,44 @@ def extract(data: bytes) -> list[FbxScene]:
     materials = [_material(material, textures) for material in scene.materials]
     meshes = [_mesh(mesh) for mesh in scene.meshes]
     result = FbxScene(has_nurbs=len(scene.nurbs_surfaces) > 0)
-    for node in (node for node in scene.nodes if node.mesh is not None):
+    for node in _shown(scene, result.left_out):
         own = tuple(materials[material.typed_id] for material in node.materials)
         to_world = np.array(node.geometry_to_world) if node.mesh.skinned_is_local else None
         result.placed.append((node.name, meshes[node.mesh.typed_id], own, to_world))
     return [result]
+
+
+def _shown(scene: Any, left_out: Counter[str]) -> list[Any]:
+    """Return the nodes with meshes that are visible, and the finest of their levels of detail."""
+    hidden = {
+        node.typed_id for layer in scene.display_layers if not layer.visible for node in layer.nodes
+    }
+    inherits = "BLENDER" not in scene.metadata.exporter.name  # There each object hides alone.
+    nodes = sorted(scene.nodes, key=lambda node: node.node_depth)
+    parents = {node.typed_id: node.parent.typed_id for node in nodes if node.parent is not None}
+    triangles = Counter({n.typed_id: n.mesh.num_triangles for n in nodes if n.mesh is not None})
+    for node in nodes[::-1]:
+        triangles[parents.get(node.typed_id)] += triangles[node.typed_id]
+    coarse, always_shown = set[int](), set[int | None]()
+    for node in nodes:
+        number, parent = node.typed_id, parents.get(node.typed_id)
+        if node.attrib_type.name == "LOD_GROUP":
+            levels = [child.typed_id for child in node.children]
+            coarse |= {*levels} - {finest := max(levels, key=triangles.__getitem__, default=None)}
+            always_shown.add(finest)  # Maya hides all levels but that of its last view.
+        if parent in coarse:
+            coarse.add(number)
+        if (inherits and parent in hidden) or not (node.visible or number in always_shown):
+            hidden.add(number)
+    with_meshes = [node for node in scene.nodes if node.mesh is not None]
+    numbers = {node.typed_id for node in with_meshes}
+    left_out["coarser levels of detail"], left_out["hidden meshes"] = (
+        len(numbers & coarse),
+        len(numbers & hidden - coarse),
+    )
+    return [
+        node for node in with_meshes if node.typed_id not in hidden and node.typed_id not in coarse
+    ]
 
 
 def _mesh(mesh: Any) -> FbxMesh:

@@ -12,6 +12,7 @@ from taichi_svo.core.colors import unit_colors
 from taichi_svo.core.errors import InputError, reading, warn
 from taichi_svo.core.mesh import Image, PerCorner, Texture, Wrap
 from taichi_svo.formats.extras import DecoderCrashed, require, run_apart
+from taichi_svo.formats.meshes.checks import report_left_out
 from taichi_svo.formats.meshes.fbx.extract import FbxMaterial, FbxMesh, FbxTexture, extract
 from taichi_svo.formats.meshes.graph import MOST_DEPTH, from_columns
 from taichi_svo.formats.meshes.materials import Material, TextureSet
@@ -44,6 +45,7 @@ def read(path: Path, budget: Budget) -> SceneMesh:
         raise InputError(f"{path}: {_CAUSES.get(scene.error, _DAMAGED)}. Export it again.")
     if scene.has_nurbs:
         warn(f"{path}: its NURBS surfaces are left out. Export them as meshes.")
+    report_left_out(path, scene.left_out)
     textures = TextureSet(path, budget)
     parts_of = cache(lambda mesh, materials: list(_parts(path, mesh, materials, textures)))
     nodes = []

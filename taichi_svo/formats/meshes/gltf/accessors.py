@@ -63,7 +63,9 @@ class Accessors:
         """Return the bytes of the buffer view that an entry names."""
         view = self._document.named_by(entry, "bufferView", "bufferViews")
         if view not in self._loaded:
-            packed = view.extension("EXT_meshopt_compression")
+            packed = view.extension("KHR_meshopt_compression") or view.extension(
+                "EXT_meshopt_compression"
+            )
             data = self._stretch(packed or view)
             if packed:
                 self.spend(packed, packed.get("count", int) * packed.get("byteStride", int))

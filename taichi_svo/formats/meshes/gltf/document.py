@@ -23,6 +23,7 @@ _KNOWN_EXTENSIONS = {
     "EXT_texture_webp",
     "KHR_draco_mesh_compression",
     "KHR_mesh_quantization",
+    "KHR_meshopt_compression",
     "KHR_node_visibility",
     "KHR_texture_basisu",  # Its images get a warning.
     "KHR_texture_transform",

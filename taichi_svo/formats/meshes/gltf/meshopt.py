@@ -1,4 +1,4 @@
-"""Decode EXT_meshopt_compression, from the bitstream in the appendices of its specification.
+"""Decode KHR_meshopt_compression and its forerunner, as the specification's appendices say.
 
 The reference decoder has no wheels, so installing it would take a C++ compiler.
 """
@@ -13,13 +13,14 @@ from taichi_svo.core.arrays import Array, ranks_in_runs, spans
 from taichi_svo.formats.meshes.gltf.document import Entry
 
 _GROUP = 16  # A group holds the differences of one byte of this many consecutive elements.
-_ZEROS, _TWO_BITS, _FOUR_BITS, _BYTES = range(4)  # how a group is stored
-_PACKED_SIZES = (0, 4, 8, 16)
-_FIELDS = {  # for each byte, the fields packed in it
-    _TWO_BITS: (np.arange(256)[:, None] >> np.array([6, 4, 2, 0])).astype(np.uint8) & 3,
-    _FOUR_BITS: (np.arange(256)[:, None] >> np.array([4, 0])).astype(np.uint8) & 15,
+_FIELDS = {  # by the bits of a group's differences: for each byte, the fields packed in it
+    bits: (np.arange(256)[:, None] >> np.array(shifts)).astype(np.uint8) & (2**bits - 1)
+    for bits, shifts in {1: range(8), 2: (6, 4, 2, 0), 4: (4, 0)}.items()
 }
-_LOWEST_BITS = {_TWO_BITS: 0x5555_5555, _FOUR_BITS: 0x1111_1111_1111_1111}  # of each field
+_LOWEST_BITS = {1: 0xFFFF, 2: 0x5555_5555, 4: 0x1111_1111_1111_1111}  # of each field
+# A group's header picks its bits from a list. In version 1, each byte of a block has a control.
+_BITS_IN_VERSION_0, _BITS_BY_CONTROL = (0, 2, 4, 8), ((0, 1, 2, 4), (1, 2, 4, 8))
+_ALL_ZERO, _LITERAL = 2, 3  # the other two controls
 _WORD = 2**32 - 1
 
 
@@ -32,7 +33,7 @@ def decoded(packed: Entry, data: bytes) -> Array:
     count, stride = packed.get("count", int), packed.get("byteStride", int)
     mode, named_filter = packed.get("mode", str), packed.get("filter", str, "NONE")
     try:
-        if (mode, data[0]) == ("ATTRIBUTES", 0xA0) and stride in range(4, 257, 4):
+        if mode == "ATTRIBUTES" and data[0] in (0xA0, 0xA1) and stride in range(4, 257, 4):
             values = _filtered(_attributes(data, count, stride), named_filter)
         elif (mode, data[0]) == ("TRIANGLES", 0xE1) and stride in (2, 4) and count % 3 == 0:
             values = np.array(_triangles(data, count // 3)).astype(f"<u{stride}")
@@ -51,34 +52,58 @@ def _attributes(data: bytes, count: int, stride: int) -> Array:
     source, differences = np.frombuffer(data, np.uint8), [np.empty((0, stride), np.uint8)]
     for block in spans(count, block_size):
         elements = block.stop - block.start
-        forms, starts, position = _find_groups(data, position, stride, -(-elements // _GROUP))
+        forms, starts, position = _find_groups(data, position, stride, elements)
         groups = _unpacked_groups(source, np.array(forms), np.array(starts))
         differences.append(groups.reshape(stride, -1)[:, :elements].T)
-    if len(data) - position != max(32, stride):
+    has_modes = data[0] == 0xA1
+    tail = stride + stride // 4 * has_modes
+    if len(data) - position != max(24 if has_modes else 32, tail):
         raise _Damaged
-    zigzag = np.concatenate(differences)
-    steps = (zigzag >> 1) ^ ((zigzag & 1) * np.uint8(255))
-    values: Array = np.cumsum(steps, axis=0, dtype=np.uint8) + source[-stride:]
-    return values
+    rows, first = np.concatenate(differences), source[-tail:][:stride].reshape(-1, 4)
+    for channel, mode in enumerate(data[-(stride // 4) :] if has_modes else bytes(stride // 4)):
+        own = slice(4 * channel, 4 * channel + 4)
+        rows[:, own] = _summed(rows[:, own].copy(), first[channel].copy(), mode).view(np.uint8)
+    return rows
+
+
+def _summed(differences: Array, first: Array, mode: int) -> Array:
+    """Undo the differences of four bytes: of each byte, of each pair, or rotated exclusive ors."""
+    if mode & 15 == 2:
+        words, turn = differences.view("<u4"), mode >> 4
+        steps = (words >> turn) | (words << (-turn & 31))
+        return np.asarray(np.bitwise_xor.accumulate(steps, axis=0) ^ first.view("<u4"))
+    if mode > 1:
+        raise _Damaged
+    zigzag = differences.view(kind := np.dtype(f"<u{1 + mode}"))
+    return np.asarray(np.cumsum((zigzag >> 1) ^ -(zigzag & 1), 0, kind) + first.view(kind))
 
 
 def _find_groups(
-    data: bytes, position: int, stride: int, groups: int
+    data: bytes, position: int, stride: int, elements: int
 ) -> tuple[list[int], list[int], int]:
-    """Return a block's (group forms, group starts, end). An all-ones field adds a whole byte."""
-    forms, starts, header_size = [], [], -(-groups // 4)
-    for _ in range(stride):
-        header = int.from_bytes(data[position : position + header_size], "little")
-        position += header_size
+    """Return a block's (group bits, group starts, end). An all-ones field adds a whole byte."""
+    forms, starts, groups = list[int](), list[int](), -(-elements // _GROUP)
+    controls = data[position : position + stride // 4 * (data[0] == 0xA1)]
+    position += len(controls)
+    for byte in range(stride):
+        control = controls[byte >> 2] >> (2 * (byte & 3)) & 3 if controls else 0
+        if control in (_ALL_ZERO, _LITERAL):
+            forms += [8 * (control == _LITERAL)] * groups
+            starts += range(position, position + elements, _GROUP)
+            position += elements * (control == _LITERAL)
+            continue
+        header = int.from_bytes(data[position : (position := position + -(-groups // 4))], "little")
         for group in range(groups):
-            form = (header >> (2 * group)) & 3
+            form = (_BITS_BY_CONTROL[control] if controls else _BITS_IN_VERSION_0)[
+                (header >> (2 * group)) & 3
+            ]
             forms.append(form)
             starts.append(position)
-            position += _PACKED_SIZES[form]
+            position += 2 * form
             if form in _FIELDS:
                 bits = int.from_bytes(data[starts[-1] : position], "little")
-                bits &= bits >> 1
-                bits &= bits >> (2 if form == _FOUR_BITS else 0)
+                bits &= bits >> (form > 1)
+                bits &= bits >> (2 if form == 4 else 0)
                 position += (bits & _LOWEST_BITS[form]).bit_count()
     if position > len(data):
         raise _Damaged
@@ -87,14 +112,14 @@ def _find_groups(
 
 def _unpacked_groups(source: Array, forms: Array, starts: Array) -> Array:
     groups = np.zeros((len(forms), _GROUP), np.uint8)
-    for form in (_TWO_BITS, _FOUR_BITS, _BYTES):
-        own_starts, size = starts[forms == form], _PACKED_SIZES[form]
-        values = source[own_starts[:, None] + np.arange(size)]
-        if form != _BYTES:
+    for form in (*_FIELDS, 8):
+        own_starts = starts[forms == form]
+        values = source[own_starts[:, None] + np.arange(2 * form)]
+        if form in _FIELDS:
             values = _FIELDS[form][values].reshape(-1, _GROUP)
             is_escape = values == _FIELDS[form].max()
             escapes = is_escape.sum(axis=1)
-            whole_bytes = np.repeat(own_starts + size, escapes) + ranks_in_runs(escapes)
+            whole_bytes = np.repeat(own_starts + 2 * form, escapes) + ranks_in_runs(escapes)
             values[is_escape] = source[whole_bytes]
         groups[forms == form] = values
     return groups
@@ -112,8 +137,25 @@ def _filtered(rows: Array, name: str) -> Array:
             return _from_octahedron(rows.view("i1" if stride == 4 else "<i2"))
         if name == "QUATERNION" and stride == 8:
             return _with_fourth_component(rows.view("<i2"))
+        if name == "COLOR" and stride in (4, 8):
+            return _from_luma_and_chroma(rows.view("u1" if stride == 4 else "<u2"))
     if name != "NONE":
         raise _Damaged
+    return rows
+
+
+def _from_luma_and_chroma(rows: Array) -> Array:
+    """Decode Y, Co, Cg and alpha. The highest set bit of that says how many bits each has."""
+    luma, alpha = rows[:, ::3].T.astype(np.int32)
+    orange, green = rows.view(rows.dtype.str.replace("u", "i"))[:, 1:3].T.astype(np.int32)
+    most = (1 << np.frexp(alpha)[1]) - 1
+    colors = (
+        luma + orange - green,
+        luma + green,
+        luma - orange - green,
+        (alpha << 1) & most | alpha & 1,
+    )
+    rows[:] = np.rint(np.column_stack(colors) / most[:, None] * np.iinfo(rows.dtype).max)
     return rows
 
 

@@ -1,6 +1,8 @@
 """Turn a glTF primitive and its material into a part of a scene, in its default pose."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from itertools import count, takewhile
 from typing import Any
@@ -23,7 +25,7 @@ from taichi_svo.formats.meshes.scene import Part, uniform
 _WRAPS = {33071: Wrap.CLAMP, 33648: Wrap.MIRROR}
 _FLIP = np.array([[1.0, 0, 0], [0, -1, 1]])  # In glTF, v counts from the top of an image.
 _OTHER_SOURCES = ("EXT_texture_webp", "EXT_texture_avif", "MSFT_texture_dds", "KHR_texture_basisu")
-_TRIANGLES, _STRIP, _FAN = 4, 5, 6  # Lower modes are points and lines.
+_POINTS, _TRIANGLES, _STRIP, _FAN = 0, 4, 5, 6  # The modes between the first two are lines.
 _WIDTHS = {"POSITION": (3,), "NORMAL": (3,), "TEXCOORD": (2,), "COLOR": (3, 4)}
 
 
@@ -35,6 +37,8 @@ class BaseColor:
     has_factor: bool = False
     has_image: bool = False
     uv_set: int = 0
+    is_emitted: bool = False  # Vertex colours do not tint an emission.
+    with_vertex_alpha: Callable[[], int] | None = None  # It gives the texture to use with that.
 
 
 class Materials:
@@ -55,20 +59,41 @@ class Materials:
         model = glossy or entry.child("pbrMetallicRoughness")
         prefix = "diffuse" if glossy else "baseColor"
         factor, usage = model.numbers(f"{prefix}Factor", [1] * 4), model.child(f"{prefix}Texture")
-        image, wraps = None, (Wrap.REPEAT, Wrap.REPEAT)
-        if usage:
-            texture = self._document.named_by(usage, "index", "textures")
-            image, wraps = self._image(texture), self._wraps(texture)
-        cutout = None
-        if entry.get("alphaMode", str, "OPAQUE") == "MASK":
-            threshold = entry.number("alphaCutoff", 0.5) / max(factor[3], 1e-9)
-            cutout = self._textures.cutout(image, threshold)
+        mode, opacity = entry.get("alphaMode", str, "OPAQUE"), self._texture_of(usage)
+        threshold = (entry.number("alphaCutoff", 0.5) if mode == "MASK" else 0.5) / max(
+            factor[3], 1e-9
+        )
+        emission = entry.numbers("emissiveFactor", [0] * 3)
+        if is_emitted := bool(emission.any() and not factor[:3].any()):
+            factor, usage = emission, entry.child("emissiveTexture") or usage
+        image, wraps = self._texture_of(usage)
+        image = None if is_emitted and "emissiveTexture" not in entry else image
+        is_masked = mode in ("MASK", "BLEND")
+
+        def number_for(has_vertex_alpha: bool) -> int:
+            cutout = (
+                self._textures.cutout(opacity[0], threshold, always=has_vertex_alpha)
+                if is_masked
+                else None
+            )
+            return self._textures.number(Texture(image, wraps, cutout))
+
         transform = usage.extension("KHR_texture_transform")
-        number = self._textures.number(Texture(image, wraps, cutout))
-        material = Material(unit_colors(factor[:3]).tolist(), number, _uv_transform(transform))
+        material = Material(
+            unit_colors(factor[:3]).tolist(), number_for(False), _uv_transform(transform)
+        )
         material.name = str(entry.fields.get("name") or entry.place)
         uv_set = transform.get("texCoord", int, usage.get("texCoord", int, 0))
-        return BaseColor(material, f"{prefix}Factor" in model, image is not None, uv_set)
+        with_alpha = partial(number_for, True) if is_masked else None
+        return BaseColor(
+            material, f"{prefix}Factor" in model, image is not None, uv_set, is_emitted, with_alpha
+        )
+
+    def _texture_of(self, usage: Entry) -> tuple[Image | None, tuple[Wrap, Wrap]]:
+        if not usage:
+            return None, (Wrap.REPEAT, Wrap.REPEAT)
+        texture = self._document.named_by(usage, "index", "textures")
+        return self._image(texture), self._wraps(texture)
 
     def _wraps(self, texture: Entry) -> tuple[Wrap, Wrap]:
         if "sampler" not in texture:
@@ -100,10 +125,13 @@ def _uv_transform(transform: Entry) -> Array:
     return flipped
 
 
-def has_surface(primitive: Entry) -> bool:
+def kind_of(primitive: Entry) -> str | None:
+    """Return what a primitive draws: "triangles", "lines" or "points"."""
     if (mode := primitive.get("mode", int, _TRIANGLES)) > _FAN:
         raise primitive.fault(f"has the unknown mode {mode}")
-    return mode >= _TRIANGLES and "POSITION" in primitive.child("attributes")
+    if "POSITION" not in primitive.child("attributes"):
+        return None
+    return "triangles" if mode >= _TRIANGLES else "points" if mode == _POINTS else "lines"
 
 
 class Primitive:
@@ -139,9 +167,14 @@ class Primitive:
     def _dress(self, part: Part, base: BaseColor, faces: Array) -> None:
         material, uv_name = base.material, f"TEXCOORD_{base.uv_set}"
         part.materials = [material]
-        if "COLOR_0" in self._attributes:
-            colors = unit_colors(self._morphed("COLOR_0")[:, :3])
-            part.colors = PerCorner(colors * np.array(material.color, np.float32), faces)
+        colors = unit_colors(self._morphed("COLOR_0")) if "COLOR_0" in self._attributes else None
+        if base.with_vertex_alpha and colors is not None and (colors[:, 3:] < 1).any():
+            part.alphas, material = (
+                PerCorner(colors[:, 3:], faces),
+                replace(material, texture=base.with_vertex_alpha()),
+            )
+        if colors is not None and not base.is_emitted:
+            part.colors = PerCorner(colors[:, :3] * np.array(material.color, np.float32), faces)
         elif base.has_factor:
             part.colors = uniform(material.color, len(faces))
         if uv_name in self._attributes:
@@ -155,7 +188,10 @@ class Primitive:
                 warn(f"{self._entry.path}: {self._entry.place} lacks the {uv_name} of its texture.")
 
     def _faces(self) -> Array:
-        if self._packed:
+        if kind_of(self._entry) == "points":  # Each is a triangle without area.
+            self._accessors.spend(self._entry, 24 * self._count)
+            faces = self._indices()[:, None].repeat(3, axis=1)
+        elif self._packed:
             faces = np.asarray(getattr(self._unpacked, "faces", ()), np.int64).reshape(-1, 3)
             self._accessors.spend(self._packed, faces.nbytes)
         else:

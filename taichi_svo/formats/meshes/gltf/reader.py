@@ -1,5 +1,6 @@
 """Place the meshes of a glTF file's default scene."""
 
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
+from taichi_svo.formats.meshes.checks import report_left_out
 from taichi_svo.formats.meshes.gltf.accessors import Accessors
 from taichi_svo.formats.meshes.gltf.document import Document, Entry
-from taichi_svo.formats.meshes.gltf.primitives import Materials, Primitive, has_surface
+from taichi_svo.formats.meshes.gltf.primitives import Materials, Primitive, kind_of
 from taichi_svo.formats.meshes.graph import composed, walk
 from taichi_svo.formats.meshes.materials import TextureSet
 from taichi_svo.formats.meshes.scene import Node, Part, SceneMesh
@@ -21,8 +23,10 @@ _MATRIX_BYTES = 128
 def read(path: Path, budget: Budget) -> SceneMesh:
     textures = TextureSet(path, budget)
     with np.errstate(all="ignore"):  # An overflow is refused later, as a vertex that is not finite.
-        mesh = SceneMesh(path, _Scene(Document(path), textures).nodes(), textures)
-    mesh.has_linear_colors = True
+        scene = _Scene(Document(path), textures)
+        mesh = SceneMesh(path, scene.nodes(), textures)
+    mesh.has_linear_colors, mesh.is_point_cloud = True, scene.kind == "points"
+    report_left_out(path, scene.left_out)
     return mesh
 
 
@@ -32,6 +36,15 @@ class _Scene:
         self._materials = Materials(document, self._accessors, textures)
         self._parts: dict[object, list[tuple[Part, bool]]] = {}
         self._all_to_world: dict[Entry, Array] = {}
+        primitives = (p for mesh in document.all("meshes") for p in mesh.children("primitives"))
+        kinds = Counter(map(kind_of, primitives))
+        self.kind = "triangles" if kinds["triangles"] else "points"
+        self.left_out = {
+            f"primitives of {k}": n for k, n in kinds.items() if k not in (None, self.kind)
+        }
+        self.left_out["hidden nodes"] = len(document.all("nodes")) - len(
+            _visible(document.all("nodes"))
+        )
 
     def nodes(self) -> Iterator[Node]:
         document = self._document
@@ -60,7 +73,7 @@ class _Scene:
         key = mesh, weights.tobytes(), skin
         if key not in self._parts:
             self._parts[key], poses = [], None if skin is None else self._poses(skin)
-            for entry in filter(has_surface, mesh.children("primitives")):
+            for entry in (p for p in mesh.children("primitives") if kind_of(p) == self.kind):
                 primitive = Primitive(self._document, self._accessors, entry, weights)
                 is_posed = poses is not None and primitive.is_skinned
                 part = primitive.part(self._materials.of(entry), poses if is_posed else None)

@@ -1,0 +1,1 @@
+"""3MF, with its extensions for materials and production: https://3mf.io/spec."""
