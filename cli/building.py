@@ -72,7 +72,8 @@ def export(
         list[Path] | None, typer.Option("--output", "-o", help="Instead of OUT. Repeatable.")
     ] = None,
     grid_size: Annotated[
-        int | None, typer.Option("--grid-size", "-s", help="A coarser grid than the tree's.")
+        int | None,
+        typer.Option("--grid-size", "-s", metavar="N", help="A coarser grid than the tree's."),
     ] = None,
     keywords: Keywords,
     as_json: Json = False,

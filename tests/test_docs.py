@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -14,16 +15,29 @@ from taichi_svo_cli import drop_ins
 
 import taichi_svo
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def _blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-def _pages_with(language):
-    pages = [page for page in PAGES if _blocks(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=[page.stem for page in pages])
+def _commands(page):
+    in_tables = re.findall(r"\| `(taichi-svo [^`]*)` \|", page.read_text(encoding="utf-8"))
+    return "".join(_blocks(page, "sh")).splitlines() + in_tables
+
+
+def _shown(page):
+    """Return the commands that come with their output, and that."""
+    return re.findall(r"^\$ (.*)\n((?:[^$\n].*\n)*)", "".join(_blocks(page, "console")), re.M)
+
+
+def _without_the_machine(output):
+    return re.sub(r", on \w+ in [\d.]+ s|Compiling kernels.*\n", "", output).split()
+
+
+EXAMPLES = [page for page in PAGES if _commands(page) or _blocks(page, "python")]
 
 
 @pytest.fixture
@@ -34,9 +48,12 @@ def model():
         blob(1).export(f"models/{name}")
 
 
-@_pages_with("sh")
-def test_commands(page, model, monkeypatch):
-    for line in "".join(_blocks(page, "sh")).splitlines():
+@pytest.mark.parametrize("page", EXAMPLES, ids=[page.stem for page in EXAMPLES])
+def test_examples(page, model, monkeypatch):
+    for line, expected in _shown(page):
+        output = invoke(*shlex.split(line)[1:]).output
+        assert _without_the_machine(output) == _without_the_machine(expected)
+    for line in _commands(page):
         program, *arguments = shlex.split(line, comments=True)
         if program == "taichi-svo":
             result = invoke(*arguments)
@@ -45,11 +62,17 @@ def test_commands(page, model, monkeypatch):
         else:
             monkeypatch.setattr(sys, "argv", [program, *arguments])
             getattr(drop_ins, program)()
+    if snippets := _blocks(page, "python"):
+        assert "Traceback" not in run_python("\n".join(snippets)).stderr
 
 
-@_pages_with("python")
-def test_snippets(page, model):
-    assert "Traceback" not in run_python("\n".join(_blocks(page, "python"))).stderr
+def test_the_tutorial_and_the_readme_have_commands_to_run():
+    assert len(_shown(TUTORIAL)) > 5 and len(_commands(README)) > 5
+
+
+def test_the_page_of_options_is_up_to_date():
+    script = runpy.run_path(ROOT / "docs" / "write_options.py")
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
 
 
 def _public_members():
@@ -77,4 +100,5 @@ def test_links():
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             if heading:
-                assert f"#-{heading}\n" in path.read_text("utf-8").lower().replace(" ", "-")
+                text = path.read_text("utf-8").lower().replace(" ", "-").replace(".", "")
+                assert f"#-{heading}\n" in text, (page.name, heading)

@@ -2,7 +2,7 @@
 
 `driver.c` becomes a libcuda.so. It hands each PTX module to `translate.py` to be compiled as C
 against `device.h`, and runs the blocks of a launch on several threads. It needs Linux and a C
-compiler. docs/back-ends.md says what this shows, and what it cannot.
+compiler. docs/internals/gpus.md says what this shows, and what it cannot.
 
     python tests/cuda_stand_in COMMAND...     runs a command with the stand-in
 

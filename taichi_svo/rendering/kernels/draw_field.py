@@ -1,6 +1,6 @@
 """Sphere tracing (Hart, 1996) and frustum tracing through a distance field.
 
-docs/rendering.md derives the safe radius and the frustum's step. Lengths are in voxels.
+docs/internals/tracing.md derives the safe radius and the frustum's step. Lengths are in voxels.
 """
 
 from taichi_svo.kernels.vectors import ivec3, vec3

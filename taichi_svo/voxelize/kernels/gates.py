@@ -54,7 +54,9 @@ class _Gates:
         while rest != 0:
             bit = lowest_wide_bit(rest)
             marks = _marks_of(corners, first_voxel + in_brick(bit))
-            found |= ti.cast((marks >> ti.Vector(list(range(MARKS)))) & 1, ti.u64) << ti.u64(bit)
+            found |= ti.cast(
+                (marks >> ti.Vector([n for n in ti.static(range(MARKS))])) & 1, ti.u64
+            ) << ti.u64(bit)
             rest &= rest - ti.u64(1)
         for word in ti.static(range(2 * MARKS)):
             half = ti.i32(found[word >> 1] >> (32 * (word & 1)))
