@@ -27,7 +27,9 @@ _SAMPLE_CHARACTERS, _MOST_TITLES = 1 << 16, 50
 _NUMBER = re.compile(
     r"[-+]?(?:(?:\d+(?:\.\d*|,\d+)?|[.,]\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE
 )
-_IS_DATA = re.compile(r"(?![\s,;|\"]*$|\s*(?:#|//|%))")
+# A spreadsheet's errors, such as #N/A and #DIV/0!, begin as comments do.
+_CELL_ERROR = r"#(?:N/A|[A-Z/0]+[!?])"
+_IS_DATA = re.compile(rf"\s*{_CELL_ERROR}|(?![\s,;|\"]*$|\s*(?:#|//|%))")
 _NAMES = {
     "position": [
         ("x", "y", "z"),
@@ -48,6 +50,8 @@ class _Layout:
     width: int
 
     def table(self, path: Path, lines: Sequence[str], columns: Sequence[int]) -> Array:
+        if damaged := next((line for line in lines if line.lstrip()[0] == "#"), None):
+            raise _incomplete(path, damaged)
         lines = [line.replace(",", ".") for line in lines] if self.has_decimal_commas else lines
         try:
             return np.loadtxt(
@@ -108,7 +112,7 @@ class TextCloud(IndexedMesh):
 def _incomplete(path: Path, line: str) -> InputError:
     return InputError(
         f"{path}: the line {line[:60]!r} lacks a number that other points have. "
-        "The file may be truncated; export it again."
+        "Write plain numbers, or export the file again if it is truncated."
     )
 
 
@@ -116,7 +120,8 @@ def _check_titles(path: Path, titles: Sequence[str], separator: str | None) -> N
     """Refuse a damaged first point, which would otherwise pass for a title."""
     for line in filter(_IS_DATA.match, titles):
         words = [word for word in _fields(line, separator) if word]
-        if not _is_count(line) and all(map(_NUMBER.fullmatch, words)):
+        others = sum(not _NUMBER.fullmatch(word) for word in words)
+        if not _is_count(line) and others <= (len(words) >= 3):
             raise _incomplete(path, line)
 
 

@@ -22,13 +22,17 @@ class OpaqueClaims:
     @func
     def add(self, triangle: i32, brick: i32, mask: u64) -> None:
         opaque, batch = mask, self.region.batch
-        row = TriangleRecord(batch.records, triangle * batch.width, batch.width)
-        if has_cutout(self.atlas, row.texture()) & self.cuts_out:
+        start = triangle * batch.width
+        texture = TriangleRecord(batch.records, start, batch.width).texture()
+        if has_cutout(self.atlas, texture) & self.cuts_out:
             corner, rest = self.region.corner + morton_decode(ti.i64(brick) << 6), mask
             while rest != 0:
                 bit = lowest_wide_bit(rest)
+                # The shift gives zero, but makes the compiler read the row anew for each voxel.
+                # Held in registers beside the rasterizer's values, it would spill on a GPU.
+                row = TriangleRecord(batch.records, start + (bit >> 6), batch.width)
                 b, c = row.weights_at(corner + in_brick(bit), self.region.depth)
-                if not is_opaque(self.atlas, row.texture(), row.uv_at(b, c), row.alpha_at(b, c)):
+                if not is_opaque(self.atlas, texture, row.uv_at(b, c), row.alpha_at(b, c)):
                     opaque ^= ti.u64(1) << ti.u64(bit)
                 rest &= rest - ti.u64(1)
         self.claims.add(triangle, brick, opaque)

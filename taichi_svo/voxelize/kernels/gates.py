@@ -55,7 +55,7 @@ class _Gates:
             bit = lowest_wide_bit(rest)
             marks = _marks_of(corners, first_voxel + in_brick(bit))
             found |= ti.cast(
-                (marks >> ti.Vector([n for n in ti.static(range(MARKS))])) & 1, ti.u64
+                (marks >> ti.Vector(ti.static(list(range(MARKS))))) & 1, ti.u64
             ) << ti.u64(bit)
             rest &= rest - ti.u64(1)
         for word in ti.static(range(2 * MARKS)):
