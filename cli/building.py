@@ -40,7 +40,10 @@ def build(
     verbose: Verbose = False,
     quiet: Quiet = False,
 ) -> None:
-    """Voxelize meshes into sparse voxel octrees, DAGs or other voxel formats."""
+    """Voxelize meshes into sparse voxel octrees, DAGs or other voxel formats.
+
+    The smallest file is an .ssvdag, with --compact if it has colours.
+    """
     with reporting(verbose, quiet) as console:
         names = output or "{folder}/{stem}.octree"
         results = taichi_svo.build_many(sources, names, progress=console.progress, **keywords())

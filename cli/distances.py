@@ -33,7 +33,12 @@ def distance(
     verbose: Verbose = False,
     quiet: Quiet = False,
 ) -> None:
-    """Store exact distances to the surface, everywhere or in a band, or make a smooth mesh."""
+    """Store distances to the surface, or make a smooth mesh.
+
+    With --band or --exact they are exact distances to the triangles. Otherwise they are distances
+    to the surface voxels' centres, and so are good to about a voxel. A band or a smooth mesh pads
+    the grid. The signs of --solid --exact are those of build --rule center.
+    """
     with reporting(verbose, quiet) as console:
         results = taichi_svo.distance_many(sources, output, progress=console.progress, **keywords())
         report_results(results, sources, console, as_json, quiet, keywords()["merge"])

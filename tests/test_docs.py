@@ -59,6 +59,8 @@ def test_examples(page, model, monkeypatch):
             result = invoke(*arguments)
             # The doctor is right to fail on a machine with a faulty driver.
             assert result.exit_code == 0 or arguments == ["doctor"], (line, result.stderr)
+        elif program == "python":
+            run(sys.executable, *arguments)
         else:
             monkeypatch.setattr(sys, "argv", [program, *arguments])
             getattr(drop_ins, program)()

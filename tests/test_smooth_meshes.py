@@ -81,6 +81,19 @@ def test_the_fandisk_is_close_and_can_be_light():
             assert np.quantile(gaps, 0.999) < voxels * field.voxel_size
 
 
+def test_a_drain_is_cut_after_hollowing(caplog):
+    caplog.set_level("INFO", "taichi_svo")
+    box = trimesh.creation.box((20, 20, 20))
+    drill = trimesh.creation.cylinder(2, segment=[(0, -12, 0), (0, -5, 0)])
+    taichi_svo.distance_field(box, 32, "lined.stl", hollow=2, subtract=drill)
+    assert trimesh.load_mesh("lined.stl").body_count == 2 and "cut first" in caplog.text
+    taichi_svo.distance_field(box, 32, "hollow.stl", hollow=2, solid=True)
+    taichi_svo.distance_field("hollow.stl", 40, "drained.stl", subtract=drill)
+    drained = trimesh.load_mesh("drained.stl")
+    assert drained.body_count == 1
+    assert drained.volume == pytest.approx(20**3 - 16**3 - np.pi * 4 * 2, rel=0.03)
+
+
 def test_a_hollow_ball():
     ball = trimesh.creation.icosphere(5, 10)
     ball.export("ball.ply")

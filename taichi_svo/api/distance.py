@@ -20,7 +20,7 @@ from taichi_svo.core.arrays import Array
 from taichi_svo.core.assembly import AssemblyOptions
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.declare import Option, takes_options
-from taichi_svo.core.errors import OptionError, warn
+from taichi_svo.core.errors import OptionError, notice, warn
 from taichi_svo.core.finish import Finish
 from taichi_svo.core.grid import Grid, depth_to_hold
 from taichi_svo.core.job_options import BatchOptions, BuildOptions, JobOptions
@@ -136,6 +136,8 @@ def _measure(source: Any, options: DistanceOptions) -> Field:
     is_sparse, finish = is_stored or width is not None or has_mesh, options.only(Finish)
     if finish.given and not is_sparse:
         raise OptionError(f"--{min(finish.given)} applies to a smooth mesh. Name such an output.")
+    if options.hollow and options.operands:
+        notice("The solid is cut first, so its cuts get walls too. For a drain, cut the result.")
     paths = output_paths(options.output, role="sparse field" if is_sparse else "dense field")
     with job.running(source, paths, options, finish=finish) as context:
         if options.exact:
@@ -190,7 +192,7 @@ def _exact_field(source: Any, options: DistanceOptions, context: BuildContext) -
     context.protect(mesh.files)
     context.progress("distance", 0.0)
     arch = quickest(options.arch, math.prod(grid.shape) / _EXACT_PER_SECOND)
-    solid = ExactSolid(mesh, plain.only(TreeOptions, bounds=None), budget, arch)
+    solid = ExactSolid(mesh, plain.only(TreeOptions, bounds=None), budget, arch, warns=False)
     values = solid.field(grid)
     if options.is_solid:
         with job.cluster_for(context, options) as cluster:

@@ -16,7 +16,7 @@ from taichi_svo.core.declare import Option, takes_options
 from taichi_svo.core.errors import OptionError, warn
 from taichi_svo.core.grid import Grid
 from taichi_svo.core.job_options import BatchOptions, BuildOptions, JobOptions
-from taichi_svo.core.options import Crop, GeometryOnly, Margin, Normalize, TextureFile, TreeOptions
+from taichi_svo.core.options import Crop, GeometryOnly, Normalize, TextureFile, TreeOptions
 from taichi_svo.formats.mesh_files import needs_doubles
 from taichi_svo.formats.npz_archive import Columns
 from taichi_svo.pipeline.devices import quickest, with_fallback
@@ -54,7 +54,15 @@ class SampleOptions(JobOptions, SolidOptions):
     grid_size: Annotated[int, Option("The size of the grid whose box is sampled.", "-s", "N")] = (
         _USUAL_SIZE
     )
-    margin: Margin = None
+    margin: Annotated[
+        int | None,
+        Option(
+            "Voxels between the model and each side of the box. Default: enough to widen the box "
+            "by a tenth.",
+            metavar="N",
+            meshes_only=True,
+        ),
+    ] = None
     crop: Crop = False
     normalize: Normalize = False
     texture: TextureFile = None

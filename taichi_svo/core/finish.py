@@ -39,7 +39,10 @@ class Finish(MeshOutputOptions):
     ] = 0.0
     hollow: Annotated[
         float | None,
-        Option("Keep only a wall of this world thickness in a smooth mesh.", metavar="T"),
+        Option(
+            "Keep only a wall of this world thickness in a smooth mesh, after any --subtract.",
+            metavar="T",
+        ),
     ] = None
 
     def __post_init__(self) -> None:

@@ -51,7 +51,13 @@ class _Resident:
 
 class ExactSolid:
     def __init__(
-        self, mesh: Mesh, options: TreeOptions, budget: Budget, arch: str, size: int = USUAL_SIZE
+        self,
+        mesh: Mesh,
+        options: TreeOptions,
+        budget: Budget,
+        arch: str,
+        size: int = USUAL_SIZE,
+        warns: bool = True,
     ) -> None:
         """Unless the options make a solid, distances have no sign."""
         budget.require(
@@ -70,7 +76,8 @@ class ExactSolid:
         self._settings = settings = VoxelizeSettings.for_mesh(mesh, self.grid, options, spool)
         with device_for(arch, settings.binning_modules) as device:
             binned = bin_mesh(device, mesh, settings, budget, spool, ignore_progress)
-        warn_if_open(binned)
+        if warns:
+            warn_if_open(binned)
         (cell,) = binned.cells
         self._records, self._has_area = _rows(cell.triangles), _with_area(mesh, budget)
         numbers = (

@@ -57,7 +57,8 @@ def grid_of_file(path: Path, budget: Budget) -> Grid:
     if path.suffix.lower() == ".npz" and "format" in npz_archive.member_names(path):
         return npz_archive.grid_of(path, budget)
     if not table.holds_voxels(path):
-        raise OptionError(f"{path}: has no grid. --like takes a volume image, a tree or a field.")
+        known = " ".join(table.file_extensions("voxels"))
+        raise OptionError(f"{path}: has no grid that can be read. --like takes {known}.")
     return table.read_voxels(path, budget).layout.grid
 
 

@@ -65,7 +65,11 @@ class DeviceTree(_Placed):
 
     @public_func
     def contains(self, voxel: IVec3) -> u1:
-        """Return whether the voxel with these integer grid coordinates is set."""
+        """Return whether the voxel with these integer grid coordinates is set.
+
+        For a world point p, pass ``ti.floor(tree.to_grid(p), ti.i32)``. Only a solid has its
+        inside set.
+        """
         return traverse.contains(self._words, self._depth, ti.cast(voxel, ti.i32))
 
     @public_func
