@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 
 from benchmarks.measure import Bench, Timing, job, print_table
 
@@ -59,6 +60,10 @@ def run_meshes(bench: Bench) -> None:
             "distance", bunny, "-s", 2048, "--solid", "-l", 512, "-o", output
         ),
     }
+    if find_spec("meshlib"):
+        peer = job("grow_with_meshlib", keywords["source"], _SPOT_SIDE / 512, keywords["offset"])
+        peer.read_back = peer.facts
+        results["Spot grown by MeshLib's generalOffsetMesh, with sharp edges"] = peer
     rows = (
         [name, f"{t.seconds:.2f} s", f"{t.megabytes:.0f} MB", f"{t.read_back['triangles']:,}"]
         for name, t in results.items()

@@ -122,12 +122,42 @@ def near_points(path: str, splits: str, arch: str, maker: str) -> dict[str, Any]
             import taichi_svo
 
             return taichi_svo.signed_distance((vertices, faces), points, arch=arch).distance
+        if maker == "meshlib":
+            arrays, core = _meshlib()
+            model, cloud = (
+                arrays.meshFromFacesVerts(faces, vertices),
+                arrays.pointCloudFromPoints(points),
+            )
+            return core.findSignedDistances(model, cloud.points).vec
         return import_module(maker).signed_distance_to_mesh(points, vertices, faces)[0]
 
-    errors = measure()[:5000] - igl.signed_distance(points[:5000], vertices, faces)[0]
+    errors = np.array(measure())[:5000] - igl.signed_distance(points[:5000], vertices, faces)[0]
     if maker == "ours" and np.abs(errors).max() > 1e-5 * size:
         raise SystemExit("The distances differ from libigl's.")
     return {"seconds": statistics.median(_seconds(measure) for _ in range(3)), "faces": len(faces)}
+
+
+def _meshlib() -> tuple[Any, Any]:
+    return import_module("meshlib.mrmeshnumpy"), import_module("meshlib.mrmeshpy")
+
+
+def grow_with_meshlib(path: str, voxel_size: str, offset: str) -> dict[str, Any]:
+    """Time an offset with sharp edges, without reading or writing."""
+    import trimesh
+
+    (arrays, core), counts = _meshlib(), list[int]()
+    mesh: Any = trimesh.load_mesh(path)
+    mesh.merge_vertices(merge_tex=True, merge_norm=True)
+    model, how = (
+        arrays.meshFromFacesVerts(mesh.faces, mesh.vertices),
+        core.GeneralOffsetParameters(),
+    )
+    how.voxelSize, how.mode = float(voxel_size), core.OffsetMode.Sharpening
+
+    def grow() -> None:
+        counts.append(core.generalOffsetMesh(model, float(offset), how).topology.numValidFaces())
+
+    return {"seconds": statistics.median(_seconds(grow) for _ in range(3)), "triangles": counts[0]}
 
 
 def sample_with_libigl(models: str, folder: str) -> dict[str, Any]:

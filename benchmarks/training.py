@@ -7,7 +7,7 @@ from importlib.util import find_spec
 
 from benchmarks.measure import JOBS, Bench, job, print_table, timed
 
-_PEER = "point_cloud_utils"
+_PEERS = {"point-cloud-utils": "point_cloud_utils", "MeshLib": "meshlib"}
 
 
 def run(bench: Bench) -> None:
@@ -16,9 +16,9 @@ def run(bench: Bench) -> None:
         "Spot": partial(near, 0, bench.arch, "ours"),
         "with 16 times the triangles": partial(near, 2, bench.arch, "ours"),
     }
-    jobs |= (
-        {"Spot, point-cloud-utils": partial(near, 0, bench.arch, _PEER)} if find_spec(_PEER) else {}
-    )
+    for name, module in _PEERS.items():
+        if find_spec(module):
+            jobs[f"Spot, {name}"] = partial(near, 0, bench.arch, module)
     rows = ([name, f"{timing.seconds:.2f} s"] for name, timing in bench.interleaved(jobs).items())
     print_table(
         "Signed distances at 512,000 near points, with the search structure", "mesh | time", rows

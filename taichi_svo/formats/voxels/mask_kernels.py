@@ -20,8 +20,9 @@ def set_cells(entries: Entries, shape: IVec3, cells: U8s) -> None:
                 for z in range(width):
                     cells[first + z] = ti.u8(1)
         elif (low + 4 <= shape).all():
-            for bit in ti.static(range(64)):
-                cells[steps.dot(low) + steps.dot(in_brick(bit))] = ti.u8(has_bit(mask, bit))
+            for octant in ti.static(range(8)):  # Taichi warns of one unrolled loop of 64.
+                for bit in ti.static(range(8 * octant, 8 * octant + 8)):
+                    cells[steps.dot(low) + steps.dot(in_brick(bit))] = ti.u8(has_bit(mask, bit))
         else:
             for bit in range(64):
                 if has_bit(mask, bit):
