@@ -29,7 +29,9 @@ _FIRST_SLOTS = 1 << 10
 class NodeTable:
     """Numbers distinct rows from 1, in the order of their first appearance."""
 
-    def __init__(self, scratch: Scratch, width: int) -> None:
+    def __init__(self, scratch: Scratch, width: int, hash_mask: int = -1) -> None:
+        """A narrow ``hash_mask`` crowds the rows into few slots, which the self-check wants."""
+        self._hash_mask = hash_mask & HASH_MASK
         self._scratch, self._device, self._width = scratch, scratch.device, width
         self._rows = self._device.empty(width, np.int32)
         self._slots = self._free_slots(_FIRST_SLOTS)
@@ -45,10 +47,12 @@ class NodeTable:
         ids, marks = scratch.ints("ids", count), scratch.ints("new", count + 1)
         batch, launch = Rows(rows, self._width), self._device.launch
         unknown = Table(batch, scratch.filled("batch slots", batch_slots, FREE), batch_slots - 1)
-        launch(look_up, batch, count, HASH_MASK, self._table(), unknown, ids, marks)
+        launch(look_up, batch, count, self._hash_mask, self._table(), unknown, ids, marks)
         if added := scratch.scan(marks, count).total:
             unslotted, table = self._reserve(self.count + added), self._table()
-            launch(append_new, batch, count, HASH_MASK, table, self.count, unslotted, ids, marks)
+            launch(
+                append_new, batch, count, self._hash_mask, table, self.count, unslotted, ids, marks
+            )
             self.count += added
         return ids
 

@@ -19,6 +19,7 @@ from taichi_svo.dag.expand import expand
 from taichi_svo.dag.levels import symmetric
 from taichi_svo.dag.levels.merge import merged
 from taichi_svo.dag.levels.node_files import ShortNodes, unfolded
+from taichi_svo.dag.reducer import NodeTable
 from taichi_svo.distance.transform import distances_of
 from taichi_svo.formats.voxels.arrays import ListedVoxels
 from taichi_svo.formats.voxels.strips import Strips
@@ -29,6 +30,7 @@ from taichi_svo.operations.shifting import ShiftedVoxels
 from taichi_svo.query.batched import Queries
 from taichi_svo.query.index import TreeIndex
 from taichi_svo.runtime.device import Device
+from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.self_check.voxels import differing
 from taichi_svo.storage.spooled_tree import SpooledTree
 
@@ -50,6 +52,8 @@ def check_octree(device: Device) -> str | None:
 
 def check_dag(device: Device) -> str | None:
     """Check the reduction of a tree in which each of 2048 bricks stands about four times."""
+    if fault := _check_crowded_table(device):
+        return fault
     rng, depth, budget = np.random.default_rng(0), 7, Budget()
     masks = rng.choice(rng.integers(1, 2**63, 2048, np.uint64), 8192)
     keys = np.sort(rng.choice(8 ** (depth - BRICK_HEIGHT), len(masks), replace=False))
@@ -65,6 +69,13 @@ def check_dag(device: Device) -> str | None:
     if spans[-BRICK_HEIGHT].nodes != len(np.unique(masks)):
         return "equal nodes were not merged"
     return differing("bricks", found.view(np.uint8), masks.view(np.uint8))
+
+
+def _check_crowded_table(device: Device) -> str | None:
+    """Rows that share few slots make threads meet, so that a lost atomic shows every time."""
+    scratch, ids = Scratch(device), np.tile(np.arange(1, 769, dtype=np.int32), 2)
+    found = NodeTable(scratch, 1, hash_mask=511).intern(scratch.upload("rows", ids), len(ids))
+    return differing("ids", device.download(found, len(ids), np.int32), ids)
 
 
 def check_mirrors(device: Device) -> str | None:
