@@ -196,6 +196,7 @@ class Composition:
             replace(options, payload=mesh.has_colors) if options.wants_payload is None else options
         )
         margin, by_file = 1 + 2 * (options.seal or 0) / min(grid.spacing), kind in (None, "file")
+        sizes = [mesh.triangle_count] * len(sources)
         for some in parts.rounds(grid, margin, self._context.arch):
             tree, binned = self._voxelized("union", some.mesh, grid, options, warns=by_file)
             sources.append(
@@ -203,8 +204,9 @@ class Composition:
                 if kind
                 else tree
             )
+            sizes.append(some.mesh.triangle_count)
             is_open |= binned.open_edges > 0
-        result = combiner.united(sources, names)
+        result = combiner.united(sources, names, sizes)
         if is_open and not by_file:  # Such parts are only painted on the surface of a body.
             self._solids.clear()
             body = self._voxelized("union", mesh, grid, options)[0]

@@ -165,16 +165,11 @@ class Chunk:
 
     def within(self, cell: Cell) -> "Chunk":
         """Return the part in a cell above a brick's size. A larger span is cut down to it."""
-        first, height = cell.first_key >> BRICK_BITS, cell.height - BRICK_HEIGHT
-        ends = self.keys + (1 << (3 * self.spans.astype(np.int64)))
-        start, stop = ends.searchsorted(first, "right"), self.keys.searchsorted(first + 8**height)
-        part = self._sliced(cell, slice(start, stop), self.rows_before())
-        keys, spans = np.maximum(part.keys, first), np.minimum(part.spans, height)
-        return Chunk.of_bricks(cell, keys, part.masks, part.channels, spans, part.span_values)
+        return next(self._parts([cell]))
 
     def children(self) -> Iterator["Chunk"]:
         """Yield the parts in the cell's occupied children, which must be larger than bricks."""
-        return (part for part in map(self.within, self.cell.children()) if part.voxel_count)
+        return (part for part in self._parts(self.cell.children()) if part.voxel_count)
 
     def split(self, max_voxels: int) -> Iterator["Chunk"]:
         """Yield chunks that list at most ``max_voxels`` (64 or more) each. None is empty."""
@@ -212,6 +207,22 @@ class Chunk:
         else:
             for child in self.children():
                 yield from child.expanded(max_voxels)
+
+    def _parts(self, cells: Iterable[Cell]) -> Iterator["Chunk"]:
+        ends, rows_before = self.keys + (1 << (3 * self.spans.astype(np.int64))), self.rows_before()
+        for cell in cells:
+            first, height = cell.first_key >> BRICK_BITS, cell.height - BRICK_HEIGHT
+            start, stop = (
+                ends.searchsorted(first, "right"),
+                self.keys.searchsorted(first + 8**height),
+            )
+            part = self._sliced(cell, slice(start, stop), rows_before)
+            if stop - start == 1 and part.spans[0] > height:
+                keys, spans = np.array([first], np.int64), np.array([height], np.int32)
+                part = Chunk.of_bricks(
+                    cell, keys, part.masks, part.channels, spans, part.span_values
+                )
+            yield part
 
     def _listed_masks(self) -> Array:
         spans = self.solid_spans

@@ -28,23 +28,33 @@ class Runs(NamedTuple):
 
     @classmethod
     def of(cls, chunk: Chunk, channel: Channel) -> "Runs":
-        listed, is_span = cls.of_rows(chunk.channels[channel]), chunk.spans > 0
-        places = chunk.rows_before()[:-1][is_span]
-        values = np.insert(listed.values, places, chunk.span_values[channel], axis=0)
-        return cls(values, np.insert(listed.lengths, places, chunk.sizes()[is_span]))
+        """Return a chunk's runs. Those on either side of a span are not yet joined to it."""
+        listed, is_span = chunk.channels[channel], chunk.spans > 0
+        places, is_first = chunk.rows_before()[:-1][is_span], _changes(listed)
+        is_first[places[places < len(listed)]] = True
+        starts = np.flatnonzero(is_first)
+        lengths, at = np.diff(starts, append=len(listed)), starts.searchsorted(places)
+        return cls(
+            np.insert(listed.take(starts, axis=0), at, chunk.span_values[channel], axis=0),
+            np.insert(lengths.astype(np.uint64), at, chunk.sizes()[is_span]),
+        )
 
     def followed_by(self, later: "Runs") -> "Runs":
         return Runs(*map(np.concatenate, zip(self, later, strict=True)))
 
     def merged(self) -> "Runs":
-        """Join neighbours whose bits are equal, so that NaN is no exception and -0 stays."""
-        bits = np.ascontiguousarray(self.values).view(f"u{self.values.itemsize}")
-        is_first = np.zeros(len(bits), bool)
-        for column in np.atleast_2d(bits.T):
-            is_first[1:] |= column[1:] != column[:-1]
-        is_first[:1] = True
-        starts = np.flatnonzero(is_first)
+        starts = np.flatnonzero(_changes(self.values))
         return Runs(self.values.take(starts, axis=0), np.add.reduceat(self.lengths, starts))
+
+
+def _changes(rows: Array) -> Array:
+    """Flag the rows whose bits differ from the last's, so that NaN is no exception and -0 stays."""
+    bits = np.ascontiguousarray(rows).view(f"u{rows.itemsize}")
+    is_first = np.zeros(len(bits), bool)
+    for column in np.atleast_2d(bits.T):
+        is_first[1:] |= column[1:] != column[:-1]
+    is_first[:1] = True
+    return is_first
 
 
 class RunQueue:

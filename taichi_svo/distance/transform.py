@@ -56,7 +56,7 @@ def distances_of(
                 entry_step=entry_step,
             )
     device.launch(kernels.take_roots, bits, count, voxel_size, cells)
-    values: Array = cells if device.is_cpu else device.download(cells, count, np.int32)
+    values: Array = device.view(cells, count, np.int32)
     return values.view(np.float32).reshape(shape)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.assembly import Operation
-from taichi_svo.core.channels import FRACTION, LABEL, ChannelValues
+from taichi_svo.core.channels import FRACTION, LABEL
 from taichi_svo.core.chunk import Chunk, joined_values
 from taichi_svo.core.grid import BLOCK_HEIGHT, Cell
 from taichi_svo.operations.kernels import booleans as kernels
@@ -21,31 +21,34 @@ from taichi_svo.operations.shifting import Borrow
 class Overlay(NamedTuple):
     """The entries of two chunks together, each of which has all of an entry or none of it."""
 
-    chunks: tuple[Chunk, Chunk]  # with their spans opened as far as that takes
+    chunks: tuple[Chunk, Chunk]
     keys: Array
     spans: Array
-    places: tuple[Array, Array]  # of each chunk's entries among these
+    # For each chunk, which of these entries it has, and the entries of its own that hold them.
+    places: tuple[Array, Array]
+    origins: tuple[Array, Array]
 
     @classmethod
     def of(cls, first: Chunk, second: Chunk) -> "Overlay":
-        while True:
-            of_first, of_second = _spans_around(first, second), _spans_around(second, first)
-            if not (of_first.any() or of_second.any()):
-                break
-            first = first.opened(of_first) if of_first.any() else first
-            second = second.opened(of_second) if of_second.any() else second
-        both = np.concatenate([first.keys, second.keys])
+        bare = [chunk.with_channels(()) for chunk in (first, second)]
+        origins = [np.arange(len(chunk.keys)) for chunk in bare]
+        while any(map(np.any, flags := [_spans_around(*bare), _spans_around(*bare[::-1])])):
+            for which, opens in enumerate(flags):
+                if opens.any():
+                    bare[which] = bare[which].opened(opens)
+                    origins[which] = origins[which].repeat(1 + 7 * opens)
+        both = np.concatenate([chunk.keys for chunk in bare])
         order = np.argsort(both, kind="stable")  # This merges the two.
         starts, places = run_starts(both[order]), np.empty(len(both), np.intp)
         places[order] = np.arange(len(starts)).repeat(np.diff(starts, append=len(both)))
-        spans = np.concatenate([first.spans, second.spans])[order[starts]]
-        count = len(first.keys)
-        return cls((first, second), both[order[starts]], spans, (places[:count], places[count:]))
+        spans = np.concatenate([chunk.spans for chunk in bare])[order[starts]]
+        halves = places[: len(origins[0])], places[len(origins[0]) :]
+        return cls((first, second), both[order[starts]], spans, halves, (origins[0], origins[1]))
 
     def spread(self, which: int, rows: Array) -> Array:
         """Return rows for all entries, given those for one chunk's. The others are zero."""
         result = np.zeros((len(self.keys), *rows.shape[1:]), rows.dtype)
-        result[self.places[which]] = rows
+        result[self.places[which]] = rows[self.origins[which]]
         return result
 
     def masks(self) -> tuple[Array, Array]:
@@ -134,67 +137,61 @@ class Boolean:
             first.cell, overlay.keys[kept], masks[kept], None, overlay.spans[kept]
         )
         if first.channels and len(kept):
-            self._add_values(chunk, overlay, kept)
+            self._add_values(chunk, overlay, kept, np.column_stack([a[kept], b[kept]]))
         if thins and len(kept):
             chunk = chunk.only(chunk.channels[FRACTION] != kernels.GONE)
         yield from chunk.split(self._max_voxels)
 
-    def _add_values(self, chunk: Chunk, overlay: Overlay, kept: Array) -> None:
+    def _add_values(self, chunk: Chunk, overlay: Overlay, kept: Array, masks: Array) -> None:
+        """Pick values from both inputs, whose ``masks`` at the chunk's entries are given."""
         first, second = overlay.chunks
         sources = [first, second] if self._operation == "union" else [first]
-        is_span, (a, b), count = chunk.spans > 0, overlay.masks(), chunk.listed_count
-        firsts = first.rows_before()[:-1], first.listed_count + second.rows_before()[:-1]
-        starts = [chunk.rows_before()[:-1], *(overlay.spread(n, firsts[n])[kept] for n in (0, 1))]
-        values, listed = (
-            joined_values([source.channels for source in sources]),
-            np.flatnonzero(~is_span),
-        )
+        values = joined_values([v for c in sources for v in (c.channels, c.span_values)])
+        (own, count), (of_first, before) = _first_rows(chunk), _first_rows(first)
+        starts = [overlay.spread(0, of_first), overlay.spread(1, _first_rows(second, before)[0])]
+        is_span = chunk.spans > 0  # A span takes its one row as if it were one voxel.
+        own_masks, own = np.where(is_span, np.uint64(1), chunk.masks), np.maximum(own, ~own)
         assert self._borrow is not None
         with self._borrow() as device:
-            places = device.upload(np.column_stack(starts).astype(np.int32)[listed])
+            places = device.upload(np.column_stack([own, starts[0][kept], starts[1][kept]]))
 
-            def bricks(of_second: Array) -> kernels.Bricks:
-                masks = np.column_stack([chunk.masks, a[kept], of_second[kept]])[listed]
-                return kernels.Bricks(device.upload(masks), places, len(listed))
+            def bricks(inputs: Array) -> kernels.Bricks:
+                all_three = device.upload(np.column_stack([own_masks, inputs]))
+                return kernels.Bricks(all_three, places, len(kept))
 
             rows = device.empty(count, np.int32)
             ranks = device.upload(values[LABEL].astype(np.int32)) if self._by_label else places
-            device.launch(
-                kernels.pick_rows,
-                bricks(b * np.uint64(len(sources) - 1)),
-                self._by_label,
-                ranks,
-                rows,
-            )
-            rows = device.download(rows, count, np.int32)
-            channels = {c: found.take(rows, axis=0) for c, found in values.items()}
+            offered = bricks(masks if len(sources) == 2 else masks * np.array([1, 0], np.uint64))
+            only_labels = self._by_label and len(values) == 1
+            device.launch(kernels.pick_rows, offered, self._by_label, only_labels, ranks, rows)
+            rows = device.view(rows, count, np.int32)
+            picked = {
+                c: rows.astype(c.dtype) if only_labels else found.take(rows, axis=0)
+                for c, found in values.items()
+            }
             if FRACTION in second.channels:
-                shares = device.upload(
-                    np.concatenate([c.channels[FRACTION] for c in overlay.chunks])
-                )
-                operation, blended = (
-                    kernels.OPERATIONS.index(self._operation),
+                both = [v[FRACTION] for c in overlay.chunks for v in (c.channels, c.span_values)]
+                shares, blended = (
+                    device.upload(np.concatenate(both)),
                     device.empty(count, np.float32),
                 )
-                device.launch(kernels.blend_shares, bricks(b), operation, shares, blended)
-                channels[FRACTION] = device.download(blended, count, np.float32)
-        chunk.channels, chunk.span_values = (
-            channels,
-            self._span_values(overlay, sources, kept[is_span]),
-        )
+                operation = kernels.OPERATIONS.index(self._operation)
+                device.launch(kernels.blend_shares, bricks(masks), operation, shares, blended)
+                picked[FRACTION] = device.view(blended, count, np.float32)
+        listed = count - np.count_nonzero(is_span)
+        chunk.channels = {channel: found[:listed] for channel, found in picked.items()}
+        chunk.span_values = {channel: found[listed:] for channel, found in picked.items()}
 
-    def _span_values(self, overlay: Overlay, sources: list[Chunk], kept: Array) -> ChannelValues:
-        values, before = joined_values([source.span_values for source in sources]), 0
-        rows = np.full(len(overlay.keys), -1)
-        for source, places in zip(sources, overlay.places, strict=False):
-            spans = places[source.spans > 0]
-            own, earlier = before + np.arange(len(spans)), rows[spans]
-            if self._by_label:
-                own = np.where(
-                    (earlier >= 0) & (values[LABEL][earlier] > values[LABEL][own]), earlier, own
-                )
-            rows[spans], before = own, before + len(spans)
-        return {channel: found[rows[kept]] for channel, found in values.items()}
+
+def _first_rows(chunk: Chunk, before: int = 0) -> tuple[Array, int]:
+    """Return each entry's first row, as `kernels.Bricks` takes it, and where all rows end.
+
+    The rows of the listed voxels begin at ``before``, and those of the spans follow them.
+    """
+    rows, spans = before + chunk.rows_before().astype(np.int32), np.flatnonzero(chunk.spans)
+    end = int(rows[-1]) + len(spans)
+    rows[spans] = ~np.arange(rows[-1], end)
+    return rows[:-1], end
 
 
 def _rank(cell: Cell) -> tuple[int, int]:

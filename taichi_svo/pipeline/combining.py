@@ -184,8 +184,13 @@ class Combiner:
 
         return Stream(first.layout, [*first.files, *second.files], make)
 
-    def united(self, sources: Sequence[VoxelSource], names: Sequence[str] | None) -> VoxelSource:
-        """Unite sources with all their channels. Given its labels' ``names``, the greatest wins."""
+    def united(
+        self, sources: Sequence[VoxelSource], names: Sequence[str] | None, sizes: Sequence[int] = ()
+    ) -> VoxelSource:
+        """Unite sources with all their channels. Given its labels' ``names``, the greatest wins.
+
+        ``sizes`` are rough, in any unit, and only choose which neighbours are united first.
+        """
         if names is None and any(LABEL in source.layout.channels for source in sources):
             sources, channel = _numbered_on(sources)
         else:
@@ -197,10 +202,14 @@ class Combiner:
         if len({c.name for c in channels}) < len(channels):
             raise OptionError("Two inputs have channels of one name, but of different kinds.")
         waiting = [changed(source, channels) for source in sources]
-        while len(waiting) > 1:  # In pairs, each voxel takes part in the fewest unions.
-            pairs = zip(waiting[::2], waiting[1::2], strict=False)
-            joined = [self.combined("union", *pair, by_label=names is not None) for pair in pairs]
-            waiting = joined + waiting[2 * len(joined) :]
+        weights = list(sizes) or [1] * len(waiting)
+        while len(waiting) > 1:  # With the lightest first, most voxels take part in few unions.
+            first = int(np.argmin(np.add(weights[:-1], weights[1:])))
+            pair = slice(first, first + 2)
+            waiting[pair] = [
+                self.combined("union", waiting[first], waiting[first + 1], names is not None)
+            ]
+            weights[pair] = [sum(weights[pair])]
         return waiting[0]
 
 

@@ -144,6 +144,10 @@ class Device:
         self.copy(array, result, count)
         return result
 
+    def view(self, array: Array, count: int, dtype: type[E]) -> NDArray[E]:
+        """Do as `download` does, but without a copy if the array is on the host already."""
+        return array[:count] if self.is_cpu else self.download(array, count, dtype)
+
     def wait(self) -> None:
         """Return when the kernels launched so far have run."""
         if not self.is_cpu:

@@ -24,7 +24,7 @@ Path = Callable[[Region, I32s], None]  # It launches a kernel, with the list of 
 def records_on_host(device: Device, batch: DeviceBatch) -> Array:
     """Return (count, width) words. On the CPU these are the records themselves."""
     size, records = batch.count * batch.width, batch.records
-    words = records[:size] if device.is_cpu else device.download(records, size, np.int32)
+    words = device.view(records, size, np.int32)
     return words.reshape(batch.count, batch.width)
 
 

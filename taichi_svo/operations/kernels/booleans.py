@@ -14,7 +14,10 @@ _NEARLY = 1e-5
 
 @record
 class Bricks:
-    """Each brick has three masks and first rows: of the result, the first input and the second."""
+    """Each brick has three masks and first rows: of the result, the first input and the second.
+
+    Where a brick lies in an input's solid span, all its voxels share one row, given as ``~row``.
+    """
 
     masks: U64s
     starts: I32s
@@ -23,31 +26,42 @@ class Bricks:
     @func
     def row(self, brick: i32, source: int, bit: i32) -> i32:
         """Return a voxel's row in one of the three, or -1."""
-        mask = self.masks[3 * brick + source]
-        return ti.select(
-            has_bit(mask, bit), self.starts[3 * brick + source] + bits_below(mask, bit), -1
-        )
+        mask, start = self.masks[3 * brick + source], self.starts[3 * brick + source]
+        row = ti.select(start < 0, ~start, start + bits_below(mask, bit))
+        return ti.select(has_bit(mask, bit), row, -1)
 
 
 @kernel
-def pick_rows(bricks: Bricks, by_rank: Flag, ranks: I32s, rows: I32s) -> None:
-    """A voxel that both inputs have takes the second's row, unless the first's rank is higher."""
+def pick_rows(bricks: Bricks, by_rank: Flag, gives_ranks: Flag, ranks: I32s, rows: I32s) -> None:
+    """A voxel that both inputs have takes the second's row, unless the first's rank is higher.
+
+    With ``gives_ranks`` the result is each row's rank, which saves looking that up afterwards.
+    """
     ti.loop_config(block_dim=block_size(512))
     for brick in range(bricks.count):
         rest, place = bricks.masks[3 * brick], bricks.starts[3 * brick]
         if (bricks.masks[3 * brick + 1] == 0) | (bricks.masks[3 * brick + 2] == 0):
             only = 3 * brick + 1 + ti.i32(bricks.masks[3 * brick + 1] == 0)
-            if rest == bricks.masks[only]:  # Most bricks come whole from one input.
-                start = bricks.starts[only]
-                for row in range(count_bits(rest)):
-                    rows[place + row] = start + row
+            start = bricks.starts[only]
+            if (rest == bricks.masks[only]) & (
+                start >= 0
+            ):  # Most bricks come whole from one input.
+                if gives_ranks:
+                    for row in range(count_bits(rest)):
+                        rows[place + row] = ranks[start + row]
+                else:
+                    for row in range(count_bits(rest)):
+                        rows[place + row] = start + row
                 rest = 0
         while rest != 0:
             bit = lowest_wide_bit(rest)
             first, second = bricks.row(brick, 1, bit), bricks.row(brick, 2, bit)
-            rows[place] = ti.max(first, second)
+            picked = ti.max(first, second)
             if (by_rank != 0) & (ti.min(first, second) >= 0):
-                rows[place] = ti.select(ranks[first] > ranks[second], first, second)
+                picked = ti.select(ranks[first] > ranks[second], first, second)
+            if gives_ranks:
+                picked = ranks[picked]
+            rows[place] = picked
             rest, place = rest & (rest - ti.u64(1)), place + 1
 
 
