@@ -11,7 +11,7 @@ from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import I32s, IVec3, i32, ti, u1, u64
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.rasterize import rasterize
-from taichi_svo.voxelize.kernels.tiles import Triangle, for_each_tile
+from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile
 
 
 @func
@@ -46,7 +46,17 @@ class _Centres:
             rest &= rest - ti.u64(1)
 
 
+@func
+def _search_tile(triangle: Triangle, tile: Tile, target: _Centres) -> None:
+    """Centres lie whole voxels apart, so a plane that is inexact at one of them misses them all."""
+    shift = ti.i64(triangle.shift)
+    a, b, c = triangle.a, triangle.b, triangle.c
+    _offset, inexact = plane_offset((b - a).cross(c - a), a - (ti.i64(1) << (shift - 1)), shift)
+    if inexact == 0:
+        rasterize(triangle, tile, target)
+
+
 @kernel
 def mark_centres(region: Region, large: I32s, table: BlockTable, marks: I32s) -> None:
     """Mark the centres on triangles. ``marks`` has two mask halves for each brick of the table."""
-    for_each_tile(region, large, rasterize, _Centres(region, table, marks))
+    for_each_tile(region, large, _search_tile, _Centres(region, table, marks))
