@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, moved_in_place
 from taichi_svo.core.errors import OptionError
 
 MAX_DEPTH = 21
@@ -194,7 +194,8 @@ class Grid:
     def to_world(self, points: Array) -> Array:
         """Return the world coordinates of points that are measured in voxels from the origin."""
         if self.is_cubic:
-            return np.asarray(np.multiply(points, self.voxel_size, dtype=np.float64) + self.origin)
+            scaled = np.multiply(points, self.voxel_size, dtype=np.float64)
+            return moved_in_place(scaled, self.origin)
         return np.asarray(points @ np.array(self.steps) + self.origin)
 
     def to_grid(self, points: Array) -> Array:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from taichi_svo.core import morton
-from taichi_svo.core.arrays import Array
+from taichi_svo.core.arrays import Array, moved_in_place
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import notice
 from taichi_svo.core.grid import Cell
@@ -70,13 +70,14 @@ class Extractor:
             found.tags, quads = scratch.ints("tags", count), total - count
             device.launch(contour.find_vertices, found, starts, True)
             colors = sharpener.sharpen(branch, found, count) if sharpener else None
-            tags = device.download(found.tags, count, np.int32)
+            tags = device.view(found.tags, count, np.int32)
             piece = self._numbered(branch, found, tags, borders)
-            faces = scratch.ints("faces", 6 * quads)
+            piece.faces = np.empty((2 * quads, 3), np.int32)
+            faces = scratch.stand_in("faces", on_host := piece.faces.reshape(-1))
             device.launch(contour.find_quads, found, starts, is_inner, faces)
             if sharpener:
                 sharpener.turn_diagonals(found, quads, faces)
-            piece.faces = device.download(faces, 6 * quads, np.int32).reshape(-1, 3)
+            device.copy(faces, on_host, 6 * quads)
             piece.colors = colors
             yield piece
 
@@ -90,6 +91,7 @@ class Extractor:
             corner=tuple(low - HALO for low in branch.corner),
             last=self._tiles.grid.last_voxel,
             level=level,
+            unused=0 if keeps_thin else HALO // 4 - 1,  # Only thin parts look beyond one brick.
         )
         self._tiles.load(scratch, branch, loaded)
         near, spare = (
@@ -105,17 +107,17 @@ class Extractor:
     ) -> MeshPiece:
         """Return a branch's vertices. Those of its neighbours are put where they had them."""
         device, corner = self._scratch.device, np.add(found.tile.corner, 0.5)
-        positions = (
-            device.download(found.positions, 3 * len(tags), np.float32).reshape(-1, 3) + corner
-        )
+        local = device.view(found.positions, 3 * len(tags), np.float32).reshape(-1, 3)
+        positions = moved_in_place(local.astype(np.float64), corner)
         x, y, z = (tags.view(np.uint8)[axis::4] for axis in range(3))
         is_own = np.minimum(np.minimum(x, y), z) >= HALO
-        numbers = np.cumsum(is_own) + (self._vertices - 1)
+        numbers = np.cumsum(is_own, dtype=np.int32) + (self._vertices - 1)
         if len(foreign := np.flatnonzero(~is_own)):
             rows = borders.taken(branch, _names(found, tags[foreign]))
             numbers[foreign], positions[foreign] = rows["number"], rows["position"]
-            local = (positions - corner).astype(np.float32).reshape(-1)
-            device.copy(local, found.positions, len(local))
+            local[foreign] = rows["position"] - corner
+            if not device.is_cpu:  # On the CPU that was the kernels' own array.
+                device.copy(local.reshape(-1), found.positions, local.size)
         shared = np.flatnonzero(is_own & (np.maximum(np.maximum(x, y), z) == HALO + _LAST))
         borders.put(branch, _names(found, tags[shared]), numbers[shared], positions[shared])
         self._vertices += len(tags) - len(foreign)

@@ -15,10 +15,12 @@ from taichi_svo.core.leaves import BRANCH_HEIGHT, x_major
 from taichi_svo.kernels.entries import Entries
 from taichi_svo.meshing.kernels import tile as kernels
 from taichi_svo.meshing.kernels.tile import BRICKS, HALO, WIDTH, Tile
+from taichi_svo.runtime.language import I32s
 from taichi_svo.runtime.scratch import Scratch
 from taichi_svo.storage.spooled_tree import StoredChunk
 from taichi_svo.storage.stored_voxels import StoredVoxels
 
+_MOST_SHARED = 8 << 20  # in bytes
 _BRANCH_BRICKS = 1 << (BRANCH_HEIGHT - BRICK_HEIGHT)
 
 
@@ -35,16 +37,29 @@ class Tiles(Protocol):
 class BandTiles:
     def __init__(self, band: StoredVoxels) -> None:
         self.grid, self._band = band.grid, band
+        self._gathered: tuple[Cell, tuple[Entries, I32s, I32s] | None] | None = None
 
     def branches(self) -> list[Cell]:
         keys = {key for stored in self._band.stored for key in self._reached(stored.load())}
         return [Cell(BRANCH_HEIGHT, key) for key in sorted(keys)]
 
     def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
+        """The kernel picks what lies in the tile, so eight branches can share what is gathered."""
         scratch.device.fill(tile.kinds, BRICKS**3, kernels.EMPTY)
+        parent = Cell(BRANCH_HEIGHT + 1, branch.key >> 3)
+        is_small = sum(stored.size for stored in self._band.overlapping(parent)) <= _MOST_SHARED
+        cell = parent if is_small else branch
+        if self._gathered is None or self._gathered[0] != cell:
+            self._gathered = None  # This frees it before the next is made.
+            self._gathered = cell, self._around(scratch, cell)
+        if found := self._gathered[1]:
+            scratch.device.launch(kernels.load_entries, tile, *found, 1 / self.grid.voxel_size)
+
+    def _around(self, scratch: Scratch, cell: Cell) -> tuple[Entries, I32s, I32s] | None:
+        """Return the entries within `HALO` of a cell, their first rows, and the distances."""
         parts, rows = [], 0
-        for chunk in map(StoredChunk.load, self._band.around(branch, HALO)):
-            near = np.flatnonzero(self._band.is_near(chunk, branch, HALO))
+        for chunk in map(StoredChunk.load, self._band.around(cell, HALO)):
+            near = np.flatnonzero(self._band.is_near(chunk, cell, HALO))
             if len(near):
                 before = chunk.rows_before()
                 first, stop = before[near[0]], before[near[-1] + 1]
@@ -52,16 +67,11 @@ class BandTiles:
                 values = chunk.channels[DISTANCE][first:stop].view(np.int32)
                 parts.append((*entries, (before[near] + (rows - first)).astype(np.int32), values))
                 rows += len(values)
-        if parts:
-            keys, masks, spans, starts, distances = map(np.concatenate, zip(*parts, strict=True))
-            scratch.device.launch(
-                kernels.load_entries,
-                tile=tile,
-                entries=Entries.of(Chunk(branch, keys, masks, 0, {}, spans), scratch, "band"),
-                starts=scratch.upload("rows", starts),
-                distances=scratch.upload("distances", distances),
-                per_unit=1 / self.grid.voxel_size,
-            )
+        if not parts:
+            return None
+        keys, masks, spans, starts, distances = map(np.concatenate, zip(*parts, strict=True))
+        joined = Entries.of(Chunk(cell, keys, masks, 0, {}, spans), scratch, "band")
+        return joined, scratch.upload("rows", starts), scratch.upload("distances", distances)
 
     def _reached(self, chunk: Chunk) -> Iterator[int]:
         """Yield the branches that have a chunk's voxels as corners of their cubes."""

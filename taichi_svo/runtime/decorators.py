@@ -32,6 +32,7 @@ class Kernel(Generic[P, R]):
         self.function, self.name, self.module = function, function.__name__, function.__module__
         self._declared = {k: kind for k, kind in function.__annotations__.items() if k != "return"}
         self._members = dict(_members(self._declared))
+        self._getters = [attrgetter(path) for path in self._members]
         self.parameters = {_flat(path): note_of(kind) for path, kind in self._members.items()}
 
     def in_order(self, *arguments: P.args, **keywords: P.kwargs) -> list[Any]:
@@ -39,7 +40,7 @@ class Kernel(Generic[P, R]):
         if keywords.keys() != set(list(self._declared)[len(arguments) :]):
             raise TypeError(f"{self.name} takes {list(self._declared)}, not {list(keywords)}.")
         given = SimpleNamespace(**dict(zip(self._declared, arguments, strict=False)), **keywords)
-        return [attrgetter(path)(given) for path in self._members]
+        return [member_of(given) for member_of in self._getters]
 
     @cached_property
     def for_taichi(self) -> Any:

@@ -20,7 +20,7 @@ from taichi_svo.meshing.kernels.tile import (
 )
 from taichi_svo.proximity.kernels.tree import larger, smaller
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, Vec3, Vector, i32, ti
+from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, Vec3, Vector, i32, ti, u64
 from taichi_svo.runtime.target import block_size
 
 # A vertex's *tag* has its cube's x, y and z in a byte each, then its loop, and these flags.
@@ -88,6 +88,19 @@ def _corner_masks(tile: Tile, brick: i32) -> Vector:
 
 
 @func
+def _may_have_several_loops(corners: Vector) -> u64:
+    """Return the cubes with an axis along which one edge leads inside and another outside."""
+    found = ti.u64(0)
+    for axis in ti.static(range(3)):
+        entering, leaving = ti.u64(0), ti.u64(0)
+        for _edge, lower, upper in ti.static(EDGES[4 * axis : 4 * axis + 4]):
+            entering |= corners[upper] & ~corners[lower]
+            leaving |= corners[lower] & ~corners[upper]
+        found |= entering & leaving
+    return found
+
+
+@func
 def _case_of(contour: Contour, corners: Vector, bit: i32, voxel: IVec3) -> i32:
     case = 0
     for n in ti.static(range(8)):
@@ -132,15 +145,20 @@ def _place_vertices(contour: Contour, voxel: IVec3, case: i32, first: i32) -> No
     tag = voxel.x | (voxel.y << 8) | (voxel.z << 16) | IS_ROUGH * is_rough | IS_THIN * (thin != 0)
     values, entry = smaller(larger(values, -2.0), 2.0), contour.table[case]
     for loop in range((entry >> COUNT_SHIFT) & 7):
-        total, crossings = ti.Vector.zero(ti.f32, 3), 0.0
+        total = ti.Vector.zero(ti.f32, 3)
+        rest = 0
         for edge, lower, upper in ti.static(EDGES):
-            is_own = ((case >> lower) ^ (case >> upper)) & ((entry >> (2 * edge)) & 3 == loop) & 1
+            is_crossed = ((case >> lower) ^ (case >> upper)) & 1
+            rest |= (is_crossed & ((entry >> (2 * edge)) & 3 == loop)) << edge
+        crossings = count_bits(ti.u64(rest))
+        while rest != 0:
+            lower, upper = edge_ends(lowest_wide_bit(ti.u64(rest)))
             level = ti.select((thin >> lower | thin >> upper) & 1, 0.5 - tile.level, 0.0)
             rise = values[upper] - values[lower]
             share = ti.select(ti.abs(rise) > 1e-6, (level - values[lower]) / rise, 0.5)
             share = smaller(larger(share, _OFF_THE_CENTRES), 1 - _OFF_THE_CENTRES)
-            total += is_own * (in_brick(lower) + share * in_brick(lower ^ upper))
-            crossings += is_own
+            total += in_brick(lower) + share * in_brick(lower ^ upper)
+            rest &= rest - 1
         contour.move(first + loop, voxel + total / crossings)
         contour.tags[first + loop] = tag | (loop << LOOP_SHIFT)
 
@@ -151,13 +169,17 @@ def find_vertices(contour: Contour, starts: I32s, writing: Flag) -> None:
     ti.loop_config(block_dim=block_size(256))
     for brick in range(BRICKS**3):
         place, vertex, quads = brick_at(brick), starts[brick] * writing, 0
-        if (place >= _FIRST - 1).all() & (place < _STOP).all():
+        is_known_empty = (writing != 0) & (starts[brick + writing] == vertex)
+        if (place >= _FIRST - 1).all() & (place < _STOP).all() & (not is_known_empty):
             corners, rest = _corner_masks(contour.tile, brick), ti.u64(0)
             for n in ti.static(range(1, 8)):
                 rest |= corners[0] ^ corners[n]
             for axis in ti.static(range(3)):
                 rest &= ti.select(place[axis] < _FIRST, ti.u64(LAYER_MASKS[axis][3]), ~ti.u64(0))
                 quads += count_bits(corners[0] ^ corners[1 << axis]) * (place >= _FIRST).all()
+            if (writing == 0) & (rest != 0):
+                plain = rest & ~_may_have_several_loops(corners)
+                vertex, rest = count_bits(plain), rest ^ plain
             while rest != 0:
                 bit = lowest_wide_bit(rest)
                 voxel = 4 * place + in_brick(bit)

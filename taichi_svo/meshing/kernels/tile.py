@@ -54,6 +54,7 @@ class Tile:
     corner: IVec3  # the voxel of the grid at which it begins
     last: IVec3  # the last voxel of the grid
     level: f32  # the distance at which the surface lies
+    unused: i32  # So many outer layers of bricks need not be loaded.
 
     @func
     def value(self, voxel: IVec3) -> f32:
@@ -88,7 +89,8 @@ def load_entries(
     ti.loop_config(block_dim=block_size(512))
     for entry in range(entries.count):
         low = morton_decode(entries.keys[entry]) - (tile.corner >> 2)
-        first, stop = ti.max(low, 0), ti.min(low + (1 << entries.spans[entry]), BRICKS)
+        first = ti.max(low, tile.unused)
+        stop = ti.min(low + (1 << entries.spans[entry]), BRICKS - tile.unused)
         if (first < stop).all() & (entries.spans[entry] > 0):
             for x, y, z in ti.ndrange((first.x, stop.x), (first.y, stop.y), (first.z, stop.z)):
                 tile.kinds[(x * BRICKS + y) * BRICKS + z] = SOLID

@@ -3,8 +3,9 @@
 import ctypes
 import os
 from collections.abc import Sequence
-from ctypes import c_char_p, c_float, c_int32, c_size_t, c_uint32, c_uint64, c_void_p
+from ctypes import c_char_p, c_int32, c_size_t, c_uint32, c_uint64, c_void_p
 from importlib.util import find_spec
+from struct import Struct, pack_into
 from threading import Lock
 from typing import Any
 
@@ -27,32 +28,11 @@ _FUNCTIONS: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
 }
 
 
-class _Shape(ctypes.Structure):
-    _fields_ = (("rank", c_uint32), ("sizes", c_uint32 * 16))
-
-
-class _Array(ctypes.Structure):
-    _fields_ = (("memory", c_void_p), ("shape", _Shape), ("cell", _Shape), ("type", c_uint32))
-
-
-class _Elements(ctypes.Union):
-    _fields_ = ((INTEGERS, c_int32 * 32), (FLOATS, c_float * 32), ("alignment", c_uint64))
-
-
-class _Contents(ctypes.Structure):
-    _fields_ = (("length", c_uint32), ("elements", _Elements))
-
-
-class _Tensor(ctypes.Structure):
-    _fields_ = (("type", c_uint32), ("contents", _Contents))
-
-
-class _Value(ctypes.Union):
-    _fields_ = ((INTEGER, c_int32), (FLOAT, c_float), ("array", _Array), ("tensor", _Tensor))
-
-
-class _Argument(ctypes.Structure):
-    _fields_ = (("type", c_uint32), ("value", _Value))
+# A TiArgument has its type, 4 bytes of padding, and then a union of these and other members.
+_ARGUMENT_BYTES = 160
+_PACK_INTEGER, _PACK_FLOAT = Struct("=I4xi").pack_into, Struct("@I4xf").pack_into
+_PACK_ARRAY = Struct("=I4xQII").pack_into  # its memory, its rank and its length
+_TENSOR = "@I4xI4xI4x"  # The elements follow their type and their number.
 
 
 class CRuntime:
@@ -96,9 +76,9 @@ class CRuntime:
             self._memory[address] = self._call("ti_import_cpu_memory", self._handle, address, 0)
         return self._memory[address]
 
-    def launch(self, module: int, kernel: int, arguments: "ctypes.Array[_Argument]") -> None:
+    def launch(self, module: int, kernel: int, count: int, arguments: object) -> None:
         with self._module_turns[module]:
-            self._call("ti_launch_kernel", self._handle, kernel, len(arguments), arguments)
+            self._call("ti_launch_kernel", self._handle, kernel, count, arguments)
 
     def _call(self, name: str, *arguments: object) -> Any:
         with self._turn:
@@ -122,28 +102,27 @@ class SavedKernel:
     """Called like the kernel that it was saved from. Template arguments are built in already."""
 
     def __init__(self, runtime: CRuntime, module: int, handle: int, kinds: Sequence[str]) -> None:
-        self._runtime, self._module, self._handle, self._kinds = runtime, module, handle, kinds
-        self._arguments_type = _Argument * sum(kind != BUILT_IN for kind in kinds)
+        self._runtime, self._module, self._handle = runtime, module, handle
+        self._passed = [(place, kind) for place, kind in enumerate(kinds) if kind != BUILT_IN]
 
     def __call__(self, *values: Any) -> None:
-        passed = (pair for pair in zip(self._kinds, values, strict=True) if pair[0] != BUILT_IN)
-        arguments = self._arguments_type()
-        for argument, (kind, value) in zip(arguments, passed, strict=True):
-            if kind == INTEGER:
-                if not -(2**31) <= value < 2**31:  # ctypes would wrap it
+        arguments = ctypes.create_string_buffer(_ARGUMENT_BYTES * len(self._passed))
+        for number, (place, kind) in enumerate(self._passed):
+            value, at = values[place], _ARGUMENT_BYTES * number
+            if kind not in (INTEGER, FLOAT, INTEGERS, FLOATS):
+                if value.dtype != kind or not value.flags.c_contiguous:
+                    raise TypeError(f"The kernel takes a contiguous array of {kind}.")
+                memory = self._runtime.memory_of(value)
+                _PACK_ARRAY(arguments, at, _ARRAY_ARGUMENT, memory, 1, value.size)
+            elif kind == INTEGER:
+                if not -(2**31) <= value < 2**31:
                     raise OverflowError(f"The kernel takes a 32-bit integer, not {value}.")
-                argument.type, argument.value.integer = _I32_ARGUMENT, value
+                _PACK_INTEGER(arguments, at, _I32_ARGUMENT, value)
             elif kind == FLOAT:
-                argument.type, argument.value.real = _F32_ARGUMENT, value
-            elif kind in (INTEGERS, FLOATS):
-                value = value.ravel().tolist() if hasattr(value, "ravel") else value
-                argument.type, tensor = _TENSOR_ARGUMENT, argument.value.tensor
-                tensor.type, tensor.contents.length = _F32 if kind == FLOATS else _I32, len(value)
-                getattr(tensor.contents.elements, kind)[: len(value)] = value
-            elif value.dtype == kind and value.flags.c_contiguous:
-                argument.type, array = _ARRAY_ARGUMENT, argument.value.array
-                array.memory = self._runtime.memory_of(value)
-                array.shape.rank, array.shape.sizes[0] = 1, value.size
+                _PACK_FLOAT(arguments, at, _F32_ARGUMENT, value)
             else:
-                raise TypeError(f"The kernel takes a contiguous array of {kind}.")
-        self._runtime.launch(self._module, self._handle, arguments)
+                value = value.ravel().tolist() if hasattr(value, "ravel") else value
+                element, code = (_F32, "f") if kind == FLOATS else (_I32, "i")
+                layout = f"{_TENSOR}{len(value)}{code}"
+                pack_into(layout, arguments, at, _TENSOR_ARGUMENT, element, len(value), *value)
+        self._runtime.launch(self._module, self._handle, len(self._passed), arguments)

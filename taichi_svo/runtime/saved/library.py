@@ -24,6 +24,7 @@ class Library:
         self._bundles = Bundles(runtime.library_path)
         self._loader = Loader(runtime, self._bundles)
         self._expected: list[str] = []
+        self._launched: dict[KernelName, SavedKernel] = {}
         # Neither ending nor forking may catch LLVM at work.
         atexit.register(self._loader.stop)
         os.register_at_fork(before=self._loader.stop)
@@ -56,8 +57,10 @@ class Library:
         return True
 
     def kernel(self, name: KernelName) -> SavedKernel:
-        with writing(self._bundles.folder):
-            return self._loader.kernel(name)
+        if name not in self._launched:  # Asking the loader takes as long as a small kernel.
+            with writing(self._bundles.folder):
+                self._launched[name] = self._loader.kernel(name)
+        return self._launched[name]
 
 
 def library_for(arch: str) -> Library | None:
