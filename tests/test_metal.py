@@ -39,8 +39,8 @@ flat_array = fields.ArrayForm(False, fields.Triples.FLAT)
 ours = {fields.snap_kernel(flat_array, flat_array)}
 ours.update(vars(fields.field_kernels(True, "i32")).values())
 for module in pkgutil.walk_packages(taichi_svo.__path__, "taichi_svo."):
-    # Those that read files always run on the CPU, and activation is for CUDA.
-    on_the_host = r"\.(meshes|vdb|activation|compact_kernels|mask_kernels)\b"
+    # Those with bytes, halves or doubles always run on the CPU, and activation is for CUDA.
+    on_the_host = r"\.(meshes|vdb|activation|compact_kernels|mask_kernels|labels)\b"
     is_portable = not re.search(on_the_host, module.name)
     if re.search(r"kernels(\.|$)", module.name) and is_portable:
         ours.update(kernels_in(import_module(module.name)))

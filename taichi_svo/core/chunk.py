@@ -58,7 +58,11 @@ class Chunk:
         solid_spans: Array | None = None,
         span_values: ChannelValues | None = None,
     ) -> "Chunk":
-        voxels = int(_sizes(masks, solid_spans).sum(dtype=np.uint64))
+        voxels = int(np.bitwise_count(masks).sum(dtype=np.int64))
+        if solid_spans is not None:  # One brick of each span has been counted.
+            is_span = solid_spans > 0
+            counts, heights = np.bitwise_count(masks[is_span]), solid_spans[is_span]
+            voxels += int(_sizes(counts, heights).sum(dtype=np.uint64)) - int(counts.sum())
         return Chunk(cell, keys, masks, voxels, channels or {}, solid_spans, span_values or {})
 
     @staticmethod
@@ -100,16 +104,16 @@ class Chunk:
 
     @property
     def listed_count(self) -> int:
-        return int(np.bitwise_count(self._listed_masks()).sum(dtype=np.int64))
+        return int(self._listed_counts().sum(dtype=np.int64))
 
     def sizes(self) -> Array:
         """Return the voxels of each entry. They are unsigned, since a full grid has 2**63."""
-        return _sizes(self.masks, self.spans)
+        return _sizes(np.bitwise_count(self.masks), self.spans)
 
     def rows_before(self) -> Array:
         """Return, for each entry and for the end, how many listed voxels precede it."""
         before = np.zeros(len(self.keys) + 1, np.int64)
-        np.cumsum(np.bitwise_count(self._listed_masks()), dtype=np.int64, out=before[1:])
+        np.cumsum(self._listed_counts(), dtype=np.int64, out=before[1:])
         return before
 
     def on_host(self) -> "Chunk":
@@ -224,6 +228,10 @@ class Chunk:
                 )
             yield part
 
+    def _listed_counts(self) -> Array:
+        counts: Array = np.bitwise_count(self.masks)
+        return counts if self.solid_spans is None else counts * (self.solid_spans == 0)
+
     def _listed_masks(self) -> Array:
         spans = self.solid_spans
         return self.masks if spans is None else np.where(spans == 0, self.masks, np.uint64(0))
@@ -243,6 +251,6 @@ def joined_values(pieces: Sequence[ChannelValues]) -> ChannelValues:
     return {channel: np.concatenate([piece[channel] for piece in pieces]) for channel in pieces[0]}
 
 
-def _sizes(masks: Array, spans: Array | None) -> Array:
-    counts: Array = np.bitwise_count(masks)
-    return counts if spans is None else counts.astype(np.uint64) << (3 * spans.astype(np.uint64))
+def _sizes(counts: Array, spans: Array) -> Array:
+    sizes: Array = counts.astype(np.uint64) << (3 * spans.astype(np.uint64))
+    return sizes

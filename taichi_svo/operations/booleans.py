@@ -11,11 +11,13 @@ import numpy as np
 
 from taichi_svo.core.arrays import Array, run_starts
 from taichi_svo.core.assembly import Operation
-from taichi_svo.core.channels import FRACTION, LABEL
+from taichi_svo.core.channels import FRACTION, LABEL, Channel, ChannelValues
 from taichi_svo.core.chunk import Chunk, joined_values
 from taichi_svo.core.grid import BLOCK_HEIGHT, Cell
 from taichi_svo.operations.kernels import booleans as kernels
+from taichi_svo.operations.kernels import labels as label_kernels
 from taichi_svo.operations.shifting import Borrow
+from taichi_svo.runtime.device import Device
 
 
 class Overlay(NamedTuple):
@@ -159,16 +161,8 @@ class Boolean:
                 all_three = device.upload(np.column_stack([own_masks, inputs]))
                 return kernels.Bricks(all_three, places, len(kept))
 
-            rows = device.empty(count, np.int32)
-            ranks = device.upload(values[LABEL].astype(np.int32)) if self._by_label else places
             offered = bricks(masks if len(sources) == 2 else masks * np.array([1, 0], np.uint64))
-            only_labels = self._by_label and len(values) == 1
-            device.launch(kernels.pick_rows, offered, self._by_label, only_labels, ranks, rows)
-            rows = device.view(rows, count, np.int32)
-            picked = {
-                c: rows.astype(c.dtype) if only_labels else found.take(rows, axis=0)
-                for c, found in values.items()
-            }
+            picked = self._picked(device, offered, values, count)
             if FRACTION in second.channels:
                 both = [v[FRACTION] for c in overlay.chunks for v in (c.channels, c.span_values)]
                 shares, blended = (
@@ -181,6 +175,20 @@ class Boolean:
         listed = count - np.count_nonzero(is_span)
         chunk.channels = {channel: found[:listed] for channel, found in picked.items()}
         chunk.span_values = {channel: found[listed:] for channel, found in picked.items()}
+
+    def _picked(
+        self, device: Device, bricks: kernels.Bricks, values: ChannelValues, count: int
+    ) -> dict[Channel, Array]:
+        if self._by_label and len(values) == 1 and device.is_cpu:  # as in most assemblies
+            greatest = np.empty(count, np.uint16)
+            device.launch(label_kernels.greatest_labels, bricks, values[LABEL], greatest)
+            return dict.fromkeys(values, greatest)
+        ranks = device.upload(values[LABEL].astype(np.int32)) if self._by_label else bricks.starts
+        device.launch(
+            kernels.pick_rows, bricks, self._by_label, ranks, rows := device.empty(count, np.int32)
+        )
+        on_host = device.view(rows, count, np.int32)
+        return {channel: found.take(on_host, axis=0) for channel, found in values.items()}
 
 
 def _first_rows(chunk: Chunk, before: int = 0) -> tuple[Array, int]:

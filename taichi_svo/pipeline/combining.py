@@ -19,6 +19,7 @@ from taichi_svo.core.stream import Layout, VoxelSource
 from taichi_svo.operations import shifting
 from taichi_svo.operations.booleans import Boolean
 from taichi_svo.operations.kernels import booleans as boolean_kernels
+from taichi_svo.operations.kernels import labels as label_kernels
 from taichi_svo.operations.kernels import shifting as shifting_kernels
 from taichi_svo.pipeline.devices import device_for, quickest
 from taichi_svo.storage.spooled_tree import SpooledTree
@@ -173,9 +174,10 @@ class Combiner:
         channels = dict.fromkeys([*first.layout.channels, *shares])
         if second.layout.channels or operation == "union":
             second = changed(second, channels if operation == "union" else shares)
+        modules = [boolean_kernels.__name__, *[label_kernels.__name__] * by_label]
         first, borrow = (
             changed(first, channels),
-            partial(device_for, quickest(self.arch, 0), [boolean_kernels.__name__]),
+            partial(device_for, quickest(self.arch, 0), modules),
         )
 
         def make(limit: int) -> Iterator[Chunk]:

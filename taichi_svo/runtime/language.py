@@ -69,7 +69,8 @@ I32s: TypeAlias = Annotated[NDArray[np.int32], Buffer("int32")]
 I64s: TypeAlias = Annotated[NDArray[np.int64], Buffer("int64")]
 U64s: TypeAlias = Annotated[NDArray[np.uint64], Buffer("uint64")]
 F32s: TypeAlias = Annotated[NDArray[np.float32], Buffer("float32")]
-U8s: TypeAlias = Annotated[NDArray[np.uint8], Buffer("uint8")]  # This and F64s are CPU-only.
+U8s: TypeAlias = Annotated[NDArray[np.uint8], Buffer("uint8")]  # This, U16s and F64s are CPU-only.
+U16s: TypeAlias = Annotated[NDArray[np.uint16], Buffer("uint16")]
 F64s: TypeAlias = Annotated[NDArray[np.float64], Buffer("float64")]
 FlatArray: TypeAlias = Annotated[NDArray[Any], Buffer(None)]
 UsersArray: TypeAlias = Annotated[Any, Buffer(None, dimensions=None)]

@@ -3,7 +3,7 @@
 from taichi_svo.kernels.bits import bits_below, count_bits, has_bit, lowest_wide_bit, three_at
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel, record
-from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, U64s, f32, i32, ti
+from taichi_svo.runtime.language import F32s, Flag, I32s, I64s, U64s, f32, i32, ti, u1
 from taichi_svo.runtime.target import block_size
 
 OPERATIONS = ("union", "subtract", "intersect")
@@ -30,38 +30,31 @@ class Bricks:
         row = ti.select(start < 0, ~start, start + bits_below(mask, bit))
         return ti.select(has_bit(mask, bit), row, -1)
 
+    @func
+    def whole_from(self, brick: i32) -> tuple[u1, i32]:
+        """Return whether a brick comes whole from one input, as most do, and its row there."""
+        first, second = self.masks[3 * brick + 1], self.masks[3 * brick + 2]
+        is_whole = ((first == 0) | (second == 0)) & (self.masks[3 * brick] == first | second)
+        return is_whole, self.starts[3 * brick + 1 + ti.i32(first == 0)]
+
 
 @kernel
-def pick_rows(bricks: Bricks, by_rank: Flag, gives_ranks: Flag, ranks: I32s, rows: I32s) -> None:
-    """A voxel that both inputs have takes the second's row, unless the first's rank is higher.
-
-    With ``gives_ranks`` the result is each row's rank, which saves looking that up afterwards.
-    """
+def pick_rows(bricks: Bricks, by_rank: Flag, ranks: I32s, rows: I32s) -> None:
+    """A voxel that both inputs have takes the second's row, unless the first's rank is higher."""
     ti.loop_config(block_dim=block_size(512))
     for brick in range(bricks.count):
         rest, place = bricks.masks[3 * brick], bricks.starts[3 * brick]
-        if (bricks.masks[3 * brick + 1] == 0) | (bricks.masks[3 * brick + 2] == 0):
-            only = 3 * brick + 1 + ti.i32(bricks.masks[3 * brick + 1] == 0)
-            start = bricks.starts[only]
-            if (rest == bricks.masks[only]) & (
-                start >= 0
-            ):  # Most bricks come whole from one input.
-                if gives_ranks:
-                    for row in range(count_bits(rest)):
-                        rows[place + row] = ranks[start + row]
-                else:
-                    for row in range(count_bits(rest)):
-                        rows[place + row] = start + row
-                rest = 0
+        is_whole, start = bricks.whole_from(brick)
+        if is_whole:
+            for row in range(count_bits(rest)):
+                rows[place + row] = ti.select(start < 0, ~start, start + row)
+            rest = 0
         while rest != 0:
             bit = lowest_wide_bit(rest)
             first, second = bricks.row(brick, 1, bit), bricks.row(brick, 2, bit)
-            picked = ti.max(first, second)
+            rows[place] = ti.max(first, second)
             if (by_rank != 0) & (ti.min(first, second) >= 0):
-                picked = ti.select(ranks[first] > ranks[second], first, second)
-            if gives_ranks:
-                picked = ranks[picked]
-            rows[place] = picked
+                rows[place] = ti.select(ranks[first] > ranks[second], first, second)
             rest, place = rest & (rest - ti.u64(1)), place + 1
 
 

@@ -15,6 +15,8 @@ from taichi_svo.runtime.target import atomic_block_size
 from taichi_svo.voxelize.kernels.inputs import BlockTable, Region
 from taichi_svo.voxelize.kernels.tiles import Tile, Triangle, for_each_tile, row_span
 
+_BOTH_BRICKS = 0b10001  # a brick and the one above it
+
 
 @record
 class Counts:
@@ -112,10 +114,13 @@ def fill_columns(counts: Counts, with_surface: Flag, filled: U64s, inside: I32s)
     for item in range(across * across):
         x, y = item % across, item // across
         first_column = 4 * (y * counts.size + x)
+        column = local_key(x, y, 0)
         for pair in range((across + 1) >> 1):
             # Two bricks, one on the other, share a word of `inside`.
-            lower, flags = local_key(x, y, 2 * pair), 0
-            for upper in range(ti.min(across, 2)):
+            lower, flags = column | local_key(0, 0, 2 * pair), 0
+            near = (counts.table.occupied[lower >> 6] >> ti.u64(lower & 63)) & _BOTH_BRICKS
+            is_outside = (near == 0) & (reread(counts.windings, first_column) == 0)
+            for upper in range(ti.select(is_outside, 0, ti.min(across, 2))):
                 key = lower + 4 * upper
                 if counts.table.has_brick(key):
                     index = counts.table.brick_index(key)
