@@ -99,6 +99,13 @@ def _others(bench: Bench) -> Iterator[list[object]]:
     start = f"import taichi; taichi.init(taichi.{bench.arch})"
     bare = partial(timed, sys.executable, "-c", start, environment={"TI_SKIP_VERSION_CHECK": "ON"})
     yield _compared(bench, "bunny at 64", {"ours": small, "bare Taichi": bare})
+    if folder := bench.peer:
+
+        def small_peer() -> Timing:
+            source = _linked(bench, bench.tri(), bench.tri().with_suffix(".tridata"))
+            return timed(folder / "svo_builder_binary", "-f", source, "-s", 64)
+
+        yield _compared(bench, "bunny at 64", {"ours": small, "ooc_svo_builder": small_peer})
     from_obj = partial(bench.build, bench.meshes / "stanford-bunny.obj", "-s", 256)
     imports = partial(timed, sys.executable, "-c", "import numpy, typer")
     yield _compared(bench, "bunny, OBJ, 256", {"ours": from_obj, "NumPy and Typer": imports})
