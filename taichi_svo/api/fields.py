@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from taichi_svo.api.volume import Volume, query_points
-from taichi_svo.core.arguments import PathLike, finite_numbers, ignore_progress
+from taichi_svo.core.arguments import PathLike, finite_numbers
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.channels import DISTANCE
@@ -22,8 +22,6 @@ from taichi_svo.core.threshold import Threshold
 from taichi_svo.distance.wide_leaves import DenseLeaves, LeafTree, WideLeaves
 from taichi_svo.formats import table
 from taichi_svo.formats.voxels.arrays import DenseVoxels
-from taichi_svo.pipeline import local
-from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.query.open_volume import OpenVolume
@@ -253,16 +251,9 @@ class SparseDistanceField(_Field):
         An .npz or a .vdb gets the field, and a .glb, .obj, .ply or .stl its surface at ``offset``.
         ``hollow``, ``simplify`` and ``up`` are as for `distance_field`.
         """
-        paths, source = output_paths(path, role="sparse field"), self._open.source
-        with publishing(paths) as outputs:
-            budget = self._open.budget.beside(paths)
-            context = BuildContext(
-                outputs, budget, self._open.arch, ignore_progress, has_result=False
-            )
-            context.finish = Finish(offset=offset, hollow=hollow, simplify=simplify, up=up)
-            context.originals = self._originals
-            context.prepare(source.layout, source.files)
-            local.transcode(context, source, None, source)
+        paths = output_paths(path, role="sparse field")
+        finish = Finish(offset=offset, hollow=hollow, simplify=simplify, up=up)
+        self._write(paths, None, finish=finish, originals=self._originals)
 
     @cached_property
     def _summary(self) -> tuple[int, float, float]:

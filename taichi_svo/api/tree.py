@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 from numpy.typing import ArrayLike
 
 from taichi_svo.api.volume import Volume, contents_of, query_points
-from taichi_svo.core.arguments import PathLike, Progress, checked_progress
+from taichi_svo.core.arguments import PathLike, Progress
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.assembly import Operation
 from taichi_svo.core.channels import (
@@ -22,15 +22,12 @@ from taichi_svo.core.channels import (
 )
 from taichi_svo.core.errors import OptionError
 from taichi_svo.core.finish import Finish
-from taichi_svo.pipeline import local
-from taichi_svo.pipeline.context import BuildContext
 from taichi_svo.pipeline.dense import dense_array
 from taichi_svo.pipeline.devices import device_for
 from taichi_svo.pipeline.outputs import output_paths
 from taichi_svo.pipeline.sources import cropped
 from taichi_svo.query.hits import Hits
 from taichi_svo.query.open_volume import OpenVolume
-from taichi_svo.storage.publish import publishing
 from taichi_svo.storage.spooled_tree import SpooledTree
 
 if TYPE_CHECKING:
@@ -242,13 +239,5 @@ class Tree(Volume):
             up: as for `build`.
             progress: as for `build`.
         """
-        paths, tree = output_paths(path), self._open
-        source, report = tree.source, checked_progress(progress)
-        with publishing(paths) as outputs:
-            context = BuildContext(
-                outputs, tree.budget.beside(paths), tree.arch, report, compact, has_result=False
-            )
-            context.finish = Finish(simplify=simplify, up=up)
-            wanted = cropped(source, context.budget) if crop else source
-            context.prepare(wanted.layout, source.files)
-            local.transcode(context, wanted, None, source)
+        finish = Finish(simplify=simplify, up=up)
+        self._write(output_paths(path), progress, crop, compact=compact, finish=finish)

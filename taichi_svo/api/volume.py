@@ -6,9 +6,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from taichi_svo.core.arguments import Progress, checked_progress
 from taichi_svo.core.arrays import Array, triples
 from taichi_svo.core.grid import Grid
+from taichi_svo.pipeline import local
+from taichi_svo.pipeline.context import BuildContext
+from taichi_svo.pipeline.sources import cropped
 from taichi_svo.query.open_volume import OpenVolume
+from taichi_svo.storage.publish import publishing
 
 
 class Volume:
@@ -92,6 +97,20 @@ class Volume:
     def to_grid(self, points: ArrayLike) -> Array:
         """Undo `to_world`. The floor of the result gives the voxels that hold the ``points``."""
         return self._grid.to_grid(query_points("points", points))
+
+    def _write(
+        self, paths: Sequence[Path], progress: Progress | None, crop: bool = False, **settings: Any
+    ) -> None:
+        """Write all the files or none. The ``settings`` are those of a `BuildContext`."""
+        source, budget = self._open.source, self._open.budget.beside(paths)
+        report = checked_progress(progress)
+        with publishing(paths) as outputs:
+            context = BuildContext(
+                outputs, budget, self._open.arch, report, has_result=False, **settings
+            )
+            wanted = cropped(source, budget) if crop else source
+            context.prepare(wanted.layout, source.files)
+            local.transcode(context, wanted, None, source)
 
 
 def contents_of(volume: Volume) -> OpenVolume:
