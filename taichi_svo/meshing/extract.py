@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array, moved_in_place
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.errors import notice
@@ -94,11 +93,11 @@ class Extractor:
             unused=0 if keeps_thin else HALO // 4 - 1,  # Only thin parts look beyond one brick.
         )
         self._tiles.load(scratch, branch, loaded)
-        near, spare = (
-            scratch.get("near", bricks, np.uint64),
-            scratch.get("spare", 2 * bricks, np.uint64),
-        )
-        scratch.device.launch(tile.classify, loaded, keeps_thin, *self._steps, near, spare)
+        near = scratch.get("near", bricks, np.uint64)
+        scratch.device.launch(tile.classify, loaded, keeps_thin, *self._steps, near)
+        if keeps_thin:
+            spare = scratch.get("spare", 2 * bricks, np.uint64)
+            scratch.device.launch(tile.join_thin, loaded, near, spare)
         cubes = scratch.ints("cubes", 64 * bricks)
         return Contour(loaded, self._table, cubes, loaded.values, cubes)
 
@@ -127,8 +126,9 @@ class Extractor:
 
 def _names(found: Contour, tags: Array) -> Array:
     """Name vertices by their loops and their cubes' places, modulo the width of two branches."""
-    cubes = (tags[:, None] >> np.array([0, 8, 16]) & 255) + found.tile.corner
-    names: Array = morton.encode(cubes & (2 * _LAST + 1)) << 2 | tags >> LOOP_SHIFT & 3
+    names = tags & (3 << LOOP_SHIFT)
+    for axis, low in enumerate(found.tile.corner):
+        names |= (((tags >> (8 * axis)) + low) & (2 * _LAST + 1)) << (8 * axis)
     return names
 
 

@@ -34,14 +34,18 @@ class Tiles(Protocol):
         """Fill in a tile's kinds and values."""
 
 
+def _branches_at(places: Array) -> list[Cell]:
+    return [Cell(BRANCH_HEIGHT, key) for key in sorted(morton.encode(places).tolist())]
+
+
 class BandTiles:
     def __init__(self, band: StoredVoxels) -> None:
         self.grid, self._band = band.grid, band
         self._gathered: tuple[Cell, tuple[Entries, I32s, I32s] | None] | None = None
 
     def branches(self) -> list[Cell]:
-        keys = {key for stored in self._band.stored for key in self._reached(stored.load())}
-        return [Cell(BRANCH_HEIGHT, key) for key in sorted(keys)]
+        places = {place for stored in self._band.stored for place in self._reached(stored.load())}
+        return _branches_at(np.reshape(list(places), (-1, 3)))
 
     def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
         """The kernel picks what lies in the tile, so eight branches can share what is gathered."""
@@ -73,19 +77,21 @@ class BandTiles:
         joined = Entries.of(Chunk(cell, keys, masks, 0, {}, spans), scratch, "band")
         return joined, scratch.upload("rows", starts), scratch.upload("distances", distances)
 
-    def _reached(self, chunk: Chunk) -> Iterator[int]:
-        """Yield the branches that have a chunk's voxels as corners of their cubes."""
+    def _reached(self, chunk: Chunk) -> Iterator[tuple[int, ...]]:
+        """Yield the places of the branches that have a chunk's voxels as corners of their cubes."""
         if chunk.cell.height > BRANCH_HEIGHT:
             low, high = min(chunk.cell.corner), np.add(chunk.cell.corner, 1 << chunk.cell.height)
             is_solid = chunk.voxel_count == 8**chunk.cell.height
             if not is_solid or low == 0 or (high >= self.grid.shape).any():
-                yield from (key for child in chunk.children() for key in self._reached(child))
+                for child in chunk.children():
+                    yield from self._reached(child)
             return
-        place, local = np.array(chunk.cell.corner) >> BRANCH_HEIGHT, chunk.keys % _BRANCH_BRICKS**3
+        corner, local = chunk.cell.corner, chunk.keys & (_BRANCH_BRICKS**3 - 1)
         for step in product((0, 1), repeat=3):
             along = sum(morton.AXIS_BITS << axis for axis in range(3) if step[axis])
-            if (place >= step).all() and not (local & along).all():
-                yield int(morton.encode(place - step))
+            place = tuple((corner[axis] >> BRANCH_HEIGHT) - step[axis] for axis in range(3))
+            if min(place) >= 0 and not (local & along).all():
+                yield place
 
 
 class DenseTiles:
@@ -94,8 +100,7 @@ class DenseTiles:
 
     def branches(self) -> list[Cell]:
         places = np.indices([(last >> BRANCH_HEIGHT) + 1 for last in self.grid.last_voxel])
-        keys = morton.encode(places.reshape(3, -1).T)
-        return [Cell(BRANCH_HEIGHT, key) for key in sorted(keys.tolist())]
+        return _branches_at(places.reshape(3, -1).T)
 
     def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
         values = np.full((WIDTH,) * 3, kernels.FAR, np.float32)

@@ -26,3 +26,12 @@ def atomic_block_size(elsewhere: int) -> int:
 def block_size(on_cpu: int) -> int:
     """Return how many rounds of a parallel loop are handed out at once."""
     return on_cpu if target_arch() == "cpu" else _PORTABLE_GROUP
+
+
+@while_translating
+def run_length(on_cpu: int) -> int:
+    """Return how many items one round of a parallel loop takes, where most items have no work.
+
+    On the CPU each round is a call, which costs more than passing over an item does.
+    """
+    return on_cpu if target_arch() == "cpu" else 1

@@ -16,6 +16,7 @@ from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import StoredChunk
 
 _LAST_BRICKS = 8 ** np.arange(20) - 1  # of a solid span of each height
+_AXES = [morton.AXIS_BITS << axis for axis in range(3)]  # Masked keys order as coordinates do.
 
 
 def stored_in(spool: Spool, chunks: Iterable[Chunk]) -> Iterator[StoredChunk]:
@@ -48,14 +49,16 @@ class StoredVoxels:
         return Chunk.joined(cell, list(self.chunks_in(cell)) or [Chunk.empty(cell)])
 
     def around(self, cell: Cell, reach: int) -> list[StoredChunk]:
-        """Return the chunks that may come within so many voxels of a cell."""
+        """Return the chunks whose cells come within so many voxels of a cell."""
         (low, high), height = (
             _box(cell, reach, self.grid.size),
             max(cell.height, reach.bit_length()),
         )
         places = list(product(*map(range, low >> height, (high >> height) + 1)))
         others = (Cell(height, key) for key in sorted(morton.encode(np.array(places)).tolist()))
-        return list({c.cell: c for other in others for c in self.overlapping(other)}.values())
+        found = {chunk.cell: chunk for other in others for chunk in self.overlapping(other)}
+        first, last = _bricks_within(cell, reach, self.grid.size)
+        return [chunk for chunk in found.values() if _meets(chunk.cell, first, last)]
 
     def near(self, cell: Cell, reach: int) -> Chunk:
         """Return the entries that come within so many voxels of a cell, without channels."""
@@ -69,14 +72,25 @@ class StoredVoxels:
         """Flag the entries of a chunk that come within so many voxels of a cell."""
         first, last = _bricks_within(cell, reach, self.grid.size)
         keys, flags = chunk.keys, np.ones(len(chunk.keys), bool)
-        low, size = chunk.cell.first_key >> BRICK_BITS, 8**chunk.cell.height >> BRICK_BITS
-        for bits in (morton.AXIS_BITS << axis for axis in range(3)):
-            if (low + size - 1) & bits > last & bits:
+        low, high = _bricks_of(chunk.cell)
+        for bits in _AXES:
+            if high & bits > last & bits:
                 flags &= keys & bits <= last & bits
             if low & bits < first & bits:
                 ends = keys | _LAST_BRICKS.take(chunk.spans)
                 flags &= ends & bits >= first & bits
         return flags
+
+
+def _bricks_of(cell: Cell) -> tuple[int, int]:
+    """Return the keys of a cell's first and last brick."""
+    return cell.first_key >> BRICK_BITS, (cell.first_key + 8**cell.height - 1) >> BRICK_BITS
+
+
+def _meets(cell: Cell, first: int, last: int) -> bool:
+    """Return whether a cell meets the box between two bricks."""
+    low, high = _bricks_of(cell)
+    return all(low & bits <= last & bits and high & bits >= first & bits for bits in _AXES)
 
 
 def _box(cell: Cell, reach: int, size: int) -> Array:

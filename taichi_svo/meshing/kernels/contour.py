@@ -21,7 +21,7 @@ from taichi_svo.meshing.kernels.tile import (
 from taichi_svo.proximity.kernels.tree import larger, smaller
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, Vec3, Vector, i32, ti, u64
-from taichi_svo.runtime.target import block_size
+from taichi_svo.runtime.target import block_size, run_length
 
 # A vertex's *tag* has its cube's x, y and z in a byte each, then its loop, and these flags.
 LOOP_SHIFT, IS_ROUGH, IS_THIN = 24, 1 << 26, 1 << 27
@@ -75,15 +75,31 @@ class Contour:
 
 
 @func
+def _brick_masks(tile: Tile, brick: i32) -> Vector:
+    """Return the inside centres of the eight bricks that a brick's cubes reach into."""
+    steps = ti.Vector([brick_step(axis) for axis in ti.static(range(3))])
+    return ti.Vector([tile.inside[brick + in_brick(n).dot(steps)] for n in ti.static(range(8))])
+
+
+@func
+def _holds_surface(tile: Tile, brick: i32) -> i32:
+    """Return whether a brick may have vertices of the branch. Most have none, so this is quick."""
+    place, some, every = brick_at(brick), ti.u64(0), ~ti.u64(0)
+    if (place >= _FIRST - 1).all() & (place < _STOP).all():
+        masks = _brick_masks(tile, brick)
+        for n in ti.static(range(8)):
+            some, every = some | masks[n], every & masks[n]
+    return (some != 0) & (~every != 0)
+
+
+@func
 def _corner_masks(tile: Tile, brick: i32) -> Vector:
     """Return for each corner the cubes of a brick that have it inside."""
-    steps = ti.Vector([brick_step(axis) for axis in ti.static(range(3))])
-    masks = ti.Vector([tile.inside[brick + in_brick(n).dot(steps)] for n in ti.static(range(8))])
-    if (masks != masks[0]).any() | ((masks[0] != 0) & (~masks[0] != 0)):
-        for axis in ti.static(range(3)):
-            for n in ti.static(range(8)):
-                if ti.static(n >> axis & 1):
-                    masks[n] = from_above(masks[n ^ (1 << axis)], masks[n], axis)
+    masks = _brick_masks(tile, brick)
+    for axis in ti.static(range(3)):
+        for n in ti.static(range(8)):
+            if ti.static(n >> axis & 1):
+                masks[n] = from_above(masks[n ^ (1 << axis)], masks[n], axis)
     return masks
 
 
@@ -163,62 +179,77 @@ def _place_vertices(contour: Contour, voxel: IVec3, case: i32, first: i32) -> No
         contour.tags[first + loop] = tag | (loop << LOOP_SHIFT)
 
 
+@func
+def _vertices_in(contour: Contour, brick: i32, starts: I32s, writing: i32) -> None:
+    vertex, quads = starts[brick] * writing, 0
+    has_surface = ti.i32(starts[brick + writing] != vertex)
+    if not writing:
+        has_surface = _holds_surface(contour.tile, brick)
+    if has_surface:
+        place = brick_at(brick)
+        corners, rest = _corner_masks(contour.tile, brick), ti.u64(0)
+        for n in ti.static(range(1, 8)):
+            rest |= corners[0] ^ corners[n]
+        for axis in ti.static(range(3)):
+            rest &= ti.select(place[axis] < _FIRST, ti.u64(LAYER_MASKS[axis][3]), ~ti.u64(0))
+            quads += count_bits(corners[0] ^ corners[1 << axis]) * (place >= _FIRST).all()
+        if (writing == 0) & (rest != 0):
+            plain = rest & ~_may_have_several_loops(corners)
+            vertex, rest = count_bits(plain), rest ^ plain
+        while rest != 0:
+            bit = lowest_wide_bit(rest)
+            voxel = 4 * place + in_brick(bit)
+            case = _case_of(contour, corners, bit, voxel)
+            if writing:
+                contour.cubes[64 * brick + bit] = (vertex << 9) | case
+                _place_vertices(contour, voxel, case, vertex)
+            vertex += (contour.table[case] >> COUNT_SHIFT) & 7
+            rest &= rest - ti.u64(1)
+    if not writing:
+        starts[brick], starts[BRICKS**3 + brick] = vertex, quads
+
+
 @kernel
 def find_vertices(contour: Contour, starts: I32s, writing: Flag) -> None:
     """Count each brick's vertices, and then its quads; run again after a scan, ``writing``."""
-    ti.loop_config(block_dim=block_size(256))
-    for brick in range(BRICKS**3):
-        place, vertex, quads = brick_at(brick), starts[brick] * writing, 0
-        is_known_empty = (writing != 0) & (starts[brick + writing] == vertex)
-        if (place >= _FIRST - 1).all() & (place < _STOP).all() & (not is_known_empty):
-            corners, rest = _corner_masks(contour.tile, brick), ti.u64(0)
-            for n in ti.static(range(1, 8)):
-                rest |= corners[0] ^ corners[n]
-            for axis in ti.static(range(3)):
-                rest &= ti.select(place[axis] < _FIRST, ti.u64(LAYER_MASKS[axis][3]), ~ti.u64(0))
-                quads += count_bits(corners[0] ^ corners[1 << axis]) * (place >= _FIRST).all()
-            if (writing == 0) & (rest != 0):
-                plain = rest & ~_may_have_several_loops(corners)
-                vertex, rest = count_bits(plain), rest ^ plain
+    ti.loop_config(block_dim=block_size(8))
+    for run in range(BRICKS**3 // run_length(BRICKS)):
+        for step in range(run_length(BRICKS)):
+            _vertices_in(contour, run * run_length(BRICKS) + step, starts, writing)
+
+
+@func
+def _quads_in(contour: Contour, brick: i32, starts: I32s, turned: i32, faces: I32s) -> None:
+    quad = starts[BRICKS**3 + brick] - starts[BRICKS**3]
+    if starts[BRICKS**3 + brick + 1] > starts[BRICKS**3 + brick]:
+        own = contour.tile.inside[brick]
+        for axis in ti.static(range(3)):
+            rest = own ^ from_above(own, contour.tile.inside[brick + brick_step(axis)], axis)
+            u, v = (
+                ti.Vector.unit(3, (axis + 1) % 3, ti.i32),
+                ti.Vector.unit(3, (axis + 2) % 3, ti.i32),
+            )
             while rest != 0:
-                bit = lowest_wide_bit(rest)
-                voxel = 4 * place + in_brick(bit)
-                case = _case_of(contour, corners, bit, voxel)
-                if writing:
-                    contour.cubes[64 * brick + bit] = (vertex << 9) | case
-                    _place_vertices(contour, voxel, case, vertex)
-                vertex += (contour.table[case] >> COUNT_SHIFT) & 7
-                rest &= rest - ti.u64(1)
-        if not writing:
-            starts[brick], starts[BRICKS**3 + brick] = vertex, quads
+                bit, ring = lowest_wide_bit(rest), ti.Vector.zero(ti.i32, 4)
+                voxel = 4 * brick_at(brick) + in_brick(bit)
+                for turn, place in ti.static(enumerate((3, 2, 0, 1))):
+                    cube = contour.cube(voxel - (place & 1) * u - (place >> 1) * v)
+                    loop = (contour.table[cube & 511] >> (2 * (4 * axis + place))) & 3
+                    ring[turn] = ti.i32(ti.u32(cube) >> 9) + loop
+                ring = ti.select(has_bit(own, bit) != turned, ring, ring.wzyx)
+                one = (contour.position(ring.x) - contour.position(ring.z)).norm_sqr()
+                other = (contour.position(ring.y) - contour.position(ring.w)).norm_sqr()
+                put_quad(faces, quad, ti.select(one <= other, ring, ring.yzwx))
+                rest, quad = rest & (rest - ti.u64(1)), quad + 1
 
 
 @kernel
 def find_quads(contour: Contour, starts: I32s, turned: Flag, faces: I32s) -> None:
     """Write two triangles for each quad, which share their first corner and a diagonal."""
-    ti.loop_config(block_dim=block_size(256))
-    for brick in range(BRICKS**3):
-        quad = starts[BRICKS**3 + brick] - starts[BRICKS**3]
-        if starts[BRICKS**3 + brick + 1] > starts[BRICKS**3 + brick]:
-            own = contour.tile.inside[brick]
-            for axis in ti.static(range(3)):
-                rest = own ^ from_above(own, contour.tile.inside[brick + brick_step(axis)], axis)
-                u, v = (
-                    ti.Vector.unit(3, (axis + 1) % 3, ti.i32),
-                    ti.Vector.unit(3, (axis + 2) % 3, ti.i32),
-                )
-                while rest != 0:
-                    bit, ring = lowest_wide_bit(rest), ti.Vector.zero(ti.i32, 4)
-                    voxel = 4 * brick_at(brick) + in_brick(bit)
-                    for turn, place in ti.static(enumerate((3, 2, 0, 1))):
-                        cube = contour.cube(voxel - (place & 1) * u - (place >> 1) * v)
-                        loop = (contour.table[cube & 511] >> (2 * (4 * axis + place))) & 3
-                        ring[turn] = ti.i32(ti.u32(cube) >> 9) + loop
-                    ring = ti.select(has_bit(own, bit) != turned, ring, ring.wzyx)
-                    one = (contour.position(ring.x) - contour.position(ring.z)).norm_sqr()
-                    other = (contour.position(ring.y) - contour.position(ring.w)).norm_sqr()
-                    put_quad(faces, quad, ti.select(one <= other, ring, ring.yzwx))
-                    rest, quad = rest & (rest - ti.u64(1)), quad + 1
+    ti.loop_config(block_dim=block_size(8))
+    for run in range(BRICKS**3 // run_length(BRICKS)):
+        for step in range(run_length(BRICKS)):
+            _quads_in(contour, run * run_length(BRICKS) + step, starts, turned, faces)
 
 
 @func

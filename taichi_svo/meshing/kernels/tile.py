@@ -11,7 +11,7 @@ from taichi_svo.kernels.entries import Entries, from_above, from_below
 from taichi_svo.kernels.morton import morton_decode
 from taichi_svo.runtime.decorators import func, kernel, record
 from taichi_svo.runtime.language import F32s, Flag, I32s, IVec3, U64s, Vec3, f32, i32, ti, u64
-from taichi_svo.runtime.target import block_size
+from taichi_svo.runtime.target import block_size, run_length
 
 HALO = 8
 WIDTH = (1 << BRANCH_HEIGHT) + 2 * HALO
@@ -142,37 +142,50 @@ def _grown(masks: U64s, brick: i32, axis: int, first: int) -> u64:
     return own | up | down | further_up | from_above(down, from_above(above, none, axis), axis)
 
 
-@kernel
-def classify(
-    tile: Tile, keeps_thin: Flag, steps: I32s, step_count: i32, near: U64s, spare: U64s
+@func
+def _classify_brick(
+    tile: Tile, brick: i32, keeps_thin: i32, steps: I32s, step_count: i32, near: U64s
 ) -> None:
+    inside, close = ti.select(tile.kinds[brick] == SOLID, ~ti.u64(0), ti.u64(0)), ti.u64(0)
+    if tile.kinds[brick] == LISTED:
+        for bit in range(64):
+            inside |= ti.u64(tile.values[64 * brick + bit] < tile.level) << ti.u64(bit)
+        for bit in range(64 * keeps_thin):
+            close |= ti.u64(tile.values[64 * brick + bit] <= NEAR) << ti.u64(bit)
+    if inside | close != 0:
+        allowed = _within_grid(tile, brick)
+        inside, close = inside & allowed, close & allowed & ~inside
+    tile.inside[brick], near[brick], seeds = inside, close, ti.u64(0)
+    if close != 0 and (brick_at(brick) > 0).all() and (brick_at(brick) < BRICKS - 1).all():
+        while close != 0:
+            bit = lowest_wide_bit(close)
+            if not _is_backed(tile, 4 * brick_at(brick) + in_brick(bit), steps, step_count):
+                seeds |= ti.u64(1) << ti.u64(bit)
+            close &= close - ti.u64(1)
+    tile.thin[brick] = seeds
+
+
+@kernel
+def classify(tile: Tile, keeps_thin: Flag, steps: I32s, step_count: i32, near: U64s) -> None:
     """Find the inside and the thin centres. ``steps`` lead to the neighbours, the nearest first."""
-    ti.loop_config(block_dim=block_size(256))
-    for brick in range(BRICKS**3):
-        inside, close = ti.select(tile.kinds[brick] == SOLID, ~ti.u64(0), ti.u64(0)), ti.u64(0)
-        if tile.kinds[brick] == LISTED:
-            for bit in range(64):
-                inside |= ti.u64(tile.values[64 * brick + bit] < tile.level) << ti.u64(bit)
-            for bit in range(64 * keeps_thin):
-                close |= ti.u64(tile.values[64 * brick + bit] <= NEAR) << ti.u64(bit)
-        if inside | close != 0:
-            allowed = _within_grid(tile, brick)
-            inside, close = inside & allowed, close & allowed & ~inside
-        tile.inside[brick], near[brick], seeds = inside, close, ti.u64(0)
-        if close != 0 and (brick_at(brick) > 0).all() and (brick_at(brick) < BRICKS - 1).all():
-            while close != 0:
-                bit = lowest_wide_bit(close)
-                if not _is_backed(tile, 4 * brick_at(brick) + in_brick(bit), steps, step_count):
-                    seeds |= ti.u64(1) << ti.u64(bit)
-                close &= close - ti.u64(1)
-        tile.thin[brick] = seeds
+    ti.loop_config(block_dim=block_size(8))
+    for run in range(BRICKS**3 // run_length(BRICKS)):
+        for step in range(run_length(BRICKS)):
+            _classify_brick(
+                tile, run * run_length(BRICKS) + step, keeps_thin, steps, step_count, near
+            )
+
+
+@kernel
+def join_thin(tile: Tile, near: U64s, spare: U64s) -> None:
+    """Make the ``near`` centres within two steps of a thin one thin too, and all of them inside."""
     ti.loop_config(block_dim=block_size(8192))
-    for brick in range(BRICKS**3 * keeps_thin):
+    for brick in range(BRICKS**3):
         spare[brick] = _grown(tile.thin, brick, 0, 0)
     ti.loop_config(block_dim=block_size(8192))
-    for brick in range(BRICKS**3 * keeps_thin):
+    for brick in range(BRICKS**3):
         spare[BRICKS**3 + brick] = _grown(spare, brick, 1, 0)
     ti.loop_config(block_dim=block_size(8192))
-    for brick in range(BRICKS**3 * keeps_thin):
+    for brick in range(BRICKS**3):
         tile.thin[brick] = _grown(spare, brick, 2, BRICKS**3) & near[brick]
         tile.inside[brick] |= tile.thin[brick]
