@@ -33,6 +33,11 @@ def moved_layer(masks: Array, axis: int, source: int, target: int) -> Array:
     return moved
 
 
+def end_bricks(cell: Cell) -> tuple[int, int]:
+    """Return the keys of a cell's first and last brick."""
+    return cell.first_key >> BRICK_BITS, (cell.first_key + 8**cell.height - 1) >> BRICK_BITS
+
+
 def pack_bricks(voxel_keys: Array) -> tuple[Array, Array]:
     """Return the keys and masks of the bricks that hold these ascending voxel keys."""
     starts = run_starts(voxel_keys >> BRICK_BITS)

@@ -228,6 +228,11 @@ class Cell:
         return [self.descendant(1, octant) for octant in range(8)]
 
 
+def cells_at(height: int, places: Array) -> list[Cell]:
+    """Return, in Morton order, the cells at (n, 3) places that count cells of this height."""
+    return [Cell(height, key) for key in sorted(morton.encode(places).tolist())]
+
+
 def checked_size(grid_size: int) -> int:
     try:
         size = operator.index(grid_size)

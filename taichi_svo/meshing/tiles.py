@@ -10,7 +10,7 @@ from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
 from taichi_svo.core.channels import DISTANCE
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid
+from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid, cells_at
 from taichi_svo.core.leaves import BRANCH_HEIGHT, x_major
 from taichi_svo.kernels.entries import Entries
 from taichi_svo.meshing.kernels import tile as kernels
@@ -34,10 +34,6 @@ class Tiles(Protocol):
         """Fill in a tile's kinds and values."""
 
 
-def _branches_at(places: Array) -> list[Cell]:
-    return [Cell(BRANCH_HEIGHT, key) for key in sorted(morton.encode(places).tolist())]
-
-
 class BandTiles:
     def __init__(self, band: StoredVoxels) -> None:
         self.grid, self._band = band.grid, band
@@ -45,7 +41,7 @@ class BandTiles:
 
     def branches(self) -> list[Cell]:
         places = {place for stored in self._band.stored for place in self._reached(stored.load())}
-        return _branches_at(np.reshape(list(places), (-1, 3)))
+        return cells_at(BRANCH_HEIGHT, np.reshape(list(places), (-1, 3)))
 
     def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
         """The kernel picks what lies in the tile, so eight branches can share what is gathered."""
@@ -100,7 +96,7 @@ class DenseTiles:
 
     def branches(self) -> list[Cell]:
         places = np.indices([(last >> BRANCH_HEIGHT) + 1 for last in self.grid.last_voxel])
-        return _branches_at(places.reshape(3, -1).T)
+        return cells_at(BRANCH_HEIGHT, places.reshape(3, -1).T)
 
     def load(self, scratch: Scratch, branch: Cell, tile: Tile) -> None:
         values = np.full((WIDTH,) * 3, kernels.FAR, np.float32)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taichi_svo.core.arrays import Array, halves, run_starts
-from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK, split_by_child, unpack_bricks
+from taichi_svo.core.bricks import BRICK_BITS, FULL_BRICK, end_bricks, split_by_child, unpack_bricks
 from taichi_svo.core.budget import Budget
 from taichi_svo.core.chunk import Chunk
 from taichi_svo.core.grid import BRICK_HEIGHT, Cell, Grid
@@ -234,8 +234,8 @@ def _in_cells(
     cell: Cell, batch: _Batch, keys: Array, masks: Array, spans: Array
 ) -> Iterator[Chunk]:
     """Cut entries into chunks whose cells no other batch has a share in."""
-    first, stop = cell.first_key >> BRICK_BITS, (cell.first_key + 8**cell.height) >> BRICK_BITS
-    if len(keys) and batch.start <= first and stop <= batch.stop:
+    first, last = end_bricks(cell)
+    if len(keys) and batch.start <= first and last < batch.stop:
         yield Chunk.of_bricks(cell, keys, masks, solid_spans=spans)
     elif len(keys):
         for child, part in split_by_child(cell, keys, BRICK_HEIGHT):

@@ -9,9 +9,9 @@ import numpy as np
 
 from taichi_svo.core import morton
 from taichi_svo.core.arrays import Array
-from taichi_svo.core.bricks import BRICK_BITS
+from taichi_svo.core.bricks import end_bricks
 from taichi_svo.core.chunk import Chunk
-from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid
+from taichi_svo.core.grid import BRICK_HEIGHT, PARTITION_HEIGHT, Cell, Grid, cells_at
 from taichi_svo.storage.spool import Spool
 from taichi_svo.storage.spooled_tree import StoredChunk
 
@@ -55,7 +55,7 @@ class StoredVoxels:
             max(cell.height, reach.bit_length()),
         )
         places = list(product(*map(range, low >> height, (high >> height) + 1)))
-        others = (Cell(height, key) for key in sorted(morton.encode(np.array(places)).tolist()))
+        others = cells_at(height, np.array(places))
         found = {chunk.cell: chunk for other in others for chunk in self.overlapping(other)}
         first, last = _bricks_within(cell, reach, self.grid.size)
         return [chunk for chunk in found.values() if _meets(chunk.cell, first, last)]
@@ -72,7 +72,7 @@ class StoredVoxels:
         """Flag the entries of a chunk that come within so many voxels of a cell."""
         first, last = _bricks_within(cell, reach, self.grid.size)
         keys, flags = chunk.keys, np.ones(len(chunk.keys), bool)
-        low, high = _bricks_of(chunk.cell)
+        low, high = end_bricks(chunk.cell)
         for bits in _AXES:
             if high & bits > last & bits:
                 flags &= keys & bits <= last & bits
@@ -82,14 +82,9 @@ class StoredVoxels:
         return flags
 
 
-def _bricks_of(cell: Cell) -> tuple[int, int]:
-    """Return the keys of a cell's first and last brick."""
-    return cell.first_key >> BRICK_BITS, (cell.first_key + 8**cell.height - 1) >> BRICK_BITS
-
-
 def _meets(cell: Cell, first: int, last: int) -> bool:
     """Return whether a cell meets the box between two bricks."""
-    low, high = _bricks_of(cell)
+    low, high = end_bricks(cell)
     return all(low & bits <= last & bits and high & bits >= first & bits for bits in _AXES)
 
 
